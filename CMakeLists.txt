@@ -1,0 +1,21 @@
+cmake_minimum_required(VERSION 3.26)
+project(dream_mpi LANGUAGES C)
+
+find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.SABIModule)
+
+python_add_library(core MODULE WITH_SOABI USE_SABI 3.11
+  dream_mpi/native/module.c
+  dream_mpi/native/moves.c
+  dream_mpi/native/priors.c
+  dream_mpi/native/hymod.c
+  dream_mpi/native/lotka_volterra.c)
+set_target_properties(core PROPERTIES C_STANDARD 11 C_VISIBILITY_PRESET hidden)
+target_link_libraries(core PRIVATE m)
+
+# No -march=native, since login and compute nodes often differ, and no fused multiply-add,
+# which would let the compiler's choices change a chain.
+if(CMAKE_C_COMPILER_ID MATCHES "GNU|Clang|IntelLLVM")
+  target_compile_options(core PRIVATE -Wall -Wextra -fno-fast-math -ffp-contract=off)
+endif()
+
+install(TARGETS core DESTINATION dream_mpi/native)

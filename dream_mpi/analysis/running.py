@@ -1,0 +1,63 @@
+"""Means, variances and split R-hat of a growing run, at a cost that does not grow with it."""
+
+from __future__ import annotations
+
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from dream_mpi.arrays import Floats
+
+MAX_BLOCKS = 32
+
+
+class Moments(NamedTuple):
+    size: int
+    mean: Floats  # (chain, parameter)
+    squares: Floats  # of deviations from the mean
+
+    @classmethod
+    def of(cls, draws: Floats) -> Moments:
+        mean = draws.mean(axis=0)
+        return cls(len(draws), mean, np.square(draws - mean).sum(axis=0))
+
+    def merge(self, other: Moments) -> Moments:
+        size, gap = self.size + other.size, other.mean - self.mean
+        squares = self.squares + other.squares + gap * gap * (self.size * other.size / size)
+        return Moments(size, self.mean + gap * (other.size / size), squares)
+
+
+class RunningMoments:
+    """Keeps the moments of equal blocks of draws, and merges neighbours when there are many."""
+
+    def __init__(self) -> None:
+        self._blocks: list[Moments] = []
+        self._block_size = 1
+
+    def add(self, draws: Floats) -> None:
+        """`draws` is (draw, chain, parameter)."""
+        blocks = self._blocks
+        while len(draws):
+            filled = blocks[-1].size % self._block_size if blocks else 0
+            part, draws = np.split(draws, [self._block_size - filled])
+            with np.errstate(all="ignore"):
+                blocks.append(blocks.pop().merge(Moments.of(part)) if filled else Moments.of(part))
+                if len(blocks) == MAX_BLOCKS and blocks[-1].size == self._block_size:
+                    blocks[:] = map(Moments.merge, blocks[::2], blocks[1::2])
+                    self._block_size *= 2
+
+    def rhat(self, later_half: bool = False) -> Floats | None:
+        """Of each parameter, without rank normalisation. None while the draws are too few."""
+        blocks = [block for block in self._blocks if block.size == self._block_size]
+        half = len(blocks) // (4 if later_half else 2)
+        if half * self._block_size < 2:
+            return None
+        with np.errstate(all="ignore"):
+            parts = blocks[-2 * half : -half], blocks[-half:]
+            halves = [reduce(Moments.merge, part) for part in parts]
+            size = halves[0].size
+            within = np.vstack([part.squares for part in halves]).mean(axis=0) / (size - 1)
+            between = np.vstack([part.mean for part in halves]).var(axis=0, ddof=1)
+            rhat: Floats = np.sqrt((size - 1) / size + between / within)
+        return np.where(within > 0, rhat, np.inf)

@@ -1,0 +1,113 @@
+"""The content of summary.json, and the same as text."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from dream_mpi.analysis.estimates import FIELDS, best_draw, estimate, parameter_draws
+from dream_mpi.analysis.verdict import CRITERIA, judge
+from dream_mpi.problem.layout import Layout
+from dream_mpi.samplers.base import LOG_LIKELIHOOD, LOG_PRIOR
+from dream_mpi.storage.files import FORMAT_VERSION
+from dream_mpi.storage.history import History
+from dream_mpi.text import duration, plural
+
+_COLUMNS = {
+    "mean": "mean",
+    "sd": "sd",
+    "q2.5": "2.5%",
+    "q50": "median",
+    "q97.5": "97.5%",
+    "rhat": "R-hat",
+    "ess_bulk": "ESS",
+}
+
+
+def summarise(record: Mapping[str, Any], history: History, status: str) -> dict[str, Any]:
+    """From a checkpoint's record and history."""
+    layout = Layout.from_record(record["layout"])
+    sampler, done = record["settings"]["sampler"], record["generation"]
+    chains, draws = sampler["chains"], history.length("draws")
+    accepted = history.read("accepted")[sampler["warmup"] if draws else 0 :]
+    acceptance = float(accepted.mean()) / chains if len(accepted) else math.nan
+
+    estimates = {label: dict.fromkeys(FIELDS, math.nan) for label in layout.labels}
+    converged, verdict = False, "NOT CONVERGED: there are no draws after warm-up yet."
+    if draws:
+        columns = parameter_draws(history, chains, layout.dimensions)
+        estimates = dict(zip(layout.labels, map(estimate, columns), strict=True))
+        log_posterior = history.read("draws", slice(LOG_PRIOR, LOG_LIKELIHOOD + 1)).sum(axis=2)
+        converged, verdict = judge(estimates, CRITERIA, sampler, done, acceptance, log_posterior)
+        if status != "finished" and not converged:
+            verdict = "NOT CONVERGED so far. The run is unfinished; do not use these estimates yet."
+    return {
+        "format_version": FORMAT_VERSION,
+        "status": status,
+        "converged": converged,
+        "verdict": verdict,
+        "criteria": dict(CRITERIA),
+        "method": sampler["method"],
+        "seed": record["settings"]["seed"],
+        "chains": chains,
+        "generations": done,
+        "warmup": sampler["warmup"],
+        "draws": draws,
+        "acceptance": acceptance,
+        "evaluations": record["evaluations"],
+        "failures": sum(record["failures"].values()),
+        "failures_by_cause": record["failures"],
+        "seconds": record["seconds"],
+        "time": record["time"],
+        "parameters": estimates,
+        "best": best_draw(history, layout.labels),
+    }
+
+
+def format_summary(summary: Mapping[str, Any]) -> str:
+    lines = [*_table(summary["parameters"]), ""] if summary["draws"] else []
+    counts = (
+        f"{plural(summary['chains'], 'chain')}, {plural(summary['generations'], 'generation')}, "
+        f"{plural(summary['evaluations'], 'evaluation')} in {duration(summary['seconds'])}"
+    )
+    if _known(summary["acceptance"]):
+        counts += f"; acceptance {summary['acceptance']:.1%}"
+    if summary["best"]:
+        counts += f"; log-likelihood of the best draw {summary['best']['log_likelihood']:.8g}"
+    lines.append(f"{counts}.")
+    if summary["failures"]:
+        causes = ", ".join(f"{c}: {n:,}" for c, n in summary["failures_by_cause"].items() if n)
+        lines.append(
+            f"Warning: the model failed in {plural(summary['failures'], 'evaluation')} ({causes}). "
+            "The posterior leaves out where it fails; run.log has the parameters."
+        )
+    lines.append(summary["verdict"])
+    return "\n".join(lines)
+
+
+def _table(estimates: Mapping[str, Mapping[str, Any]]) -> list[str]:
+    rows = [["parameter", *_COLUMNS.values()]]
+    for label, found in estimates.items():
+        rows.append([label, *(_cell(field, found) for field in _COLUMNS)])
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
+    ]
+
+
+def _cell(field: str, found: Mapping[str, Any]) -> str:
+    value, sd = found[field], found["sd"]
+    if not _known(value):
+        return "-"
+    if field in ("rhat", "ess_bulk"):
+        return f"{value:.3f}" if field == "rhat" else f"{value:.0f}"
+    # Enough digits to show the spread, however small it is beside the value.
+    extra = math.log10(abs(value) / sd) if value and _known(sd) and sd > 0 else 0
+    return f"{value:.{int(np.clip(extra + 3, 4, 15))}g}"
+
+
+def _known(value: float | None) -> bool:
+    return value is not None and math.isfinite(value)

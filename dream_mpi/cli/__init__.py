@@ -1,0 +1,40 @@
+"""The command line. Each command is a module with `main(arguments) -> status`."""
+
+from __future__ import annotations
+
+import importlib
+import os
+import sys
+from collections.abc import Sequence
+
+from dream_mpi.cli.parser import parse
+from dream_mpi.engine.launcher import default_to_one_thread, is_first_rank
+from dream_mpi.errors import FAILED, FINISHED, DreamError
+
+_ON_EVERY_RANK = ("run", "doctor")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    default_to_one_thread()  # before any command imports NumPy
+    try:
+        arguments = parse(sys.argv[1:] if argv is None else argv)
+        if arguments.command not in _ON_EVERY_RANK and not is_first_rank():
+            return FINISHED
+        return int(importlib.import_module(f"dream_mpi.cli.{arguments.command}").main(arguments))
+    except DreamError as error:
+        # Some launchers end the job when a rank fails, which could cut the message off. Where
+        # MPI is not there to hold the others back, they leave the failing to the first rank.
+        if not is_first_rank():
+            return error.status if _in_one_job() else FINISHED
+        print(f"Error: {error}", file=sys.stderr, flush=True)
+        return error.status
+    except KeyboardInterrupt:
+        return FAILED
+    except BrokenPipeError:  # as in `summary out | head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return FAILED
+
+
+def _in_one_job() -> bool:
+    mpi = sys.modules.get("mpi4py.MPI")
+    return mpi is not None and bool(mpi.COMM_WORLD.size > 1)

@@ -1,0 +1,17 @@
+"""`check RUN.toml`: validates, tries the model, and estimates the cost. Writes nothing."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+
+from dream_mpi.config.run_file import parse_override
+from dream_mpi.errors import FINISHED
+from dream_mpi.job.check import check
+from dream_mpi.job.request import Request
+
+
+def main(arguments: Namespace) -> int:
+    overrides = [parse_override(text) for text in arguments.overrides]
+    for line in check(Request(arguments.run_file, overrides)):
+        print(line, flush=True)
+    return FINISHED

@@ -1,0 +1,111 @@
+"""Reads a run file, applies `--set`, and makes its paths absolute."""
+
+from __future__ import annotations
+
+import os
+import tomllib
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dream_mpi.errors import InputError, SettingError
+from dream_mpi.text import read_text
+
+Override = tuple[tuple[str, ...], Any]
+
+_PATHS = (("output",), ("data", "file"))
+_FUNCTIONS = (("model", "python"),)
+_AS_GIVEN = (("model", "options"), ("data", "values"))  # may hold any live object
+
+
+def read_tables(
+    source: str | os.PathLike[str] | Mapping[str, Any], overrides: Sequence[Override] = ()
+) -> dict[str, Any]:
+    """The tables of a run file or a mapping, not yet validated."""
+    if isinstance(source, Mapping):
+        tables, folder = dict(source), Path.cwd()
+    else:
+        tables, folder = _read_toml(Path(source)), Path(source).absolute().parent
+    tables = _tidy({"output": "out", **tables}, (), folder)
+    for key, value in overrides:
+        table = tables
+        for depth, name in enumerate(key[:-1], start=1):
+            table = table.setdefault(name, {})
+            if not isinstance(table, dict):
+                parent = ".".join(key[:depth])
+                raise SettingError(".".join(key), f"{parent} is not a table. Set all of {parent}.")
+        table[key[-1]] = _tidy(value, key, Path.cwd())
+    return tables
+
+
+def parse_override(text: str) -> Override:
+    """`key=value`, with a dotted key and a TOML value; a bare word is a string."""
+    dotted, equals, written = text.partition("=")
+    key = split_key(dotted) if equals else ()
+    if not key:
+        raise InputError(f"--set {text}: write it as key=value, such as sampler.chains=16.")
+    try:
+        value = tomllib.loads(f"value = {written}")["value"]
+    except tomllib.TOMLDecodeError as error:
+        if written.lstrip().startswith(("{", "[", '"', "'")):
+            raise InputError(
+                f"--set {text}: the value is not valid TOML ({error}). "
+                "Put single quotes around all of key=value, so that the shell leaves it alone."
+            ) from None
+        return key, written
+    quoted = written.lstrip().startswith(("'", '"'))
+    return key, written if key in _PATHS and not quoted else value  # output=2024 is a folder
+
+
+def split_key(dotted: str) -> tuple[str, ...]:
+    """The parts of a dotted key, which may be quoted as in TOML; empty if it is no key."""
+    try:
+        nested: Any = tomllib.loads(f"{dotted} = 0")
+    except tomllib.TOMLDecodeError:
+        return ()
+    parts = []
+    while isinstance(nested, dict) and nested:
+        name, nested = nested.popitem()
+        parts.append(name)
+    return tuple(parts)
+
+
+def _read_toml(path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(read_text(path))
+    except OSError as error:
+        raise InputError(
+            f"{path}: cannot read the run file ({error.strerror}). Check the path."
+        ) from None
+    except ValueError as error:
+        raise InputError(
+            f"{path}: not valid TOML: {error}. Text needs straight quotes, true and false are "
+            "lower case, decimals take a point, and a key may appear only once."
+        ) from None
+
+
+def _tidy(value: Any, key: tuple[str, ...], folder: Path) -> Any:
+    """A copy in plain Python types, with paths resolved against `folder`."""
+    if key in _AS_GIVEN:
+        return dict(value) if isinstance(value, Mapping) else value
+    if isinstance(value, Mapping):
+        return {name: _tidy(entry, (*key, name), folder) for name, entry in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, list | tuple):
+        return [_tidy(entry, (*key, ""), folder) for entry in value]
+    if key in _PATHS and isinstance(value, str | os.PathLike):
+        if not os.fspath(value).strip():
+            raise SettingError(".".join(key), "is empty. Give a path.")
+        return _absolute(value, folder)
+    if key in _FUNCTIONS and isinstance(value, str):
+        file, _, function = value.rpartition(":")
+        if file.endswith(".py"):
+            return f"{_absolute(file, folder)}:{function}"
+    return value
+
+
+def _absolute(path: str | os.PathLike[str], folder: Path) -> str:
+    return os.path.realpath(folder / os.path.expanduser(path))  # noqa: PTH111 - never raises

@@ -1,0 +1,82 @@
+"""The keys of a run file, with their types and defaults.
+
+Tables whose keys vary (priors, sigma, starting points) are checked by the code that uses them.
+"""
+
+from __future__ import annotations
+
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from dream_mpi.config.values import Columns, Duration, Input, Numbers, Whole
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, frozen=True, allow_inf_nan=False)
+
+
+class ModelSettings(Table):
+    python: str | None = None
+    builtin: Literal["hymod", "lotka_volterra"] | None = None
+    vectorized: bool = False
+    options: dict[str, Any] = {}
+    stochastic: bool | None = None
+    block: Whole = Field(16, ge=1)
+    on_error: Literal["reject", "abort"] = "reject"
+
+
+class DataSettings(Table):
+    file: str | None = None
+    column: Columns = None
+    values: Any = None
+    inputs: dict[str, Input] = {}
+    scale: float = 1.0
+    spinup: Whole = Field(0, ge=0)
+    missing: Numbers = []
+    skip: Whole = Field(0, ge=0)
+    delimiter: Literal[",", ";", "\t", "|", " "] | None = None
+    decimal: Literal[".", ","] | None = None
+
+
+class LikelihoodSettings(Table):
+    kind: Literal["log", "density", "gaussian", "lognormal"] = "log"
+    sigma: Any = None
+
+
+class SamplerSettings(Table):
+    method: Literal["dream-zs", "mt-dream-zs"] = "dream-zs"
+    chains: Whole = Field(8, ge=1, le=100_000)
+    generations: Whole = Field(5000, ge=1, le=10**9)
+    warmup: Whole | None = Field(None, ge=0)
+    thin: Whole = Field(1, ge=1)
+    initial: Any = "latin"
+    tries: Whole | None = Field(None, ge=1, le=1000)
+    lag: Whole = Field(10, ge=1, le=10_000)
+    pairs: Whole = Field(3, ge=1, le=16)
+    crossovers: Whole = Field(3, ge=1, le=100)
+    adapt_crossover: bool = True
+    snooker: float = Field(0.1, ge=0, le=1)
+    unit_jump: float = Field(0.2, ge=0, le=1)
+    jump_scale: float = Field(1.0, gt=0)
+    jitter: float = Field(0.1, ge=0, le=1)
+    noise: float = Field(1e-12, ge=0)
+    archive: Literal["frozen", "growing"] = "frozen"
+    archive_start: Whole | None = Field(None, ge=3, le=10**7)
+    archive_every: Whole = Field(10, ge=1, le=10_000)
+
+
+class CheckpointSettings(Table):
+    every: Duration = 60.0
+
+
+class Settings(Table):
+    seed: Whole | None = Field(None, ge=0, lt=2**63)
+    output: str = "out"
+    progress: Duration | None = None
+    model: ModelSettings
+    parameters: dict[str, dict[str, Any]]
+    data: DataSettings | None = None
+    likelihood: LikelihoodSettings = LikelihoodSettings()
+    sampler: SamplerSettings = SamplerSettings()
+    checkpoint: CheckpointSettings = CheckpointSettings()

@@ -1,0 +1,81 @@
+"""Turns plain tables into settings, or into one message that names the key and the fix."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import Any, get_args
+
+from pydantic import ValidationError
+
+from dream_mpi.config.schema import Settings, Table
+from dream_mpi.errors import SettingError, suggest
+
+_EXPECTED = {
+    "int_type": "a whole number",
+    "float_type": "a number",
+    "finite_number": "a finite number",
+    "bool_type": "true or false, without quotes",
+    "string_type": "text in quotes",
+    "list_type": "a list",
+    "dict_type": "a table",
+    "model_type": "a table",
+}
+_LIMITS = {"ge": "at least", "gt": "above", "le": "at most", "lt": "below"}
+_EXAMPLES = {
+    "model": 'a [model] table with python = "model.py:log_likelihood"',
+    "parameters": "a [parameters] table with lines like a = { min = 0, max = 1 }",
+}
+
+
+def validate(tables: Mapping[str, Any]) -> Settings:
+    try:
+        return Settings.model_validate(dict(tables))
+    except ValidationError as error:
+        # A misspelt key also shows up as a missing one; the misspelling is the cause.
+        first = min(error.errors(), key=lambda entry: entry["type"] != "extra_forbidden")
+        path = [str(part) for part in first["loc"] if not isinstance(part, int)]
+        raise SettingError(".".join(path), _explain(first, path)) from None
+
+
+def known_keys(table: type[Table] = Settings, prefix: str = "") -> Iterator[str]:
+    """Every dotted key of the schema, tables included."""
+    for name, field in table.model_fields.items():
+        yield prefix + name
+        for kind in (field.annotation, *get_args(field.annotation)):
+            if isinstance(kind, type) and issubclass(kind, Table):
+                yield from known_keys(kind, f"{prefix}{name}.")
+
+
+def _explain(error: Mapping[str, Any], path: list[str]) -> str:
+    kind, value, context = error["type"], error["input"], error.get("ctx", {})
+    if kind == "extra_forbidden":
+        return f"unknown key. {_offer_key(path)}"
+    if kind == "missing":
+        return f"is missing. Add {_EXAMPLES.get(path[-1], 'it')}."
+    if kind == "literal_error":
+        choices = [word.strip("'") for word in context["expected"].replace(" or", ",").split(", ")]
+        offer = suggest(str(value), choices)
+        listing = f" The choices are {context['expected']}." if offer.endswith("?") else ""
+        return f"{value!r} is not known. {offer}{listing}"
+    if kind == "value_error":
+        return str(context["error"])
+    if kind == "dict_type" and len(path) == 2 and path[0] == "parameters":
+        return f"must be a table such as {{ min = 0, max = 1 }}, not {value!r}."
+    if kind in _EXPECTED:
+        return f"must be {_EXPECTED[kind]}, not {value!r}."
+    for name, words in _LIMITS.items():
+        if name in context:
+            return f"must be {words} {context[name]}, not {value!r}."
+    return f"{error['msg']} (found {value!r})."
+
+
+def _offer_key(path: list[str]) -> str:
+    keys = [key.split(".") for key in known_keys()]
+    siblings = [key[-1] for key in keys if key[:-1] == path[:-1]]
+    offer = suggest(path[-1], siblings)
+    homes = [key[:-1] for key in keys if key[-1] == path[-1]]
+    if not homes or offer.endswith("?"):
+        return offer
+    if not homes[0]:
+        return "It belongs at the top of the file, before the first table."
+    return f"It belongs under [{'.'.join(homes[0])}]."

@@ -1,0 +1,69 @@
+"""Checks for single values that a type annotation cannot express."""
+
+from __future__ import annotations
+
+import math
+import re
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, PlainValidator
+
+_SECONDS = {"d": 86400, "h": 3600, "ms": 1e-3, "min": 60, "m": 60, "s": 1}
+_PART = r"(\d+\.?\d*|\.\d+)\s*(d|h|ms|min|m|s)\s*"
+
+
+def is_number(value: object) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool) and not math.isnan(value)
+
+
+def is_whole(value: object) -> bool:
+    return isinstance(value, int) and not isinstance(value, bool)
+
+
+def parse_duration(value: object) -> float:
+    """Seconds from a number, '11h50m' or '11:50:00'."""
+    seconds = math.nan
+    if isinstance(value, int | float) and is_number(value):
+        seconds = value
+    elif re.fullmatch(f"({_PART})+", text := str(value).strip().lower()):
+        seconds = sum(float(count) * _SECONDS[unit] for count, unit in re.findall(_PART, text))
+    elif clock := re.fullmatch(r"(?:(\d+)-)?(\d+):(\d\d):(\d\d)", text):
+        units = (86400, 3600, 60, 1)
+        seconds = sum(int(n or 0) * unit for n, unit in zip(clock.groups(), units, strict=True))
+    if not 0 <= seconds < math.inf:
+        raise ValueError(f'{value!r} is not a duration. Write it like "60s", "10m" or "11h50m".')
+    return float(seconds)
+
+
+def _whole(value: object) -> object:
+    # People write generations = 1e5.
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _columns(value: Any) -> Any:
+    entries = value if isinstance(value, list) else [value]
+    if entries and all(isinstance(e, str) or (is_whole(e) and e >= 1) for e in entries):
+        return value
+    raise ValueError(
+        f"{value!r} is not a column. Give a name, a position counted from 1, or a list of them."
+    )
+
+
+def _input(value: Any) -> Any:
+    if not isinstance(value, dict):
+        return _columns(value)
+    if set(value) != {"sum"}:
+        raise ValueError("a table here must be { sum = [columns] }.")
+    _columns(value["sum"])
+    return value
+
+
+def _listed(value: object) -> object:
+    return value if isinstance(value, list) else [value]
+
+
+Duration = Annotated[float, BeforeValidator(parse_duration)]
+Whole = Annotated[int, BeforeValidator(_whole)]
+Columns = Annotated[Any, PlainValidator(_columns)]
+Input = Annotated[Any, PlainValidator(_input)]
+Numbers = Annotated[list[float], BeforeValidator(_listed)]

@@ -1,0 +1,65 @@
+"""Rank 0's side of a job's beginning and end: setting workers up, and letting them go."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator
+
+from dream_mpi.engine.link import Link, Message, Tag, nap
+from dream_mpi.engine.stop import Stop
+from dream_mpi.engine.worker import Setup
+
+GRACE_SECONDS = 3.0  # without an answer from any worker, after which the rest count as stuck
+
+
+class Crew:
+    def __init__(self, link: Link) -> None:
+        self.link = link
+        self._at_work = set(range(1, link.size))
+        self._halted_at: float | None = None
+
+    def set_up(self, setup: Setup, stop: Stop) -> None:
+        """Returns once every worker has loaded the model, or a stop is asked for."""
+        self.link.send_to_workers(Tag.SETUP, setup)
+        loading = set(self._at_work)
+        for message in self._messages():
+            if message is not None:
+                if message.tag == Tag.ERROR:
+                    raise message.body
+                if message.tag == Tag.STOP:
+                    stop.request(message.body)
+                loading.discard(message.source)
+            if stop.reason or not loading:
+                return
+
+    def halt(self) -> None:
+        """Tells the workers to begin nothing more."""
+        if self._halted_at is None:
+            self._halted_at = time.perf_counter()
+            self.link.send_to_workers(Tag.HALT)
+
+    def dismiss(self, ending: object) -> bool:
+        """Passes the job's outcome to all workers. False if some are stuck in the model."""
+        self.halt()
+        assert self._halted_at is not None
+        last_heard = self._halted_at
+        for message in self._messages():
+            if message is not None and message.tag == Tag.HALTED:
+                self._at_work.discard(message.source)
+                last_heard = time.perf_counter()
+            if not self._at_work:
+                break
+            if message is None and time.perf_counter() - last_heard > GRACE_SECONDS:
+                return False
+        self.link.send_to_workers(Tag.END, ending)
+        self.link.close()
+        return True
+
+    def _messages(self) -> Iterator[Message | None]:
+        """Without end; None after each nap."""
+        started = time.perf_counter()
+        while True:
+            if (message := self.link.poll()) is None:
+                nap(time.perf_counter() - started)
+                message = self.link.poll()
+            yield message

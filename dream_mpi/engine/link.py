@@ -1,0 +1,146 @@
+"""Messages between ranks. Nothing here blocks inside MPI, whose waits spin on a core."""
+
+from __future__ import annotations
+
+import pickle
+import sys
+import time
+from collections import deque
+from enum import IntEnum
+from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
+
+import numpy as np
+
+from dream_mpi.arrays import Floats
+from dream_mpi.engine.launcher import find_launch
+from dream_mpi.errors import InputError
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm, Request
+
+SHORTEST_NAP, LONGEST_NAP = 2e-5, 0.05
+
+
+class Tag(IntEnum):
+    # Arrays of float64:
+    POINTS = 1  # rows of a ticket and a point
+    VALUES = 2  # the seconds taken, then a log-likelihood for each point
+    # Pickled objects:
+    DETAILS = 3  # a batch's values, with its failures
+    SETUP = 4
+    READY = 5
+    ERROR = 6
+    STOP = 7  # a worker was signalled
+    HALT = 8
+    HALTED = 9
+    END = 10
+
+
+class Message(NamedTuple):
+    source: int
+    tag: int
+    body: Any
+
+
+def nap(waited: float, longest: float = LONGEST_NAP) -> None:
+    """Sleeps for a sixteenth of the wait so far, which is the most that it adds to the wait."""
+    time.sleep(min(max(waited / 16, SHORTEST_NAP), longest))
+
+
+def wait(request: Request) -> None:
+    if not request.Test():
+        started = time.perf_counter()
+        while not request.Test():
+            nap(time.perf_counter() - started)
+
+
+def import_mpi() -> Any:
+    try:
+        import mpi4py
+
+        if "mpi4py.MPI" not in sys.modules:
+            mpi4py.rc.thread_level = "funneled"  # more than is needed upsets some networks
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        raise InputError(
+            f"No MPI library could be loaded ({str(error).splitlines()[0]}). On a cluster, load "
+            "the site's MPI module; on a laptop, run `pip install mpich`."
+        ) from None
+    return MPI
+
+
+def library_name() -> str:
+    return " ".join(import_mpi().Get_library_version().strip("\0").splitlines()[0].split())
+
+
+def find_communicator() -> Intracomm | None:
+    """All ranks of the job, or None if this process is on its own."""
+    launch, loaded = find_launch(), sys.modules.get("mpi4py.MPI")
+    if (launch is None or launch.size == 1) and not (loaded and loaded.Is_initialized()):
+        return None
+    world: Intracomm = import_mpi().COMM_WORLD
+    if launch and (launch.rank >= world.size or launch.size not in (None, world.size)):
+        raise InputError(
+            f"The launcher, {launch.name}, started {launch.size or 'several'} ranks, but the MPI "
+            f"library, {library_name()}, sees {world.size}. They are from different MPIs, so "
+            "each rank would run alone. Use the mpirun that belongs to this library, or give "
+            "srun the right --mpi (pmi2 for MPICH, pmix for Open MPI)."
+        )
+    return world
+
+
+class Link:
+    """A private copy of a communicator, so that the caller's own messages are never touched."""
+
+    def __init__(self, comm: Intracomm) -> None:
+        self._mpi = import_mpi()
+        self.comm, request = comm.Idup()
+        wait(request)
+        self.rank, self.size = self.comm.rank, self.comm.size
+        self._status = self._mpi.Status()
+        self._sending: deque[tuple[Request, object]] = deque()
+
+    def send_array(self, rank: int, tag: Tag, array: Floats) -> None:
+        self._post(rank, tag, array)
+
+    def send(self, rank: int, tag: Tag, body: object = None) -> None:
+        self._post(rank, tag, pickle.dumps(body, pickle.HIGHEST_PROTOCOL))
+
+    def send_to_workers(self, tag: Tag, body: object = None) -> None:
+        content = pickle.dumps(body, pickle.HIGHEST_PROTOCOL)
+        for rank in range(1, self.size):
+            self._post(rank, tag, content)
+
+    def _post(self, rank: int, tag: Tag, buffer: Any) -> None:
+        while self._sending and self._sending[0][0].Test():
+            self._sending.popleft()
+        self._sending.append((self.comm.Isend([buffer, self._mpi.BYTE], rank, tag), buffer))
+
+    def flush(self) -> None:
+        """Waits until all that was sent has left. A large message moves only while we poll."""
+        while self._sending:
+            wait(self._sending.popleft()[0])
+
+    def poll(self) -> Message | None:
+        """The next message, if one has arrived."""
+        status = self._status
+        # A probe that finds nothing may still have drawn a message in, so look twice.
+        found = self.comm.Improbe(status=status) or self.comm.Improbe(status=status)
+        if found is None:
+            return None
+        size, tag = status.Get_count(), status.tag
+        buffer: Any = np.empty(size // 8) if tag <= Tag.VALUES else bytearray(size)
+        wait(found.Irecv([buffer, self._mpi.BYTE]))
+        return Message(status.source, tag, buffer if tag <= Tag.VALUES else pickle.loads(buffer))
+
+    def close(self) -> None:
+        self.flush()
+        self.comm.Free()
+
+    def abort(self, status: int) -> NoReturn:
+        """Ends every rank of the job."""
+        sys.stdout.flush()
+        sys.stderr.flush()
+        time.sleep(0.2)  # for the launcher to pass our last words on
+        self._mpi.COMM_WORLD.Abort(status)
+        raise SystemExit(status)

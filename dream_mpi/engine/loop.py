@@ -1,0 +1,72 @@
+"""Carries points from a sampler to an executor, and results back."""
+
+from __future__ import annotations
+
+import time
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from dream_mpi.engine.tally import Tally
+from dream_mpi.models.base import Outcome
+from dream_mpi.samplers.base import Requests, Sampler
+
+
+class Running(NamedTuple):
+    rank: int
+    since: float  # by time.time()
+    requests: Requests
+
+
+class Executor(Protocol):
+    workers: int
+    waited: float  # seconds that rank 0 spent in the model, or asleep
+
+    @property
+    def busy(self) -> bool:
+        """Whether any batch is outstanding."""
+
+    def dispatch(self, queue: Requests) -> Requests:
+        """Takes what it has room for from the front of the queue, and returns the rest."""
+
+    def collect(self, until: float) -> list[Outcome]:
+        """Finished batches. Returns none if `until` passes or a stop is asked for first."""
+
+    def longest_running(self) -> Running | None: ...
+
+
+class Engine:
+    def __init__(self, sampler: Sampler, executor: Executor, tally: Tally) -> None:
+        self._sampler, self._executor, self._tally = sampler, executor, tally
+        self._queue = sampler.unanswered()
+
+    def advance(self, seconds: float) -> bool:
+        """Works for about this long. True once the sampler has nothing more to ask."""
+        until = time.perf_counter() + seconds
+        self._feed()
+        while self._executor.busy:
+            outcomes = self._executor.collect(until)
+            self._tell(outcomes)
+            self._feed()
+            if not outcomes or time.perf_counter() >= until:
+                break
+        return not self._executor.busy
+
+    def _feed(self) -> None:
+        # Chains whose proposal needed no model run ask again at once, unless there is enough
+        # to do: then they wait for the next round, and share its cost.
+        while (requests := self._sampler.ask()) is not None:
+            self._queue = self._queue.join(requests)
+            if self._queue.size >= self._executor.workers:
+                break
+        if self._queue.size:
+            self._queue = self._executor.dispatch(self._queue.by_urgency())
+
+    def _tell(self, outcomes: list[Outcome]) -> None:
+        counted = [outcome for outcome in outcomes if self._tally.admit(outcome)]
+        if len(counted) == 1:
+            self._sampler.tell(counted[0].tickets, counted[0].values)
+        elif counted:
+            tickets = np.concatenate([outcome.tickets for outcome in counted])
+            self._sampler.tell(tickets, np.concatenate([outcome.values for outcome in counted]))
+        self._tally.raise_if_fatal()

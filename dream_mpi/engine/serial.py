@@ -1,0 +1,49 @@
+"""Runs the model in this process. MPI is never initialised."""
+
+from __future__ import annotations
+
+import time
+
+from dream_mpi.engine.cost import Cost
+from dream_mpi.engine.loop import Running
+from dream_mpi.engine.stop import Stop
+from dream_mpi.models.base import Outcome
+from dream_mpi.models.evaluator import Evaluator
+from dream_mpi.samplers.base import Requests
+
+BATCH_SECONDS = 0.1
+
+
+class SerialExecutor:
+    workers = 1
+
+    def __init__(self, evaluator: Evaluator, stop: Stop) -> None:
+        self._evaluator, self._stop = evaluator, stop
+        self._cost = Cost(evaluator.model)
+        self._batch: Requests | None = None
+        self.waited = 0.0
+
+    @property
+    def busy(self) -> bool:
+        return self._batch is not None
+
+    def dispatch(self, queue: Requests) -> Requests:
+        if self._batch is not None:
+            return queue
+        size = self._cost.batch(BATCH_SECONDS, queue.size)
+        self._batch = queue.pick(slice(size))
+        return queue.pick(slice(size, None))
+
+    def collect(self, until: float) -> list[Outcome]:
+        assert self._batch is not None
+        outcome = self._stop.unless_stopped(self._evaluator, *self._batch)
+        if outcome is None:
+            return []
+        self._cost.observe(outcome.seconds, self._batch.size)
+        self.waited += outcome.seconds
+        self._batch = None
+        return [outcome]
+
+    def longest_running(self) -> Running | None:
+        """The batch that is about to run."""
+        return None if self._batch is None else Running(0, time.time(), self._batch)

@@ -1,0 +1,103 @@
+"""Counts evaluations, records the failed ones, and decides when failures end the run."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from dream_mpi.arrays import Arrays, Floats
+from dream_mpi.errors import DreamError, SettingError
+from dream_mpi.models.base import CAUSES, Failure, Outcome
+from dream_mpi.problem.layout import Layout
+
+# The run is hopeless if this many of the first tickets all fail, or all have the wrong shape.
+# Going by ticket keeps quick failures from outvoting slow successes that are still running.
+FIRST_FAILURES, FIRST_SHAPES = 20, 3
+LOGGED_IN_FULL, LOGGED = 10, 1000
+
+
+class ModelAbort(DreamError):
+    """A model failure under on_error = "abort"."""
+
+
+class Tally:
+    def __init__(self, layout: Layout, key: str, abort: bool, note: Callable[[str], None]) -> None:
+        self._layout, self._key, self._abort, self._note = layout, key, abort, note
+        self.evaluations = 0
+        self.model_seconds = 0.0
+        self.failures = dict.fromkeys(CAUSES, 0)
+        self._first = np.full(FIRST_FAILURES, -1)  # the cause with which each first ticket failed
+        self._example = (FIRST_FAILURES, "")  # the lowest of those tickets, and its report
+        self._rows: list[Floats] = []
+        self._fatal: DreamError | None = None
+
+    @property
+    def failed(self) -> int:
+        return sum(self.failures.values())
+
+    def admit(self, outcome: Outcome) -> bool:
+        """Counts a batch, unless it aborts the run: then a resumed run evaluates it again."""
+        self.model_seconds += outcome.seconds
+        if outcome.failures and self._abort:
+            self._fatal = self._fatal or self._aborted(outcome, min(outcome.failures))
+            return False
+        self.evaluations += len(outcome.tickets)
+        for failure in sorted(outcome.failures):
+            self._record(int(outcome.tickets[failure.row]), outcome.points[failure.row], failure)
+        return True
+
+    def raise_if_fatal(self) -> None:
+        if self._fatal is not None:
+            raise self._fatal
+
+    def _record(self, ticket: int, point: Floats, failure: Failure) -> None:
+        cause = CAUSES.index(failure.cause)
+        self.failures[failure.cause] += 1
+        self._rows.append(np.concatenate((point, (cause, ticket))))
+        if (number := self.failed) <= LOGGED:
+            text = failure.message if number <= LOGGED_IN_FULL else failure.message.split("\n")[-1]
+            self._note(f"Failure {number} at {self._layout.describe(point)}: {text}")
+        if number == LOGGED:
+            self._note("Further failures are not logged; result.nc lists them all.")
+        if ticket >= FIRST_FAILURES:
+            return
+        self._first[ticket] = cause
+        report = f"At {self._layout.describe(point)}:\n{failure.message}"
+        self._example = min(self._example, (ticket, report))
+        if failure.cause == "shape" and (self._first[:FIRST_SHAPES] == cause).all():
+            self._fatal = SettingError(self._key, failure.message)
+        elif self._fatal is None and (self._first >= 0).all():
+            self._fatal = SettingError(
+                self._key,
+                f"the first {FIRST_FAILURES} evaluations all failed. Mend the model, or narrow "
+                f"`start` in [parameters] to where it works. {self._example[1]}",
+            )
+
+    def _aborted(self, outcome: Outcome, failure: Failure) -> DreamError:
+        if failure.cause == "shape" and not self.evaluations:
+            return SettingError(self._key, failure.message)
+        return ModelAbort(
+            f"The model failed at {self._layout.describe(outcome.points[failure.row])}:\n"
+            f'{failure.message}\nThe run is saved. Set model.on_error = "reject" to go on past '
+            "such points, or mend the model and start again with --fresh."
+        )
+
+    def drain(self) -> Arrays:
+        """A row for each new failure: the point, the cause and the ticket."""
+        rows, self._rows = self._rows, []
+        return {"failures": np.array(rows)} if rows else {}
+
+    def state(self) -> Arrays:
+        return {
+            "evaluations": np.array(self.evaluations),
+            "model_seconds": np.array(self.model_seconds),
+            "failures": np.array(list(self.failures.values())),
+            "first": self._first,
+        }
+
+    def restore(self, state: Arrays) -> None:
+        self.evaluations = int(state["evaluations"])
+        self.model_seconds = float(state["model_seconds"])
+        self.failures.update(zip(CAUSES, state["failures"].tolist(), strict=False))
+        self._first = state["first"].copy()

@@ -1,0 +1,1 @@
+"""A whole run: it joins settings, sampler, engine, storage and analysis."""

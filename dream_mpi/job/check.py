@@ -1,0 +1,152 @@
+"""A dry run: is the input sound, what will it cost, and how many ranks can it use?"""
+
+from __future__ import annotations
+
+import math
+import statistics
+import time
+from collections.abc import Iterator
+
+import numpy as np
+
+from dream_mpi.arrays import Floats
+from dream_mpi.config.run_file import read_tables
+from dream_mpi.config.validate import validate
+from dream_mpi.engine.tally import FIRST_FAILURES, Tally
+from dream_mpi.errors import InputError
+from dream_mpi.job.plan import Plan, planned
+from dream_mpi.job.request import Request
+from dream_mpi.job.resume import check_resume
+from dream_mpi.models.base import Outcome
+from dream_mpi.models.evaluator import Evaluator
+from dream_mpi.randomness import Purpose, generator
+from dream_mpi.storage.checkpoint import read_checkpoint
+from dream_mpi.storage.folder import OutputFolder
+from dream_mpi.text import duration, plural
+
+TRIAL_SECONDS = 5.0  # after which no further trial is begun, once one has worked
+TRIALS = 8
+# Rank 0's own time for an evaluation that has a message to itself; see docs/performance.md.
+COORDINATION_SECONDS = 3e-5
+SMALLEST_WORTH_SENDING = 1e-4
+
+
+def check(request: Request) -> Iterator[str]:
+    """The report, line by line. Raises what the run itself would raise."""
+    with request.blamed():
+        settings = validate(read_tables(request.source, request.overrides))
+        with planned(request, settings) as plan:
+            sampler, found = plan.settings.sampler, plan.problem.observations
+            yield (
+                f"Settings: {sampler.method}, {plural(plan.problem.layout.dimensions, 'parameter')}"
+                f", {plural(sampler.chains, 'chain')}, {plural(sampler.generations, 'generation')}."
+            )
+            yield from found.notes
+            yield from (f"Warning: {warning}" for warning in found.warnings)
+            evaluator = Evaluator(plan.model, plan.problem, plan.seed)
+            trials = _try_model(plan, evaluator)
+            cost = statistics.median(trial.seconds for trial in trials if not trial.failures)
+            yield from _report_trials(plan, trials, cost)
+            if cost < TRIAL_SECONDS:
+                good = [trial for trial in trials if not trial.failures]
+                yield from _check_repeats(plan, evaluator, good[: math.ceil(TRIAL_SECONDS / cost)])
+            yield from _forecast(plan, cost)
+        yield _describe_output(request)
+    yield "The run file is ready."
+
+
+def _try_model(plan: Plan, evaluator: Evaluator) -> list[Outcome]:
+    chains = plan.settings.sampler.chains
+    rng = generator(plan.seed, Purpose.START)
+    points = np.vstack((plan.initial.first(rng, chains), plan.initial.draw(rng, FIRST_FAILURES)))
+    tally = Tally(plan.problem.layout, plan.model.key, abort=False, note=lambda text: None)
+    trials: list[Outcome] = []
+    started = time.perf_counter()
+    for ticket in range(FIRST_FAILURES):
+        trials.append(evaluator(np.array([ticket]), points[ticket : ticket + 1]))
+        tally.admit(trials[-1])
+        tally.raise_if_fatal()
+        enough = len(trials) >= TRIALS or time.perf_counter() - started > TRIAL_SECONDS
+        if enough and tally.failed < len(trials):
+            break
+    return trials
+
+
+def _report_trials(plan: Plan, trials: list[Outcome], cost: float) -> Iterator[str]:
+    values = [trial.values[0] for trial in trials if not trial.failures]
+    yield (
+        f"Model: {plural(len(trials), 'evaluation')}, typically {duration(cost)} each; "
+        f"log-likelihood from {min(values):.6g} to {max(values):.6g}."
+    )
+    if max(values) == -math.inf:
+        yield "Warning: the likelihood was zero at every point tried. Narrow `start` if you can."
+    if failed := [trial for trial in trials if trial.failures]:
+        yield (
+            f"Warning: {len(failed)} of them failed. The first, at "
+            f"{plan.problem.layout.describe(failed[0].points[0])}:\n{failed[0].failures[0].message}"
+        )
+
+
+def _check_repeats(plan: Plan, evaluator: Evaluator, trials: list[Outcome]) -> Iterator[str]:
+    """A run is only as reproducible as its model."""
+    tickets = np.concatenate([trial.tickets for trial in trials])
+    points: Floats = np.concatenate([trial.points for trial in trials])
+    values = np.concatenate([trial.values for trial in trials])
+    if evaluator(tickets[:1], points[:1]).values[0] != values[0]:
+        yield (
+            "Warning: the same point gave two different values, so runs will not be reproducible. "
+            "Draw random numbers from an `rng` argument, and keep no state between calls."
+        )
+    elif plan.model.vectorized and plan.model.block is None:
+        together = evaluator(tickets, points).values
+        if evaluator.uses_globals:
+            yield (
+                "Warning: the model draws random numbers, so it will be called one row at a time. "
+                "Set model.stochastic = true to call it on blocks."
+            )
+        elif not np.array_equal(together, values):
+            rounding = np.allclose(together, values, rtol=1e-9)
+            yield (
+                "Warning: a row's value depends on the batch that it is in"
+                + (
+                    ", by rounding (matrix products do this). The posterior is right, but runs on "
+                    "different rank counts will not be bit-identical."
+                    if rounding
+                    else ", by more than rounding. Check the model's axes: row i is point i."
+                )
+            )
+
+
+def _forecast(plan: Plan, cost: float) -> Iterator[str]:
+    sampler = plan.settings.sampler
+    evaluations = sampler.chains * sampler.generations * (2 * (sampler.tries or 1) - 1)
+    yield f"Cost: up to {evaluations:,} evaluations, or {duration(evaluations * cost)} on one core."
+    if cost < SMALLEST_WORTH_SENDING:
+        yield "Ranks: 1. This model is quicker than a message, so run it without mpirun."
+        return
+    ranks = min(plan.useful_ranks, 1 + math.ceil(cost / COORDINATION_SECONDS))
+    line = (
+        f"Ranks: up to {ranks} are useful, for about {duration(evaluations * cost / (ranks - 1))}."
+    )
+    if ranks == plan.useful_ranks:
+        line += (
+            ' To use more, raise sampler.chains, or take method = "mt-dream-zs" with more tries.'
+        )
+    yield line
+
+
+def _describe_output(request: Request) -> str:
+    settings = validate(read_tables(request.source, request.overrides))
+    folder = OutputFolder(settings.output)
+    try:
+        checkpoint = read_checkpoint(folder.checkpoint, with_history=False)
+        if checkpoint is None:
+            folder.check_unused()
+            return f"Output: a new run in {folder.path}."
+        with planned(request, settings, checkpoint.record["settings"]) as plan:
+            check_resume(plan, checkpoint)
+    except InputError as error:
+        return f"Warning: {error}"
+    return (
+        f"Output: {folder.path} holds this run, at generation {checkpoint.record['generation']:,}."
+    )

@@ -1,0 +1,69 @@
+"""The entry to a run on every rank. All ranks leave it with the same result or error."""
+
+from __future__ import annotations
+
+import sys
+import traceback
+from contextlib import ExitStack
+from typing import TYPE_CHECKING
+
+from threadpoolctl import threadpool_limits
+
+from dream_mpi.engine.crew import Crew
+from dream_mpi.engine.launcher import threads_chosen_by_user
+from dream_mpi.engine.link import Link, find_communicator
+from dream_mpi.engine.stop import Stop
+from dream_mpi.engine.worker import Worker
+from dream_mpi.errors import FAILED, FINISHED, STOPPED, DreamError
+from dream_mpi.job.request import Request
+from dream_mpi.models.noise import globals_restored
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
+
+    from dream_mpi.job.result import Result
+
+
+def execute(
+    request: Request, stop: Stop, comm: Intracomm | None = None, share_result: bool = True
+) -> tuple[int, Result | None]:
+    """The exit status, and the result. Without `share_result`, only rank 0 gets the result."""
+    if comm is None:
+        comm = find_communicator()
+    with ExitStack() as stack:
+        stack.enter_context(stop.listening())  # after MPI is up, which may set its own handlers
+        stack.enter_context(globals_restored())
+        if not threads_chosen_by_user():
+            stack.enter_context(threadpool_limits(1))
+        if comm is None or comm.size == 1:
+            return _lead(request, None, stop)
+        link = Link(comm)
+        if link.rank == 0:
+            return _lead_crew(request, Crew(link), stop, share_result)
+        ending: tuple[int, Result | None] | DreamError = Worker(link, stop, request.live).serve()
+        if isinstance(ending, DreamError):
+            raise ending
+        return ending
+
+
+def _lead(request: Request, crew: Crew | None, stop: Stop) -> tuple[int, Result]:
+    # Imported here, so that workers load neither SciPy nor HDF5.
+    from dream_mpi.job.lead import Lead
+
+    result = Lead(request, crew, stop).run()
+    return FINISHED if result.status == "finished" else STOPPED, result
+
+
+def _lead_crew(request: Request, crew: Crew, stop: Stop, share_result: bool) -> tuple[int, Result]:
+    try:
+        status, result = _lead(request, crew, stop)
+    except BaseException as error:
+        known = error if isinstance(error, DreamError) else None
+        if crew.dismiss(known or DreamError(f"Rank 0 failed with {error!r}.")):
+            raise
+        print(f"Error: {known}" if known else traceback.format_exc(), file=sys.stderr)
+        crew.link.abort(known.status if known else FAILED)
+    if not crew.dismiss((status, result if share_result else None)):
+        print("Some ranks are still inside the model; ending them through MPI.", file=sys.stderr)
+        crew.link.abort(status)
+    return status, result

@@ -1,0 +1,107 @@
+"""What makes two runs the same run, and so lets one continue from the other's checkpoint."""
+
+from __future__ import annotations
+
+import datetime
+import hashlib
+import os
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from dream_mpi.config.schema import Settings
+from dream_mpi.models.base import Model
+from dream_mpi.problem.definition import Problem
+
+SOURCE = "model source: "
+DATA = "data: "
+_BUDGET = {"generations"}
+_ABSENT = object()
+
+
+def identify(
+    settings: Settings, problem: Problem, model: Model, sources: Mapping[str, str]
+) -> dict[str, Any]:
+    """All that affects the draws, by name. Data count by their values, not by their file."""
+    observed, inputs = problem.observations.values, problem.observations.inputs
+    tables = {
+        "seed": settings.seed,
+        "model": {
+            "python": (settings.model.python or "").rpartition(":")[2],
+            "builtin": settings.model.builtin,
+            "options": settings.model.options,
+            "vectorized": model.vectorized,
+            "block": model.block,
+        },
+        "parameters": settings.parameters,
+        "likelihood": settings.likelihood.model_dump(),
+        "sampler": settings.sampler.model_dump(exclude=_BUDGET),
+    }
+    found = dict(_flatten(plain(tables)))
+    found["order of the parameters"] = list(settings.parameters)
+    found |= {f"{SOURCE}{name}": digest for name, digest in sources.items()}
+    found |= {f"{DATA}input {name}": _digest(values) for name, values in inputs.items()}
+    if observed is not None:
+        found[f"{DATA}the observations"] = _digest(observed)
+    return found
+
+
+def changes(earlier: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
+    """One line for each difference."""
+    lines = []
+    for key in dict.fromkeys((*earlier, *now)):
+        before, after = earlier.get(key, _ABSENT), now.get(key, _ABSENT)
+        if before == after:
+            continue
+        if key.startswith((SOURCE, DATA)):
+            verb = "added" if before is _ABSENT else "removed" if after is _ABSENT else "changed"
+            lines.append(f"{key} ({verb})")
+        else:
+            lines.append(f"{key}: was {_show(before)}, is now {_show(after)}")
+    return lines
+
+
+def recorded(settings: Settings) -> dict[str, Any]:
+    """The settings in plain JSON types; `dream_mpi.run` takes them back."""
+    tables: dict[str, Any] = plain(settings.model_dump(exclude_none=True))
+    if settings.data is not None and settings.data.values is not None:
+        values = np.ma.filled(np.ma.array(settings.data.values, dtype=np.float64), np.nan)
+        tables["data"]["values"] = values.tolist() if values.size <= 10_000 else _digest(values)
+    return tables
+
+
+def plain(value: Any) -> Any:
+    """As JSON would give it back. A live object is stood in for by a digest or by its type."""
+    if isinstance(value, Mapping):
+        return {str(key): plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(entry) for entry in value]
+    if isinstance(value, np.generic):
+        value = value.item()
+    if value is None or isinstance(value, bool | int | float | str):
+        return "nan" if value != value else value  # or it would never equal itself
+    if isinstance(value, os.PathLike | datetime.date | datetime.time | complex):
+        return str(value)
+    if hasattr(value, "__array__") and (array := np.asarray(value)).dtype != object:
+        return _digest(array)
+    return f"<{getattr(value, '__qualname__', type(value).__qualname__)}>"
+
+
+def _digest(array: np.typing.NDArray[Any]) -> str:
+    if array.dtype.kind == "f":
+        array = np.where(np.isnan(array), np.nan, array)  # NaN has many bit patterns
+    return f"<array {array.shape} {hashlib.sha256(array.tobytes()).hexdigest()[:16]}>"
+
+
+def _flatten(tables: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in tables.items():
+        if isinstance(value, dict):
+            yield from _flatten(value, f"{prefix}{key}.")
+        elif value is not None:
+            yield f"{prefix}{key}", value
+
+
+def _show(value: Any) -> str:
+    text = "not set" if value is _ABSENT else repr(value)
+    return text if len(text) <= 70 else f"{text[:67]}..."

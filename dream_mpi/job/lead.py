@@ -1,0 +1,154 @@
+"""Rank 0's part in a run, or the only process's: from the run file to the result."""
+
+from __future__ import annotations
+
+import tempfile
+from contextlib import ExitStack
+
+from dream_mpi import __version__
+from dream_mpi.config.run_file import read_tables
+from dream_mpi.config.validate import validate
+from dream_mpi.engine.crew import Crew
+from dream_mpi.engine.loop import Executor
+from dream_mpi.engine.pool import Pool
+from dream_mpi.engine.serial import SerialExecutor
+from dream_mpi.engine.stop import Stop
+from dream_mpi.engine.worker import Setup
+from dream_mpi.errors import DreamError, InputError
+from dream_mpi.job.finish import write_finished, write_stopped
+from dream_mpi.job.log import Log
+from dream_mpi.job.plan import Plan, planned
+from dream_mpi.job.request import Request
+from dream_mpi.job.result import Result, current_summary, load
+from dream_mpi.job.resume import check_resume
+from dream_mpi.job.sampling import Sampling
+from dream_mpi.models.evaluator import Evaluator
+from dream_mpi.storage.checkpoint import Checkpoint, read_checkpoint
+from dream_mpi.storage.folder import OutputFolder
+from dream_mpi.text import plural
+
+
+class Lead:
+    def __init__(self, request: Request, crew: Crew | None, stop: Stop) -> None:
+        self._request, self._crew, self._stop = request, crew, stop
+        self._log = Log(request.quiet)
+
+    def run(self) -> Result:
+        with ExitStack() as stack:
+            try:
+                with self._request.blamed():
+                    return self._run(stack)
+            except DreamError as error:
+                self._log.note(f"Error: {error}")
+                self._log.flush()
+                raise
+
+    def _run(self, stack: ExitStack) -> Result:
+        request, log = self._request, self._log
+        tables = read_tables(request.source, request.overrides)
+        if request.temporary:
+            tables["output"] = stack.enter_context(tempfile.TemporaryDirectory(prefix="dream_mpi-"))
+        settings = validate(tables)
+        folder = OutputFolder(settings.output)
+
+        # Nothing is written until the settings, the model and the checkpoint are known to fit.
+        seen = self._find_checkpoint(folder, with_history=False)
+        plan = stack.enter_context(planned(request, settings, seen and seen.record["settings"]))
+        if seen is not None:
+            check_resume(plan, seen)
+            if (result := self._already_finished(plan, folder, seen)) is not None:
+                return result
+        if self._crew is not None:
+            self._crew.set_up(Setup(plan.problem, plan.seed), self._stop)
+
+        stack.enter_context(folder.locked())
+        if request.fresh and (aside := folder.move_aside()):
+            log.say(f"Moved the old output to {aside}.")
+        # Read again under the lock, since another run may have written meanwhile.
+        if (resumed := self._find_checkpoint(folder, with_history=True)) is not None:
+            check_resume(plan, resumed)
+        log.attach(folder.log)
+        self._introduce(plan, resumed)
+        if kept := folder.keep_finished_result():
+            log.say(f"The earlier result is kept in {kept}.")
+
+        complete = self._sample(plan, folder, resumed)
+        result = load(folder.path)
+        log.say(f"\n{result}")
+        if request.temporary:
+            result._detach()
+        elif complete:
+            log.say(f"The draws are in {folder.result}.")
+        else:
+            log.say(f"Stopped by {self._stop.reason} and saved. Run the same again to continue.")
+        return result
+
+    def _find_checkpoint(self, folder: OutputFolder, with_history: bool) -> Checkpoint | None:
+        if self._request.fresh:
+            return None
+        try:
+            checkpoint = read_checkpoint(folder.checkpoint, with_history)
+        except OSError as error:
+            raise InputError(
+                f"Cannot read {folder.checkpoint}: {error}. Check its files."
+            ) from None
+        if checkpoint is None:
+            folder.check_unused()
+        return checkpoint
+
+    def _already_finished(
+        self, plan: Plan, folder: OutputFolder, checkpoint: Checkpoint
+    ) -> Result | None:
+        record = checkpoint.record
+        summary = current_summary(folder, record)
+        if summary is None or summary["status"] != "finished" or not folder.result.exists():
+            return None
+        if record["generation"] < plan.settings.sampler.generations:
+            return None
+        result = Result(folder.path, summary)
+        self._log.say(str(result))
+        self._log.say(
+            f"The run in {folder.path} is already finished. Raise sampler.generations to "
+            "continue it, or use --fresh to start again."
+        )
+        return result
+
+    def _introduce(self, plan: Plan, resumed: Checkpoint | None) -> None:
+        sampler, log = plan.settings.sampler, self._log
+        ranks = self._crew.link.size if self._crew else 1
+        log.say(
+            f"dream_mpi {__version__}: {sampler.method}, "
+            f"{plural(plan.problem.layout.dimensions, 'parameter')}, "
+            f"{plural(sampler.chains, 'chain')}, {plural(sampler.generations, 'generation')} "
+            f"({sampler.warmup:,} of warm-up), seed {plan.seed}, {plural(ranks, 'rank')}."
+        )
+        for note in plan.problem.observations.notes:
+            log.say(note)
+        for warning in plan.problem.observations.warnings:
+            log.warn(warning)
+        if resumed is not None:
+            for warning in resumed.warnings:
+                log.warn(warning)
+            log.say(f"Resuming from generation {resumed.record['generation']:,}.")
+
+    def _sample(self, plan: Plan, folder: OutputFolder, resumed: Checkpoint | None) -> bool:
+        executor: Executor
+        if self._crew is None:
+            executor = SerialExecutor(Evaluator(plan.model, plan.problem, plan.seed), self._stop)
+        else:
+            executor = Pool(self._crew.link, plan.model, self._stop)
+        sampling = Sampling(plan, folder, resumed, executor, self._stop, self._log)
+        try:
+            complete = sampling.run()
+        except DreamError:
+            if sampling.saved_last:
+                write_stopped(folder, sampling.record, sampling.history)
+            raise
+        finally:
+            if self._crew is not None:
+                self._crew.halt()
+        if complete:
+            write_finished(folder, plan.problem, sampling.record, sampling.history)
+        else:
+            write_stopped(folder, sampling.record, sampling.history)
+        return complete

@@ -1,0 +1,51 @@
+"""What rank 0 says: on the console, and with a time stamp in run.log."""
+
+from __future__ import annotations
+
+import contextlib
+import sys
+import time
+from pathlib import Path
+from typing import Any, TextIO
+
+
+class Log:
+    def __init__(self, quiet: bool) -> None:
+        self.quiet = quiet
+        self.bar: Any = None  # the progress bar, which text must not overprint
+        self._path: Path | None = None
+        self._unwritten: list[str] = []
+
+    def attach(self, path: Path) -> None:
+        """From now on, and for what was said so far, writes to this file."""
+        self._path = path
+        self.flush()
+
+    def say(self, text: str) -> None:
+        if not self.quiet:
+            self._print(text, sys.stdout)
+        self.note(text)
+        self.flush()
+
+    def warn(self, text: str) -> None:
+        self._print(f"Warning: {text}", sys.stderr)
+        self.note(f"Warning: {text}")
+        self.flush()
+
+    def note(self, text: str) -> None:
+        """For the file only, at the next flush."""
+        self._unwritten.append(f"{time.strftime('%Y-%m-%d %H:%M:%S')}  {text}\n")
+
+    def flush(self) -> None:
+        if self._path is not None and self._unwritten:
+            # A full disk is reported by the checkpoint, and must not end the run from here.
+            with contextlib.suppress(OSError):
+                with self._path.open("a", encoding="utf-8", errors="replace") as file:
+                    file.writelines(self._unwritten)
+            self._unwritten.clear()
+
+    def _print(self, text: str, stream: TextIO) -> None:
+        with contextlib.suppress(OSError):
+            if self.bar is not None:
+                self.bar.clear()
+            print(text, file=stream, flush=True)

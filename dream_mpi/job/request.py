@@ -1,0 +1,35 @@
+"""What a command or a Python call asks for."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from dream_mpi.config.run_file import Override
+from dream_mpi.errors import SettingError
+
+
+@dataclass(frozen=True)
+class Request:
+    source: str | os.PathLike[str] | Mapping[str, Any]
+    overrides: Sequence[Override] = ()
+    live: Callable[..., Any] | None = None  # the model, if it is handed over in Python
+    fresh: bool = False
+    quiet: bool = False
+    temporary: bool = False  # keep no output folder
+
+    @contextmanager
+    def blamed(self) -> Iterator[None]:
+        """Adds the run file's name to errors about its keys."""
+        try:
+            yield
+        except SettingError as error:
+            if not isinstance(self.source, Mapping):
+                error.source = os.fspath(self.source)
+                for key in (".".join(parts) for parts, _ in self.overrides):
+                    if f"{error.key}.".startswith(f"{key}."):
+                        error.source = f"{os.fspath(self.source)} (with --set {key})"
+            raise

@@ -1,0 +1,122 @@
+"""A run's output, read back."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from dream_mpi.analysis.summary import format_summary, summarise
+from dream_mpi.arrays import Floats
+from dream_mpi.errors import InputError
+from dream_mpi.problem.layout import Layout
+from dream_mpi.storage.checkpoint import Checkpoint, read_checkpoint
+from dream_mpi.storage.files import check_format, read_json
+from dream_mpi.storage.folder import OutputFolder
+from dream_mpi.storage.result_file import read_attributes, read_group, split_stats, split_variables
+
+
+class Result:
+    """Draws are read on first use: from result.nc, or for an unfinished run its checkpoint.
+
+    `print(result)` gives the table of estimates and the verdict.
+    """
+
+    def __init__(self, folder: Path, summary: dict[str, Any]) -> None:
+        self.folder: Path | None = folder
+        """The output folder; None if the run kept none."""
+        self.summary = summary
+        """The content of summary.json."""
+        self._files = OutputFolder(folder)
+
+    @property
+    def status(self) -> str:
+        """Either "finished" or "stopped"."""
+        return str(self.summary["status"])
+
+    @property
+    def converged(self) -> bool:
+        return bool(self.summary["converged"])
+
+    @cached_property
+    def posterior(self) -> dict[str, Floats]:
+        """The draws after warm-up, by name, as (chain, draw) or (chain, draw, entry)."""
+        return self._group("posterior")
+
+    @cached_property
+    def sample_stats(self) -> dict[str, Floats]:
+        """`lp`, `log_prior` and `total_log_likelihood` of each draw, as (chain, draw)."""
+        return self._group("sample_stats")
+
+    @cached_property
+    def settings(self) -> dict[str, Any]:
+        """The resolved settings, with which `dream_mpi.run` repeats the run."""
+        if self.status == "finished":
+            return dict(json.loads(read_attributes(self._files.result)["settings"]))
+        return dict(self._checkpoint.record["settings"])
+
+    def __str__(self) -> str:
+        return format_summary(self.summary)
+
+    def __repr__(self) -> str:
+        return f"<Result, {self.status}>\n{self}"
+
+    @cached_property
+    def _checkpoint(self) -> Checkpoint:
+        checkpoint = read_checkpoint(self._files.checkpoint)
+        if checkpoint is None:
+            raise InputError(f"{self.folder} has neither result.nc nor a checkpoint. Run it again.")
+        return checkpoint
+
+    def _group(self, name: str) -> dict[str, Floats]:
+        if self.status == "finished":
+            return read_group(self._files.result, name)
+        rows = self._checkpoint.history.read("draws")[: self.summary["draws"]]
+        if not len(rows):
+            return {}
+        rows, layout = rows.swapaxes(0, 1), Layout.from_record(self._checkpoint.record["layout"])
+        return dict(split_variables(rows, layout) if name == "posterior" else split_stats(rows))
+
+    def _detach(self) -> None:
+        """Reads everything now, since the folder is about to go."""
+        _ = self.posterior, self.sample_stats
+        del self.settings["output"]
+        self.__dict__.pop("_checkpoint", None)
+        self.folder = None
+
+
+def current_summary(
+    folder: OutputFolder, record: Mapping[str, Any] | None
+) -> dict[str, Any] | None:
+    """summary.json, unless the checkpoint with this record has moved on from it."""
+    summary = read_json(folder.summary)
+    if summary is None or "format_version" not in summary:
+        return None
+    check_format(summary["format_version"], folder.summary)
+    if record is None or summary["evaluations"] == record["evaluations"]:
+        return summary
+    return None
+
+
+def load(folder: str | os.PathLike[str]) -> Result:
+    """Reads an output folder. The run may be unfinished, or still going on."""
+    files = OutputFolder(Path(folder).absolute())
+    try:
+        brief = read_checkpoint(files.checkpoint, with_history=False)
+    except InputError:
+        if not files.result.exists():  # a finished result does not need its checkpoint
+            raise
+        brief = None
+    summary = current_summary(files, brief.record if brief else None)
+    if summary is None:
+        checkpoint = read_checkpoint(files.checkpoint)
+        if checkpoint is None:
+            raise InputError(
+                f"{folder} holds no summary.json and no checkpoint. Name the output folder of a "
+                "run; one that has only just begun has saved nothing yet."
+            )
+        summary = summarise(checkpoint.record, checkpoint.history, "stopped")
+    return Result(files.path, summary)

@@ -1,0 +1,40 @@
+"""Where the wall time of sampling goes, added up over all restarts."""
+
+from __future__ import annotations
+
+import time
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from dream_mpi.engine.loop import Executor
+
+
+class Stopwatch:
+    def __init__(self, executor: Executor, earlier: Mapping[str, Any] | None) -> None:
+        self._executor = executor
+        self._seconds: float = earlier["seconds"] if earlier else 0.0
+        self._earlier: Mapping[str, float] = earlier["time"] if earlier else Counter()
+        self._started = time.perf_counter()
+        self._writing, self._writes = 0.0, 0
+
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        started = time.perf_counter()
+        yield
+        self._writing += time.perf_counter() - started
+        self._writes += 1
+
+    def record(self, model_seconds: float) -> dict[str, Any]:
+        """`model_seconds` is the total of all workers and restarts."""
+        seconds, waited = time.perf_counter() - self._started, self._executor.waited
+        new = {
+            "workers": seconds * self._executor.workers,
+            "waiting": waited,
+            "coordination": seconds - waited - self._writing,
+            "checkpoints": self._writing,
+            "checkpoint_count": self._writes,
+        }
+        totals = {name: self._earlier[name] + value for name, value in new.items()}
+        return {"seconds": self._seconds + seconds, "time": {"model": model_seconds, **totals}}

@@ -1,0 +1,1 @@
+"""Running the model: adapters, the built-in simulators, and the evaluation of a batch."""

@@ -1,0 +1,41 @@
+"""What every kind of model is adapted to, and what evaluating one gives."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from dream_mpi.arrays import Floats, Ints
+
+
+@dataclass(frozen=True)
+class Model:
+    function: Callable[..., Any]  # of x, and of `rng` if it takes one
+    key: str  # the setting to name when it misbehaves
+    vectorized: bool = False
+    takes_rng: bool = False
+    stochastic: bool = False
+    block: int | None = None  # the fixed batch size of a vectorised, stochastic model
+    wants_many: bool = False  # a call may cost much the same for one row as for many
+
+
+# Checkpoints store a cause as its position here: add to the end only.
+CAUSES = ("exception", "nan", "shape")
+
+
+class Failure(NamedTuple):
+    row: int
+    cause: str
+    message: str  # for an exception, the traceback
+
+
+class Outcome(NamedTuple):
+    """Evaluated points. A ticket numbers an evaluation, and addresses its random numbers."""
+
+    tickets: Ints
+    points: Floats
+    values: Floats  # log-likelihoods; minus infinity where the model failed
+    failures: list[Failure]
+    seconds: float
+    outputs: Floats | None = None

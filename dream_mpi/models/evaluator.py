@@ -1,0 +1,138 @@
+"""Evaluates a batch of points. A point's result never depends on the batch it came in."""
+
+from __future__ import annotations
+
+import math
+import time
+from typing import Any
+
+import numpy as np
+
+from dream_mpi.arrays import Floats, Ints
+from dream_mpi.models.base import Failure, Model, Outcome
+from dream_mpi.models.noise import Noise
+from dream_mpi.models.python import user_traceback
+from dream_mpi.problem.definition import Problem
+
+SLOW = 1e-3  # seconds a point from which seeding the global generators costs nothing to speak of
+
+
+class WrongShape(Exception):
+    pass
+
+
+class Evaluator:
+    def __init__(self, model: Model, problem: Problem, seed: int) -> None:
+        self.model = model
+        self.dimensions = problem.layout.dimensions
+        self.uses_globals = model.stochastic and not model.takes_rng
+        self._likelihood = problem.likelihood
+        self._shape = problem.likelihood.shape
+        self._width = problem.layout.model_dimensions
+        self._noise = Noise(seed)
+        self._slow = True
+
+    def __call__(self, tickets: Ints, points: Floats) -> Outcome:
+        started = time.perf_counter()
+        outputs, failures = self._simulate(tickets, points[:, : self._width])
+        values = self._likelihood(outputs, points)
+        if failures or not values.max() < math.inf:
+            failed = [failure.row for failure in failures]
+            values[failed] = -np.inf
+            for row in np.flatnonzero(~(values < np.inf)):
+                failures.append(Failure(int(row), "nan", _explain(outputs[row], values[row])))
+                values[row] = -np.inf
+        seconds = time.perf_counter() - started
+        self._slow = seconds > SLOW * len(points)
+        return Outcome(tickets, points, values, failures, seconds, outputs)
+
+    def _simulate(self, tickets: Ints, x: Floats) -> tuple[Floats, list[Failure]]:
+        if self.model.block is not None:
+            return self._together(tickets, x, seeded=True)
+        if self.uses_globals or (self._slow and len(x) == 1):
+            return self._one_by_one(tickets, x, seeded=True)
+        self._noise.watch_globals()
+        call = self._together if self.model.vectorized else self._one_by_one
+        outputs, failures = call(tickets, x, seeded=False)
+        self.uses_globals = self._noise.globals_were_used()
+        # One bad row must not fail the rows that happened to share its call.
+        if self.uses_globals or (failures and self.model.vectorized and len(x) > 1):
+            return self._one_by_one(tickets, x, seeded=True)
+        return outputs, failures
+
+    def _one_by_one(self, tickets: Ints, x: Floats, seeded: bool) -> tuple[Floats, list[Failure]]:
+        outputs = np.empty((len(x), *self._shape))
+        failures = []
+        function, scalar = self.model.function, not self._shape
+        lead = (1,) if self.model.vectorized else ()
+        plain = not (seeded or self.model.takes_rng)
+        copy = np.array(x[:, None] if lead else x, order="C")  # the model may write to its x
+        for row, point in enumerate(copy):
+            try:
+                output = function(point) if plain else self._call(point, tickets[row], seeded)
+                if scalar and not lead and isinstance(output, float):
+                    outputs[row] = output
+                else:
+                    outputs[row] = self._shaped(output, lead).reshape(self._shape)
+            except (Exception, SystemExit) as error:
+                outputs[row] = np.nan
+                failures.append(_failure(row, error))
+        return outputs, failures
+
+    def _together(self, tickets: Ints, x: Floats, seeded: bool) -> tuple[Floats, list[Failure]]:
+        try:
+            output = self._call(np.array(x, order="C"), tickets[0], seeded)
+            return self._shaped(output, (len(x),)), []
+        except (Exception, SystemExit) as error:
+            failure = _failure(0, error)
+            failures = [failure._replace(row=row) for row in range(len(x))]
+            return np.full((len(x), *self._shape), np.nan), failures
+
+    def _call(self, x: Floats, ticket: int, seeded: bool) -> Any:
+        if seeded:
+            self._noise.seed_globals(int(ticket))
+        if self.model.takes_rng:
+            return self.model.function(x, rng=self._noise.rng(int(ticket)))
+        return self.model.function(x)
+
+    def _shaped(self, output: Any, lead: tuple[int, ...]) -> Floats:
+        """The output in the shape that the likelihood needs, give or take axes of length one."""
+        wanted = (*lead, *self._shape)
+        try:
+            array = np.asarray(output)
+        except ValueError:
+            array = np.asarray(None)
+        if array.dtype.kind not in "fiu":
+            found = f"{type(output).__name__} {output!r:.40}"
+        elif array.shape[: len(lead)] == lead and _squeezed(array.shape) == _squeezed(wanted):
+            array = np.array(array, dtype=np.float64, order="C")  # the model may reuse its own
+            if np.ma.isMaskedArray(output):
+                array[np.ma.getmaskarray(output)] = np.nan
+            return array.reshape(wanted)
+        else:
+            found = f"shape {array.shape}" if array.ndim else "a single number"
+        if self._shape:
+            fix = "Return one value for each row of the data, spin-up included"
+        else:
+            fix = "Return the (log-)likelihood, or set likelihood.kind to compare with [data]"
+        if lead:
+            fix += "; with model.vectorized = true, for each row of x"
+        needed = f"shape {wanted}" if wanted else "a single number"
+        raise WrongShape(f"the model returned {found}, where {needed} is needed. {fix}.")
+
+
+def _squeezed(shape: tuple[int, ...]) -> list[int]:
+    return [length for length in shape if length != 1]
+
+
+def _failure(row: int, error: BaseException) -> Failure:
+    if isinstance(error, WrongShape):
+        return Failure(row, "shape", str(error))
+    return Failure(row, "exception", user_traceback(error))
+
+
+def _explain(output: Floats, value: float) -> str:
+    if np.isnan(output).any():
+        return "the model returned NaN."
+    shown = "output" if np.ndim(output) else f"output {output}"
+    return f"the model's {shown} gives a log-likelihood of {value}."

@@ -1,0 +1,1 @@
+"""What is being inferred: parameters, priors, observations and likelihoods."""

@@ -1,0 +1,54 @@
+"""Numbers as they are spelled in the cells of a table."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterable
+
+MISSING = frozenset(("", "na", "n/a", "#n/a", "nan", "-nan", "null", "none"))
+
+_SPELLING = str.maketrans({"\u2212": "-", "d": "e", "D": "e"})
+_EXPONENT = r"(?:[eE][-+]?\d+)?"
+_PLAIN = re.compile(rf"[-+]?(?:\d+\.?\d*|\.\d+){_EXPONENT}", re.ASCII)
+_LOOSE = re.compile(rf"[-+]?[.,]?\d[\d.,'\u00a0\u202f]*{_EXPONENT}", re.ASCII)
+_GROUPED = {
+    ".": re.compile(r"[-+]?[1-9]\d{0,2}(?:[,' \u00a0\u202f]\d{3})+(?:\.\d*)?", re.ASCII),
+    ",": re.compile(r"[-+]?[1-9]\d{0,2}(?:[.' \u00a0\u202f]\d{3})+(?:,\d*)?", re.ASCII),
+}
+
+
+def is_missing(cell: str) -> bool:
+    return cell.lower() in MISSING
+
+
+def looks_numeric(cell: str) -> bool:
+    """Whether this is a number with either decimal mark."""
+    if not _LOOSE.fullmatch(cell.translate(_SPELLING)):
+        return False
+    return any(parse_number(cell, mark) is not None for mark in ".,")
+
+
+def parse_number(cell: str, decimal: str) -> float | None:
+    """NaN for a missing value, and None for anything but a finite number."""
+    if is_missing(cell):
+        return math.nan
+    text = cell.translate(_SPELLING)
+    if _GROUPED[decimal].fullmatch(text):
+        text = re.sub(rf"[^-+\d{decimal}]", "", text)
+    if decimal == ",":
+        if "." in text:
+            return None
+        text = text.replace(",", ".")
+    return float(text) if _PLAIN.fullmatch(text) and math.isfinite(float(text)) else None
+
+
+def decimal_marks(cells: Iterable[str]) -> set[str]:
+    """The decimal marks that some cell proves: 1,5 and 1.234,5 do, and 1,234 does not."""
+    marks = set()
+    for cell in cells:
+        if "," in cell or "." in cell:
+            fits = [mark for mark in ".," if parse_number(cell, mark) is not None]
+            if len(fits) == 1:
+                marks.add(fits[0])
+    return marks

@@ -1,0 +1,101 @@
+"""Where each named parameter sits in the vector that samplers move."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from dream_mpi.config.values import is_whole
+from dream_mpi.errors import SettingError
+
+MAX_DIMENSIONS = 5000
+
+
+@dataclass(frozen=True)
+class Variable:
+    name: str
+    offset: int
+    size: int | None  # None for a scalar
+
+    @property
+    def width(self) -> int:
+        return self.size or 1
+
+    @property
+    def columns(self) -> slice:
+        return slice(self.offset, self.offset + self.width)
+
+    @property
+    def labels(self) -> list[str]:
+        return [self.name] if self.size is None else [f"{self.name}[{i}]" for i in range(self.size)]
+
+    @property
+    def dimension_name(self) -> str:
+        return f"{self.name}_dim_0"
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The model's parameters come first, then what the likelihood infers."""
+
+    variables: tuple[Variable, ...]
+    model_dimensions: int
+
+    @property
+    def labels(self) -> list[str]:
+        return [label for variable in self.variables for label in variable.labels]
+
+    @property
+    def dimensions(self) -> int:
+        return self.variables[-1].columns.stop
+
+    def as_record(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def from_record(cls, record: Mapping[str, Any]) -> Layout:
+        variables = tuple(Variable(**variable) for variable in record["variables"])
+        return cls(variables, record["model_dimensions"])
+
+    def describe(self, point: Iterable[float]) -> str:
+        """A point with every digit, so that a failure can be reproduced from the log."""
+        return ", ".join(f"{name}={float(x)!r}" for name, x in zip(self.labels, point, strict=True))
+
+
+def make_layout(parameters: Mapping[str, Mapping[str, Any]], inferred: Sequence[str]) -> Layout:
+    if not parameters:
+        raise SettingError("parameters", "is empty. Add lines like a = { min = 0, max = 1 }.")
+    variables: list[Variable] = []
+    offset = 0
+    for name, table in parameters.items():
+        size = table.get("size")
+        if size is not None and not (is_whole(size) and size >= 1):
+            raise SettingError(
+                f"parameters.{name}.size", f"must be a whole number of at least 1, not {size!r}."
+            )
+        variables.append(Variable(name, offset, size))
+        offset += variables[-1].width
+    if offset > MAX_DIMENSIONS:
+        raise SettingError(
+            "parameters", f"{offset:,} values exceed the limit of {MAX_DIMENSIONS:,}. Use fewer."
+        )
+    _check_names(variables)
+    variables += [Variable(name, offset + i, None) for i, name in enumerate(inferred)]
+    return Layout(tuple(variables), offset)
+
+
+def _check_names(variables: Sequence[Variable]) -> None:
+    vectors = [variable for variable in variables if variable.size]
+    taken = {"chain", "draw"}
+    taken.update(name for vector in vectors for name in (vector.dimension_name, *vector.labels))
+    for name in (variable.name for variable in variables):
+        if name in taken:
+            problem = "is taken by a dimension or an entry of the result"
+        elif "/" in name or "." in name:
+            problem = "may not contain '/' or '.'"
+        elif not name or name != name.strip() or not name.isprintable():
+            problem = "must be printable, with no blank at either end"
+        else:
+            continue
+        raise SettingError(f"parameters.{name}", f"the name {name!r} {problem}. Rename it.")

@@ -1,0 +1,197 @@
+"""One parameter's table, such as `{ prior = "normal", mean = 0, sd = 2, min = 0 }`."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from dream_mpi.arrays import Floats
+from dream_mpi.config.values import is_number
+from dream_mpi.errors import SettingError, suggest
+
+# The families whose density the C core knows, numbered as in native/core.h.
+FLAT, NORMAL, LOGNORMAL, LOGUNIFORM = range(4)
+
+_COMMON = ("prior", "min", "max", "size", "start")
+_PLAIN = {
+    "normal": ("mean", "sd"),
+    "halfnormal": ("sd",),
+    "lognormal": ("meanlog", "sdlog"),
+    "loguniform": ("min", "max"),
+    "uniform": ("min", "max"),
+}
+
+
+@dataclass(frozen=True)
+class Marginal:
+    """The prior of one number: a distribution cut to [low, high], or flat and improper."""
+
+    key: str
+    low: float
+    high: float
+    start: tuple[float, float] | None
+    family: Any = None  # a scipy.stats distribution; None if improper
+    keywords: Mapping[str, float] = field(default_factory=dict)
+    plain: tuple[int, float, float] | None = (FLAT, 0.0, 1.0)  # family, centre, spread
+    log_constant: float = 0.0  # what the density, from C or from SciPy, lacks to integrate to 1
+
+    def quantile(self, share: Floats) -> Floats:
+        near, far, inverse = _tail_areas(self.family, self.keywords, self.low, self.high)
+        values: Floats = inverse(near + share * (far - near), **self.keywords)
+        return np.clip(values, self.low, self.high)
+
+
+def parse_marginals(key: str, table: Mapping[str, Any], size: int | None) -> list[Marginal]:
+    """One marginal for each entry. In a vector, any number may be a list with one per entry."""
+    name, required, optional = _find_family(key, table)
+    for given in table:
+        if given == "step":
+            raise SettingError(f"{key}.step", "discrete parameters are not supported. Remove it.")
+        if given not in (known := (*required, *optional, *_COMMON)):
+            family = f"for the {name} prior" if name else "without a prior"
+            raise SettingError(f"{key}.{given}", f"unknown key {family}. {suggest(given, known)}")
+    for missing in (needed for needed in required if needed not in table):
+        raise SettingError(
+            f"{key}.{missing}", f"is missing. The {name} prior needs {' and '.join(required)}."
+        )
+    numeric = [given for given in table if given not in ("prior", "size", "start")]
+    columns = {given: _numbers(f"{key}.{given}", table[given], size) for given in numeric}
+    starts = _ranges(f"{key}.start", table.get("start"), size)
+    return [
+        _marginal(key, name, {given: column[i] for given, column in columns.items()}, start)
+        for i, start in enumerate(starts)
+    ]
+
+
+def _find_family(
+    key: str, table: Mapping[str, Any]
+) -> tuple[str, tuple[str, ...], tuple[str, ...]]:
+    """The prior's name, and the keywords that it needs and that it allows."""
+    name = table.get("prior")
+    if name is None:
+        return "", (), ()
+    if not isinstance(name, str):
+        raise SettingError(f"{key}.prior", f'must be a name such as "normal", not {name!r}.')
+    family = getattr(stats, name, None)
+    if isinstance(family, stats.rv_continuous):
+        shapes = tuple((family.shapes or "").replace(",", " ").split())
+        # `uniform` and `loguniform` have both spellings; the keywords tell which is meant.
+        if name not in _PLAIN or any(word in table for word in (*shapes, "loc", "scale")):
+            return f"scipy.stats.{name}", shapes, ("loc", "scale")
+    if name in _PLAIN:
+        return name, _PLAIN[name], ()
+    if isinstance(family, stats.rv_discrete):
+        raise SettingError(f"{key}.prior", f"{name!r} is discrete. Choose a continuous prior.")
+    known = [n for n, found in vars(stats).items() if isinstance(found, stats.rv_continuous)]
+    offer = suggest({"gaussian": "normal"}.get(name.lower(), name), [*_PLAIN, *known])
+    raise SettingError(f"{key}.prior", f"{name!r} is not a known prior. {offer}")
+
+
+def _numbers(key: str, value: Any, size: int | None) -> list[float]:
+    values = value if size and isinstance(value, list) else [value] * (size or 1)
+    if len(values) != (size or 1) or not all(map(is_number, values)):
+        wanted = f"a number or a list of {size} numbers" if size else "a number"
+        raise SettingError(key, f"must be {wanted}, not {value!r}.")
+    return [float(number) for number in values]
+
+
+def _ranges(key: str, value: Any, size: int | None) -> list[tuple[float, float] | None]:
+    if value is None:
+        return [None] * (size or 1)
+    nested = size and isinstance(value, list) and len(value) == size and isinstance(value[0], list)
+    pairs = value if nested else [value] * (size or 1)
+    for pair in pairs:
+        two = isinstance(pair, list) and len(pair) == 2 and all(map(is_number, pair))
+        if not (two and 0 < pair[1] - pair[0] < math.inf):
+            raise SettingError(
+                key,
+                f"must be a range [low, high] with low below high, not {pair!r}. "
+                "Starting points go in sampler.initial.",
+            )
+    return [(float(low), float(high)) for low, high in pairs]
+
+
+def _marginal(
+    key: str, name: str, numbers: dict[str, float], start: tuple[float, float] | None
+) -> Marginal:
+    low, high = numbers.pop("min", -math.inf), numbers.pop("max", math.inf)
+    if low >= high:
+        raise SettingError(key, f"min = {low:g} is not below max = {high:g}. Correct the bounds.")
+    for word, number in numbers.items():
+        if not math.isfinite(number) or (word in ("sd", "sdlog", "scale") and number <= 0):
+            raise SettingError(f"{key}.{word}", f"cannot be {number:g}. Give a valid value.")
+    if not name and math.isinf(high - low):
+        return Marginal(key, low, high, _clip(key, start, low, high))
+
+    family, keywords, plain, log_constant = _distribution(key, name, numbers, low, high)
+    with np.errstate(all="ignore"):
+        support = [float(end) for end in family.support(**keywords)]
+    if math.isnan(support[0]):
+        given = ", ".join(f"{word} = {number:g}" for word, number in numbers.items())
+        raise SettingError(key, f"{name} does not allow {given}. See its page in SciPy's manual.")
+    if name not in ("", "uniform"):  # whose own bounds are exact, unlike loc + scale
+        low, high = max(low, support[0]), min(high, support[1])
+    near, far, _ = _tail_areas(family, keywords, low, high)
+    if low >= high or not abs(far - near) > 0:
+        raise SettingError(key, f"the {name} prior has no mass between min and max. Widen them.")
+    log_constant -= math.log(abs(far - near))
+    start = _clip(key, start, low, high)
+    return Marginal(key, low, high, start, family, keywords, plain, log_constant)
+
+
+def _distribution(
+    key: str, name: str, numbers: dict[str, float], low: float, high: float
+) -> tuple[Any, dict[str, float], tuple[int, float, float] | None, float]:
+    """The SciPy family and keywords, the form for the C core, and that form's log constant."""
+    if name.startswith("scipy"):
+        return getattr(stats, name.rpartition(".")[2]), numbers, None, 0.0
+    if name in ("normal", "halfnormal", "lognormal"):
+        centre = numbers.get("mean", numbers.get("meanlog", 0.0))
+        spread = numbers.get("sd") or numbers["sdlog"]
+        log_constant = -math.log(spread) - math.log(2 * math.pi) / 2
+        if name == "normal":
+            keywords = {"loc": centre, "scale": spread}
+            return stats.norm, keywords, (NORMAL, centre, spread), log_constant
+        if name == "halfnormal":
+            log_constant += math.log(2)
+            return stats.halfnorm, {"scale": spread}, (NORMAL, 0.0, spread), log_constant
+        if abs(centre) > 700:
+            raise SettingError(f"{key}.meanlog", "is too large. It is the mean of the logarithm.")
+        keywords = {"s": spread, "scale": math.exp(centre)}
+        return stats.lognorm, keywords, (LOGNORMAL, centre, spread), log_constant
+    if math.isinf(high - low) or (name == "loguniform" and low <= 0):
+        wanted = "finite and above 0" if name == "loguniform" else "finite"
+        raise SettingError(key, f"min and max of the {name} prior must be {wanted}. Correct them.")
+    if name == "loguniform":
+        log_constant = -math.log(math.log(high) - math.log(low))
+        return stats.loguniform, {"a": low, "b": high}, (LOGUNIFORM, 0.0, 1.0), log_constant
+    keywords = {"loc": low, "scale": high - low}
+    return stats.uniform, keywords, (FLAT, 0.0, 1.0), -math.log(high - low)
+
+
+def _tail_areas(
+    family: Any, keywords: Mapping[str, float], low: float, high: float
+) -> tuple[float, float, Any]:
+    """The tail areas at both bounds, and their inverse, from the side that keeps its digits."""
+    upper = family.cdf(low, **keywords) > 0.5
+    area, inverse = (family.sf, family.isf) if upper else (family.cdf, family.ppf)
+    near, far = area([low, high], **keywords)
+    return float(near), float(far), inverse
+
+
+def _clip(
+    key: str, start: tuple[float, float] | None, low: float, high: float
+) -> tuple[float, float] | None:
+    if start is None:
+        return None
+    clipped = max(start[0], low), min(start[1], high)
+    if clipped[0] >= clipped[1]:
+        raise SettingError(
+            f"{key}.start", f"{list(start)} lies outside [{low:g}, {high:g}]. Move it inside."
+        )
+    return clipped

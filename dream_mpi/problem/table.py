@@ -1,0 +1,225 @@
+"""Delimited text tables. What is ambiguous is an error; no value is shifted or dropped."""
+
+from __future__ import annotations
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from dream_mpi.arrays import Floats
+from dream_mpi.errors import suggest
+from dream_mpi.problem.cells import decimal_marks, is_missing, looks_numeric, parse_number
+from dream_mpi.text import read_text
+
+MAX_BYTES = 2**30
+_COMMENT = ("#", "%", "//")
+_SAMPLE = 200  # lines from which the delimiter and the kinds of column are judged
+
+
+class TableError(ValueError):
+    """The message says where in the file the trouble is, and what to do."""
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+class Table:
+    """Title and comment lines, then perhaps a header, then rows of equal width."""
+
+    def __init__(
+        self, text: str, skip: int = 0, delimiter: str | None = None, decimal: str | None = None
+    ) -> None:
+        numbered = list(enumerate(text.split("\n"), start=1))[skip:]
+        lines = [(number, line) for number, line in numbered if line.strip()]
+        content = [(number, line) for number, line in lines if not _is_comment(line)]
+        if not content:
+            raise TableError("it holds no rows. Check the file and data.skip.")
+        self._delimiter = delimiter or _find_delimiter([line for _, line in content], decimal)
+        self._decimal = decimal
+        rows = [Row(number, self._split(line, number)) for number, line in content]
+        rows = [row for row in rows if any(row.cells) or len(row.cells) == 1]
+        self.rows = rows[_first_data_row(rows) :]
+        self.width = _common_width(self.rows)
+        self._check_rows({number for number, _ in lines})
+        # A header may be commented out, or have a row of units below it.
+        self._headers = [
+            self._split(line.lstrip().lstrip("#%/") if _is_comment(line) else line, number)
+            for number, line in reversed(lines[: self.rows[0].line])
+            if number < self.rows[0].line and not (_is_comment(line) and '"' in line)
+        ]
+        self._check_header(rows[: len(rows) - len(self.rows)])
+
+    @classmethod
+    def read(cls, path: Path, skip: int, delimiter: str | None, decimal: str | None) -> Table:
+        try:
+            if path.stat().st_size > MAX_BYTES:
+                raise ValueError("it is over the limit of 1 GiB")
+            text = read_text(path)
+        except OSError as error:
+            raise TableError(f"cannot read it ({error.strerror}). Check the path.") from None
+        except ValueError as error:
+            raise TableError(f"{error}. Save the columns you need as CSV.") from None
+        return cls(text, skip, delimiter, decimal)
+
+    def find(self, column: str | int) -> int:
+        """The index of a column given by name, or by position counted from 1."""
+        if isinstance(column, int):
+            if column > self.width:
+                raise TableError(f"it has no column {column}. Choose from 1 to {self.width}.")
+            return column - 1
+        headers = [names for names in self._headers if _fits(names, self.width)]
+        for fold in (str, _fold):
+            for names in headers:
+                found = [i for i, name in enumerate(names) if fold(name) == fold(column)]
+                if len(found) > 1:
+                    raise TableError(f"{len(found)} columns are named {column!r}. Give a position.")
+                if found and found[0] < self.width:
+                    return found[0]
+        if not headers:
+            raise TableError(
+                f"it has no header with {self.width} names in which to find {column!r}. "
+                "Give the column's position instead."
+            )
+        raise TableError(f"it has no column {column!r}. {suggest(column, headers[0])}")
+
+    def numbers(self, index: int) -> Floats:
+        """One column, with NaN for missing values."""
+        cells = [row.cells[index] for row in self.rows]
+        decimal = self._decimal or self._find_decimal(cells)
+        values = [parse_number(cell, decimal) for cell in cells]
+        if None in values:
+            row = self.rows[values.index(None)]
+            raise TableError(
+                f"line {row.line}, column {index + 1}: {row.cells[index]!r} is not a number with "
+                f"the decimal mark '{decimal}'. Correct it, or write NA for a missing value."
+            )
+        return np.array(values, dtype=np.float64)
+
+    def _split(self, line: str, number: int) -> list[str]:
+        try:
+            return _split(line, self._delimiter)
+        except csv.Error as error:
+            raise TableError(f"line {number}: {error}. Correct that line.") from None
+
+    def _find_decimal(self, cells: Sequence[str]) -> str:
+        if self._delimiter != ";" and not any("," in cell for cell in cells):
+            return "."
+        marks = decimal_marks(cells) or decimal_marks(c for row in self.rows for c in row.cells)
+        if len(marks) == 1:
+            return marks.pop()
+        for row, cell in zip(self.rows, cells, strict=True):
+            if "," in cell and looks_numeric(cell):
+                raise TableError(
+                    f"line {row.line}: the comma in {cell!r} could mark decimals or thousands. "
+                    'Set data.decimal to "," or ".".'
+                )
+        return "."
+
+    def _check_rows(self, filled_lines: set[int]) -> None:
+        for row in self.rows:
+            if not _fits(row.cells, self.width):
+                raise TableError(
+                    f"line {row.line} has {len(row.cells)} values where most have {self.width}. "
+                    "Correct it, write NA for a missing value, or start a remark with #."
+                )
+        if self.width == 1:
+            for line in range(self.rows[0].line, self.rows[-1].line):
+                if line not in filled_lines:
+                    raise TableError(
+                        f"line {line} is blank, which in a single column could be a missing "
+                        "value. Write NA there, or remove the line."
+                    )
+
+    def _check_header(self, above: Sequence[Row]) -> None:
+        """Under one name, `1,5` is more likely a decimal comma than two columns."""
+        two = self._delimiter == "," and self.width == 2 and self._decimal is None
+        if two and above and len(above[-1].cells) == 1:
+            if all(cell.lstrip("-").isdigit() for row in self.rows for cell in row.cells):
+                raise TableError(
+                    f"line {self.rows[0].line} could be two columns, or one with a decimal comma. "
+                    'Set data.decimal to "." or ",".'
+                )
+
+
+def _is_comment(line: str) -> bool:
+    start = line.lstrip()
+    return start.startswith(_COMMENT) and not start.upper().startswith("#N/A")
+
+
+def _fold(name: str) -> str:
+    return " ".join(name.casefold().split())
+
+
+def _fits(cells: Sequence[str], width: int) -> bool:
+    return len(cells) >= width and not any(cells[width:])
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    if '"' not in line:
+        cells = line.split(None if delimiter == " " else delimiter)
+    else:
+        line = line.strip().replace("\t", " ") if delimiter == " " else line
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    return [cell.strip() for cell in cells]
+
+
+def _find_delimiter(lines: Sequence[str], decimal: str | None) -> str:
+    sample = [re.sub(r'"[^"]*"', "q", line) for line in lines[-_SAMPLE:]]
+    for delimiter in ";|\t,":
+        if 2 * sum(delimiter in line for line in sample) <= len(sample) or delimiter == decimal:
+            continue
+        # Blank-separated numbers may be padded with tabs, or have decimal commas.
+        if delimiter == "\t" and len({line.count("\t") for line in sample[1:]}) > 1:
+            if len({len(line.split()) for line in sample[1:]}) == 1:
+                continue
+        if delimiter == "," and all(re.search(r",\d+ +[-+]?\d+(,| |$)", s) for s in sample[-3:]):
+            continue
+        return delimiter
+    return " "
+
+
+def _common_width(rows: Sequence[Row]) -> int:
+    counts = Counter(len(row.cells) for row in rows)
+    width = max(counts, key=lambda size: (counts[size], size))
+    while width > 1 and not any(any(row.cells[width - 1 :]) for row in rows):
+        width -= 1  # a delimiter at the end of each line
+    return width
+
+
+def _first_data_row(rows: Sequence[Row]) -> int:
+    """The first row that reads like the ones below, unless the row above might be a flawed one."""
+    sample = [row for row in rows[-_SAMPLE:] if any(map(looks_numeric, row.cells))]
+    if not sample:
+        raise TableError("it holds no numbers. Check the file and data.delimiter.")
+    width = _common_width(sample)
+    sample = [row for row in sample if len(row.cells) >= width]
+    numeric = [
+        j for j in range(width) if 2 * sum(_is_value(r.cells[j]) for r in sample) > len(sample)
+    ]
+
+    def is_data(cells: Sequence[str]) -> bool:
+        if not _fits(cells, width) or not all(_is_value(cells[j]) for j in numeric):
+            return False
+        return any(cells[j] for j in numeric) or any(re.match(r"\d", cell) for cell in cells)
+
+    first = next((i for i, row in enumerate(rows) if is_data(row.cells)), 0)
+    if first > 0:
+        line, cells = rows[first - 1]
+        digits = sum(bool(re.match(r"[-+]?\.?\d", cell)) for cell in cells)
+        if 2 * digits >= sum(map(bool, cells)) > 0:
+            raise TableError(
+                f"line {line} could be a header or a flawed row of data. "
+                f"Correct it, or set data.skip = {line} and give columns by position."
+            )
+    return first
+
+
+def _is_value(cell: str) -> bool:
+    return is_missing(cell) or looks_numeric(cell)

@@ -1,0 +1,41 @@
+"""Every random number has an address: (seed, purpose, chain or ticket, generation).
+
+None depends on a rank, a batch or the clock, so there is no generator state to save.
+"""
+
+from __future__ import annotations
+
+from enum import IntEnum
+
+import numpy as np
+
+from dream_mpi.arrays import Floats, Ints
+from dream_mpi.native import core
+
+
+class Purpose(IntEnum):
+    """Checkpoints rely on these numbers: add to them, and never renumber."""
+
+    START = 1
+    ARCHIVE = 2
+    MOVE = 3
+    SELECT = 4
+    ACCEPT = 5
+    MODEL = 6
+    MODEL_GLOBAL = 7
+
+
+def generator(
+    seed: int, purpose: Purpose, number: int = 0, generation: int = 0
+) -> np.random.Generator:
+    """The stream at one address; the C core reads the same bits there."""
+    key = np.array([seed, purpose], dtype=np.uint64)
+    counter = np.array([0, 0, generation, number], dtype=np.uint64)
+    return np.random.Generator(np.random.Philox(key=key, counter=counter))
+
+
+def log_uniform(seed: int, purpose: Purpose, chain: Ints, generation: Ints) -> Floats:
+    """The log of one uniform number for each (chain, generation)."""
+    out = np.empty(len(chain))
+    core.log_uniform(seed, purpose, chain, generation, out)
+    return out

@@ -1,0 +1,1 @@
+"""The algorithms, as state machines: no MPI, no files, no clock."""

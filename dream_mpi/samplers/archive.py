@@ -1,0 +1,129 @@
+"""The archive of past states and the crossover tuning of DREAM(ZS), and the moves made from them.
+
+Both change every `archive_every` generations; each such version is an epoch. Generation t uses
+the last epoch that was complete `lag` generations earlier, so chains need not keep in step.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dream_mpi.arrays import Arrays, Floats, Ints
+from dream_mpi.config.schema import SamplerSettings
+from dream_mpi.native import core
+from dream_mpi.randomness import Purpose
+from dream_mpi.samplers.base import EXTRAS, ReadStream
+
+CROSSOVER_FLOOR = 0.1  # the share of steps spread evenly over the crossover values
+
+
+class Archive:
+    def __init__(self, settings: SamplerSettings, first_points: Floats, seed: int) -> None:
+        assert settings.warmup is not None
+        self._settings, self._seed = settings, seed
+        self.every, self._lag = settings.archive_every, settings.lag
+        self._tuning = (
+            settings.pairs,
+            settings.jitter,
+            settings.jump_scale,
+            settings.unit_jump,
+            settings.snooker,
+        )
+        # The first generation after warm-up uses this epoch.
+        self._last_tuned = max(settings.warmup + 1 - self._lag, 0) // self.every
+        frozen = settings.archive == "frozen"
+        self._last = self._last_tuned if frozen else settings.generations // self.every
+
+        first = len(first_points)
+        self._span = np.zeros((self._last + 1, 2), dtype=np.int64)
+        self._span[:, 1] = first + settings.chains * np.arange(self._last + 1)
+        if frozen:  # the first half of warm-up is far wider than the target
+            early = first + settings.chains * (self._last // 2)
+            self._span[-1, 0] = min(early, self._span[-1, 1] - first)
+        self._points = np.empty((self._span[-1, 1], first_points.shape[1]))
+        self._points[:first] = first_points
+        self._set_noise()
+        self._crossover = np.empty((self._last + 1, settings.crossovers))
+        self._crossover[0] = 1 / settings.crossovers
+        self._travelled = np.zeros(settings.crossovers)
+        self._used = np.zeros(settings.crossovers)
+        self.epoch = 0
+        self._drained = -1  # the last epoch handed over
+
+    @property
+    def growing(self) -> bool:
+        return self.epoch < self._last
+
+    @property
+    def reach(self) -> float:
+        """The last generation whose moves can be made from the epochs so far."""
+        return (self.epoch + 1) * self.every + self._lag - 1 if self.growing else np.inf
+
+    def propose(
+        self, chains: Ints, generations: Ints, origins: Floats, first_slot: int, count: int
+    ) -> tuple[Floats, Floats, Ints]:
+        """`count` rows around each origin, their log Hastings factors, and each step's move.
+
+        All rows of a step come from one move. Snooker rows share their anchor, and so their line:
+        along it the move is symmetric, and the factors turn it into a move for the whole space.
+        """
+        n = len(chains)
+        epochs = np.minimum(np.maximum(generations - self._lag, 0) // self.every, self._last)
+        rows = np.empty((n, count, origins.shape[1]))
+        factors, moves = np.empty((n, count)), np.empty(n, dtype=np.int64)
+        tables = self._points, self._span, self._crossover, self._noise
+        step = chains, generations, epochs, origins
+        core.jump(
+            self._seed, Purpose.MOVE, first_slot, self._tuning, *step, *tables, rows, factors, moves
+        )
+        return rows, factors, moves
+
+    def absorb(self, states: Floats, moves: Ints) -> None:
+        """Completes an epoch from its states, the one before included, and its moves."""
+        self.epoch += 1
+        points = states[..., :-EXTRAS]
+        stop = self._span[self.epoch, 1]
+        self._points[stop - points.shape[1] : stop] = points[-1]
+        self._crossover[self.epoch] = self._crossover[self.epoch - 1]
+        if self._settings.adapt_crossover and self.epoch <= self._last_tuned:
+            self._tune(points, moves.ravel())
+
+    def _tune(self, points: Floats, moves: Ints) -> None:
+        """Favours the crossover values that move furthest a step (Vrugt 2016, section 3.3)."""
+        count = len(self._used)
+        with np.errstate(all="ignore"):
+            spread = points.reshape(-1, points.shape[-1]).std(axis=0)
+            steps = np.diff(points, axis=0) / np.where(spread > 0, spread, np.inf)
+            distances = np.square(steps).sum(axis=2).ravel()
+        self._travelled += np.bincount(moves, distances, minlength=count)[:count]
+        self._used += np.bincount(moves, minlength=count)[:count]
+        if self._used.all() and 0 < self._travelled.sum() < np.inf:
+            gain = self._travelled / self._used
+            shares = (1 - CROSSOVER_FLOOR) * gain / gain.sum() + CROSSOVER_FLOOR / count
+            self._crossover[self.epoch] = shares
+
+    def _set_noise(self) -> None:
+        # Relative to each parameter's spread: an absolute 1e-12 would swamp a permeability in m2.
+        ordered = np.sort(self._points[: self._span[0, 1]], axis=0)
+        quarter = len(ordered) // 4
+        self._noise = self._settings.noise * (ordered[-1 - quarter] - ordered[quarter])
+
+    def drain(self) -> Arrays:
+        start = self._span[self._drained, 1] if self._drained >= 0 else 0
+        new = {
+            "archive": self._points[start : self._span[self.epoch, 1]],
+            "crossover": self._crossover[self._drained + 1 : self.epoch + 1],
+        }
+        self._drained = self.epoch
+        return new
+
+    def state(self) -> Arrays:
+        return {"travelled": self._travelled, "used": self._used}
+
+    def restore(self, state: Arrays, read: ReadStream) -> None:
+        self._travelled, self._used = state["travelled"].copy(), state["used"].copy()
+        crossover = read("crossover")
+        self.epoch = self._drained = len(crossover) - 1
+        self._crossover[: len(crossover)] = crossover
+        self._points[: self._span[self.epoch, 1]] = read("archive")
+        self._set_noise()

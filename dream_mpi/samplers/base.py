@@ -1,0 +1,69 @@
+"""What the engine needs from a sampler."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dream_mpi.arrays import Arrays, Floats, Ints
+
+# A chain's state is one row: the point, and then these.
+LOG_PRIOR, LOG_LIKELIHOOD, TICKET = -3, -2, -1
+EXTRAS = 3
+
+ReadStream = Callable[[str], NDArray[Any]]
+
+
+class Requests(NamedTuple):
+    """Points to evaluate. Tickets count up from 0, and a lower one is more urgent."""
+
+    tickets: Ints
+    points: Floats
+
+    @classmethod
+    def from_rows(cls, rows: Floats) -> Requests:
+        return cls(rows[:, TICKET].astype(np.int64), rows[:, :-EXTRAS])
+
+    @property
+    def size(self) -> int:
+        return len(self.tickets)
+
+    def join(self, other: Requests) -> Requests:
+        if not (self.size and other.size):
+            return self if self.size else other
+        return Requests(
+            np.concatenate((self.tickets, other.tickets)),
+            np.concatenate((self.points, other.points)),
+        )
+
+    def pick(self, rows: Any) -> Requests:
+        return Requests(self.tickets[rows], self.points[rows])
+
+    def by_urgency(self) -> Requests:
+        return self.pick(self.tickets.argsort(kind="stable"))
+
+
+NOTHING = Requests(np.empty(0, dtype=np.int64), np.empty((0, 0)))
+
+
+class Sampler(Protocol):
+    def ask(self) -> Requests | None:
+        """New points, perhaps none this time. None if nothing can happen until it is told more."""
+
+    def tell(self, tickets: Ints, log_likelihoods: Floats) -> None:
+        """Results, in any order and any grouping."""
+
+    def unanswered(self) -> Requests:
+        """What was asked and not yet told, by rising ticket."""
+
+    def drain(self) -> Arrays:
+        """Hands over the new rows of each append-only stream, such as the draws."""
+
+    def state(self) -> Arrays:
+        """Everything else needed to continue. It is valid straight after `drain`."""
+
+    def restore(self, state: Arrays, read: ReadStream) -> None:
+        """Continues from `state`; `read` gives all drained rows of a stream."""

@@ -1,0 +1,64 @@
+"""Finds each chain a first point with a finite posterior, in rounds of redrawing."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dream_mpi.arrays import Arrays, Floats, Ints
+from dream_mpi.errors import SettingError
+from dream_mpi.problem.prior import Prior
+from dream_mpi.randomness import Purpose, generator
+from dream_mpi.samplers.base import EXTRAS, LOG_LIKELIHOOD, LOG_PRIOR, TICKET, Requests
+from dream_mpi.samplers.initial import Initial
+
+MAX_ROUNDS = 1000
+
+
+class Start:
+    """In round r, chain c has the ticket r * chains + c."""
+
+    def __init__(self, initial: Initial, prior: Prior, chains: int, seed: int) -> None:
+        self._initial, self._prior, self._seed = initial, prior, seed
+        self.rows = np.full((chains, len(prior.marginals) + EXTRAS), -np.inf)
+        self._waiting = np.zeros(chains, dtype=bool)
+        self.rounds = 0
+
+    @property
+    def found(self) -> int:
+        return int(np.isfinite(self.rows[:, LOG_LIKELIHOOD]).sum())
+
+    def ask(self) -> Requests | None:
+        if self._waiting.any():
+            return None
+        chains = len(self.rows)
+        lacking = np.flatnonzero(self.rows[:, LOG_LIKELIHOOD] == -np.inf)
+        if self.rounds == MAX_ROUNDS:
+            raise SettingError(
+                "sampler.initial",
+                f"after {MAX_ROUNDS:,} attempts, {len(lacking)} of {chains} chains have found no "
+                "point with a likelihood above zero. Narrow `start` in [parameters], or give "
+                'points here. With likelihood.kind = "density", return the logarithm instead.',
+            )
+        rng = generator(self._seed, Purpose.START, generation=self.rounds)
+        points = (self._initial.draw if self.rounds else self._initial.first)(rng, chains)[lacking]
+        self.rows[lacking, :-EXTRAS] = points
+        self.rows[lacking, LOG_PRIOR] = self._prior.log_density(points)
+        self.rows[lacking, TICKET] = self.rounds * chains + lacking
+        self._waiting[lacking] = True
+        self.rounds += 1
+        return self.unanswered()
+
+    def tell(self, tickets: Ints, log_likelihoods: Floats) -> None:
+        chains = tickets % len(self.rows)
+        self.rows[chains, LOG_LIKELIHOOD] = log_likelihoods
+        self._waiting[chains] = False
+
+    def unanswered(self) -> Requests:
+        return Requests.from_rows(self.rows[self._waiting])
+
+    def state(self) -> Arrays:
+        return {"rows": self.rows, "waiting": self._waiting, "rounds": np.array(self.rounds)}
+
+    def restore(self, state: Arrays) -> None:
+        self.rows, self._waiting = state["rows"].copy(), state["waiting"].copy()
+        self.rounds = int(state["rounds"])

@@ -1,0 +1,1 @@
+"""The output folder: checkpoints, the result file and the lock."""

@@ -1,0 +1,94 @@
+"""Files that appear whole or not at all, and that say which format they are in."""
+
+from __future__ import annotations
+
+import contextlib
+import errno
+import json
+import math
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from dream_mpi.errors import DreamError, InputError
+
+FORMAT_VERSION = 1
+TEMPORARY = ".tmp"
+
+
+class WriteError(DreamError):
+    pass
+
+
+def check_format(version: int, path: Path) -> None:
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, and this dream_mpi reads up to "
+            f"{FORMAT_VERSION}. Upgrade dream_mpi."
+        )
+
+
+@contextlib.contextmanager
+def temporary_for(path: Path) -> Iterator[Path]:
+    """A name to write under. What is left there on an error is removed, to free its space."""
+    temporary = path.with_name(path.name + TEMPORARY)
+    try:
+        yield temporary
+    except BaseException as error:
+        with contextlib.suppress(OSError):
+            temporary.unlink()
+        if not isinstance(error, OSError):
+            raise
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        raise WriteError(
+            f"Could not write {path}: {error.strerror or error}. The last checkpoint is whole. "
+            f"{'Free some space' if full else 'Check the folder'} and run the same command again."
+        ) from None
+
+
+def publish(temporary: Path, path: Path) -> None:
+    """Gives a finished file its name, once it is safe on disk."""
+    _sync(temporary)
+    temporary.replace(path)
+    with contextlib.suppress(OSError):  # some file systems cannot sync a folder
+        _sync(path.parent)
+
+
+def to_json(content: Any) -> str:
+    return json.dumps(_finite(content), indent=2)
+
+
+def write_json(path: Path, content: Any, durable: bool = True) -> None:
+    with temporary_for(path) as temporary:
+        temporary.write_text(to_json(content) + "\n", encoding="ascii")
+        if durable:
+            publish(temporary, path)
+        else:
+            temporary.replace(path)
+
+
+def read_json(path: Path) -> dict[str, Any] | None:
+    """None if the file is absent or damaged."""
+    try:
+        content = json.loads(path.read_bytes())
+    except (OSError, ValueError):
+        return None
+    return content if isinstance(content, dict) else None
+
+
+def _finite(content: Any) -> Any:
+    """JSON has no NaN."""
+    if isinstance(content, dict):
+        return {key: _finite(value) for key, value in content.items()}
+    if isinstance(content, list):
+        return [_finite(value) for value in content]
+    return None if isinstance(content, float) and not math.isfinite(content) else content
+
+
+def _sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

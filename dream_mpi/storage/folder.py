@@ -1,0 +1,87 @@
+"""The names in an output folder, and the rules that keep earlier output safe."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+import os
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+
+from dream_mpi.errors import SettingError
+from dream_mpi.storage.files import read_json, temporary_for
+from dream_mpi.storage.lock import Lock
+
+
+class OutputFolder:
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path)
+        self.result = self.path / "result.nc"
+        self.summary = self.path / "summary.json"
+        self.log = self.path / "run.log"
+        self.previous = self.path / "previous"
+        self.checkpoint = self.path / "checkpoint"
+        self.lock = self.path / ".lock"
+
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        """Makes the folder if need be, and keeps other runs out of it."""
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            lock = Lock(self.lock)
+        except OSError as error:
+            raise SettingError(
+                "output", f"cannot write to {self.path} ({error.strerror}). Choose another folder."
+            ) from None
+        try:
+            yield
+        finally:
+            lock.release()
+
+    def check_unused(self) -> None:
+        """For a run that has no checkpoint to continue from."""
+        for path in (self.result, self.summary):
+            if path.exists():
+                raise SettingError(
+                    "output",
+                    f"{self.path} holds {path.name}, but no checkpoint to continue from. "
+                    "Choose another folder, or use --fresh to move the old output aside.",
+                )
+
+    def move_aside(self) -> Path | None:
+        """Moves our files to a numbered folder beside this one. The user's own files stay."""
+        # The checkpoint goes last: cut short, the move leaves a run that can still be finished.
+        ours = (self.summary, self.result, self.log, self.previous, self.checkpoint)
+        present = [path for path in ours if path.exists()]
+        if not present:
+            return None
+        names = (self.path.with_name(f"{self.path.name}.{n}") for n in itertools.count(1))
+        aside = next(name for name in names if not os.path.lexists(name))
+        try:
+            aside.mkdir()
+            for path in present:
+                shutil.move(path, aside / path.name)
+        except OSError as error:
+            raise SettingError(
+                "output", f"cannot move the old output to {aside} ({error}). Choose another folder."
+            ) from None
+        return aside
+
+    def keep_finished_result(self) -> Path | None:
+        """Before a finished run goes on: keeps its result under previous/<generations>/."""
+        summary = read_json(self.summary)
+        if not summary or summary.get("status") != "finished":
+            return None
+        kept = self.previous / str(int(summary["generations"]))
+        for path in (self.result, self.summary):
+            if path.exists() and not (kept / path.name).exists():
+                with temporary_for(kept / path.name) as temporary:
+                    kept.mkdir(parents=True, exist_ok=True)
+                    temporary.unlink(missing_ok=True)
+                    try:
+                        temporary.hardlink_to(path)
+                    except OSError:
+                        shutil.copyfile(path, temporary)
+                    temporary.replace(kept / path.name)
+        return kept

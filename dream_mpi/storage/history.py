@@ -1,0 +1,70 @@
+"""The append-only streams of a run, such as its draws, read back from the segments."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dream_mpi.storage.sealed import datasets, open_sealed, verify
+
+BLOCK_BYTES = 2**24
+
+
+class Segment(NamedTuple):
+    path: Path
+    rows: dict[str, int]  # of each stream that it adds to
+
+
+class History:
+    def __init__(self) -> None:
+        self.segments: list[Segment] = []
+
+    @classmethod
+    def ending_with(cls, newest: Path) -> History:
+        """Follows each segment's link to the one before, and checks them all."""
+        history, name = cls(), newest.name
+        while name:
+            path = newest.with_name(name)
+            verify(path)
+            with open_sealed(path) as file:
+                rows = {stream: len(data) for stream, data in datasets(file).items()}
+                name = bytes(file.attrs["parent"]).decode()
+            history.segments.append(Segment(path, rows))
+        history.segments.reverse()
+        return history
+
+    def length(self, stream: str) -> int:
+        return sum(segment.rows.get(stream, 0) for segment in self.segments)
+
+    def blocks(self, stream: str) -> Iterator[NDArray[Any]]:
+        """All rows in order, in pieces of about BLOCK_BYTES however they were written."""
+        parts, size = [], 0
+        for segment in self.segments:
+            if not segment.rows.get(stream):
+                continue
+            with open_sealed(segment.path) as file:
+                data = file[stream]
+                step = max(1, BLOCK_BYTES * len(data) // max(data.nbytes, 1))
+                for first in range(0, len(data), step):
+                    parts.append(data[first : first + step])
+                    size += parts[-1].nbytes
+                    if size >= BLOCK_BYTES // 2:
+                        yield np.concatenate(parts)
+                        parts, size = [], 0
+        if parts:
+            yield np.concatenate(parts)
+
+    def read(self, stream: str, columns: slice | None = None) -> NDArray[Any]:
+        """A whole stream, or some columns of its last axis."""
+        whole, filled = np.empty(0), 0
+        for block in self.blocks(stream):
+            part = block if columns is None else block[..., columns]
+            if not filled:
+                whole = np.empty((self.length(stream), *part.shape[1:]), dtype=part.dtype)
+            whole[filled : filled + len(part)] = part
+            filled += len(part)
+        return whole

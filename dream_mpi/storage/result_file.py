@@ -1,0 +1,160 @@
+"""result.nc: netCDF-4 in the layout that ArviZ reads, written a block of draws at a time."""
+
+from __future__ import annotations
+
+import errno
+import os
+import shutil
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import h5netcdf
+import h5py
+import numpy as np
+
+from dream_mpi.arrays import Floats
+from dream_mpi.errors import InputError
+from dream_mpi.models.base import CAUSES
+from dream_mpi.problem.layout import Layout
+from dream_mpi.problem.observations import Observations
+from dream_mpi.samplers.base import LOG_LIKELIHOOD, LOG_PRIOR
+from dream_mpi.storage.files import FORMAT_VERSION, check_format, publish, temporary_for
+from dream_mpi.storage.history import History
+
+
+def write_result(
+    path: Path,
+    history: History,
+    layout: Layout,
+    chains: int,
+    observations: Observations,
+    attributes: Mapping[str, Any],
+) -> None:
+    with temporary_for(path) as temporary:
+        # HDF5 does not survive a full disk well, so look first. The segments hold more than this.
+        if shutil.disk_usage(path.parent).free < _size_at_most(history, observations):
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        with h5netcdf.File(temporary, "w", locking=False) as file:
+            file.attrs.update({"format_version": FORMAT_VERSION, **attributes})
+            for prefix, stream in (("", "draws"), ("warmup_", "warmup")):
+                if history.length(stream):
+                    _write_draws(file, prefix, history, stream, layout, chains)
+            _write_data(file, observations)
+            _write_tuning(file.create_group("sampler"), history, chains)
+            if history.length("failures"):
+                _write_failures(file.create_group("failures"), history.read("failures"), layout)
+        publish(temporary, path)
+
+
+def _size_at_most(history: History, observations: Observations) -> int:
+    data = [*observations.inputs.values(), observations.values]
+    segments = sum(segment.path.stat().st_size for segment in history.segments)
+    return segments + 3 * sum(array.nbytes for array in data if array is not None) + 2**18
+
+
+def _add_dimensions(group: Any, sizes: Mapping[str, int], first: int = 0) -> None:
+    for name, size in sizes.items():
+        if name not in group.dimensions:
+            group.dimensions[name] = size
+            group.create_variable(name, (name,), data=np.arange(first, first + size))
+
+
+def _write_draws(
+    file: Any, prefix: str, history: History, stream: str, layout: Layout, chains: int
+) -> None:
+    sizes = {"chain": chains, "draw": history.length(stream)}
+    draws, stats = (file.create_group(prefix + name) for name in ("posterior", "sample_stats"))
+    _add_dimensions(draws, sizes)
+    _add_dimensions(stats, sizes)
+    targets = {}
+    for variable in layout.variables:
+        own = {variable.dimension_name: variable.size} if variable.size else {}
+        _add_dimensions(draws, own)
+        targets[variable.name] = draws.create_variable(variable.name, (*sizes, *own), np.float64)
+    stat_targets = {}
+    first = 0
+    for block in history.blocks(stream):
+        rows, part = block.swapaxes(0, 1), slice(first, first + len(block))
+        for name, values in split_variables(rows, layout):
+            targets[name][:, part] = values
+        for name, values in split_stats(rows):
+            if name not in stat_targets:
+                stat_targets[name] = stats.create_variable(name, tuple(sizes), np.float64)
+            stat_targets[name][:, part] = values
+        first = part.stop
+
+
+def split_variables(rows: Floats, layout: Layout) -> Iterator[tuple[str, Floats]]:
+    for variable in layout.variables:
+        yield variable.name, rows[..., variable.columns if variable.size else variable.offset]
+
+
+def split_stats(rows: Floats) -> Iterator[tuple[str, Floats]]:
+    yield "lp", rows[..., LOG_PRIOR] + rows[..., LOG_LIKELIHOOD]
+    yield "log_prior", rows[..., LOG_PRIOR]
+    # ArviZ would take a variable named log_likelihood for pointwise values.
+    yield "total_log_likelihood", rows[..., LOG_LIKELIHOOD]
+
+
+def _write_data(file: Any, observations: Observations) -> None:
+    if (values := observations.values) is not None:
+        group = file.create_group("observed_data")
+        sizes = dict(zip(("row", "series"), values.shape, strict=False))
+        _add_dimensions(group, sizes)
+        group.create_variable("observed", tuple(sizes), data=values)
+    if observations.inputs:
+        group = file.create_group("constant_data")
+        for name, values in observations.inputs.items():
+            sizes = dict(zip(("input_row", f"{name}_dim_1"), values.shape, strict=False))
+            _add_dimensions(group, sizes)
+            group.create_variable(name, tuple(sizes), data=values)
+
+
+def _write_tuning(group: Any, history: History, chains: int) -> None:
+    accepted, crossover = history.read("accepted"), history.read("crossover")
+    _add_dimensions(group, {"generation": len(accepted)}, first=1)
+    group.create_variable("acceptance", ("generation",), data=accepted / chains)
+    sizes = dict(zip(("epoch", "crossover"), crossover.shape, strict=True))
+    _add_dimensions(group, sizes)
+    group.create_variable("crossover_probability", tuple(sizes), data=crossover)
+
+
+def _write_failures(group: Any, rows: Floats, layout: Layout) -> None:
+    rows = rows[rows[:, -1].argsort()]  # by ticket, since they arrived in any order
+    _add_dimensions(group, {"failure": len(rows)})
+    group.dimensions["parameter"] = layout.dimensions
+    labels = np.array(layout.labels, dtype=object)
+    group.create_variable("parameter", ("parameter",), h5py.string_dtype(), data=labels)
+    group.create_variable("point", ("failure", "parameter"), data=rows[:, :-2])
+    cause = group.create_variable("cause", ("failure",), data=rows[:, -2].astype(np.int8))
+    cause.attrs["flag_values"] = np.arange(len(CAUSES), dtype=np.int8)
+    cause.attrs["flag_meanings"] = " ".join(CAUSES)
+
+
+def read_group(path: Path, name: str) -> dict[str, Floats]:
+    """The variables of one group, without its coordinates; empty if there is no such group."""
+    with _open(path) as file:
+        if name not in file.groups:
+            return {}
+        group = file[name]
+        return {
+            key: data[...] for key, data in group.variables.items() if key not in group.dimensions
+        }
+
+
+def read_attributes(path: Path) -> dict[str, Any]:
+    with _open(path) as file:
+        return dict(file.attrs)
+
+
+def _open(path: Path) -> Any:
+    try:
+        file = h5netcdf.File(path, "r", locking=False)
+    except OSError as error:
+        raise InputError(
+            f"Cannot read {path} ({error}). Move it away and run again: "
+            "it is rebuilt from the checkpoint."
+        ) from None
+    check_format(int(file.attrs.get("format_version", 0)), path)
+    return file

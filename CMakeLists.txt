@@ -5,6 +5,8 @@ find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.SABIModule)
 
 python_add_library(core MODULE WITH_SOABI USE_SABI 3.11
   dream_mpi/native/module.c
+  dream_mpi/native/bind.c
+  dream_mpi/native/step.c
   dream_mpi/native/moves.c
   dream_mpi/native/priors.c
   dream_mpi/native/hymod.c

@@ -9,9 +9,6 @@ from enum import IntEnum
 
 import numpy as np
 
-from dream_mpi.arrays import Floats, Ints
-from dream_mpi.native import core
-
 
 class Purpose(IntEnum):
     """Checkpoints rely on these numbers: add to them, and never renumber."""
@@ -32,10 +29,3 @@ def generator(
     key = np.array([seed, purpose], dtype=np.uint64)
     counter = np.array([0, 0, generation, number], dtype=np.uint64)
     return np.random.Generator(np.random.Philox(key=key, counter=counter))
-
-
-def log_uniform(seed: int, purpose: Purpose, chain: Ints, generation: Ints) -> Floats:
-    """The log of one uniform number for each (chain, generation)."""
-    out = np.empty(len(chain))
-    core.log_uniform(seed, purpose, chain, generation, out)
-    return out

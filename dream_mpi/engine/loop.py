@@ -53,12 +53,7 @@ class Engine:
         return not self._executor.busy
 
     def _feed(self) -> None:
-        # Chains whose proposal needed no model run ask again at once, unless there is enough
-        # to do: then they wait for the next round, and share its cost.
-        while (requests := self._sampler.ask()) is not None:
-            self._queue = self._queue.join(requests)
-            if self._queue.size >= self._executor.workers:
-                break
+        self._queue = self._queue.join(self._sampler.ask())
         if self._queue.size:
             self._queue = self._executor.dispatch(self._queue.by_urgency())
 

@@ -41,6 +41,42 @@ typedef struct {
 /* Without normalising constants; minus infinity outside the bounds. */
 double log_prior(const prior_row *table, int64_t dimensions, const double *x);
 
+/* As in dream_mpi/randomness.py. */
+enum purpose { PURPOSE_MOVE = 3, PURPOSE_SELECT = 4, PURPOSE_ACCEPT = 5 };
+
+/* A state is a row: the point, and then these. */
+enum { LOG_PRIOR, LOG_LIKELIHOOD, TICKET, EXTRAS };
+
+/* Where a chain is in its step: the columns of `population.status`. */
+typedef struct {
+    int64_t generation; /* the last one completed */
+    int64_t phase;      /* what the chain does once no result is missing */
+    int64_t missing, move, chosen;
+} chain_status;
+
+enum phase { PROPOSE, SELECT, DECIDE };
+
+/* A view of arrays that Python owns; samplers/population.py describes them. */
+typedef struct {
+    uint64_t seed;
+    int64_t chains, dimensions, tries, first_ticket, lag, epoch_length, epochs, window_length;
+    move_settings moves; /* all but what depends on the epoch */
+    double prior_constant;
+    const prior_row *prior;
+    const double *archive, *crossover;
+    const int64_t *span;
+    chain_status *status;
+    double *current, *slots, *factor, *window_states, *asked_points;
+    int64_t *waiting, *window_moves, *asked_tickets;
+} population;
+
+/* Takes each chain as far as it can go without new results, but into no generation past
+ * `horizon`. Returns the number of points asked for, and says if the horizon held a chain back. */
+int64_t advance(const population *p, int64_t horizon, int *held_back);
+
+/* Returns 0 if nothing is waiting for this ticket. */
+int tell(const population *p, int64_t ticket, double log_likelihood);
+
 /* parameters: Cmax, b, alpha, Rs, Rq. Everything in mm and days. */
 void hymod(const double *parameters, const double *rain, const double *evaporation, int64_t days,
            double *discharge);

@@ -1,29 +1,16 @@
 """All arrays are C-contiguous; results go into the last ones."""
 
-from dream_mpi.arrays import Floats, Ints
+from dream_mpi.arrays import Arrays, Floats, Ints
 
-def log_uniform(seed: int, purpose: int, chain: Ints, generation: Ints, out: Floats, /) -> None:
-    """The log of the first uniform number at each address."""
+def bind(numbers: dict[str, float], arrays: Arrays, /) -> object:
+    """A handle on the arrays of a `Population`, which must then only be changed in place."""
 
-def jump(
-    seed: int,
-    purpose: int,
-    first_slot: int,
-    tuning: tuple[int, float, float, float, float],  # pairs, jitter, scale, unit jump, snooker
-    chain: Ints,  # (n,)
-    generation: Ints,  # (n,)
-    epoch: Ints,  # (n,): the row of `span` and `crossover` that each step uses
-    origin: Floats,  # (n, at least d)
-    archive: Floats,  # (m, d)
-    span: Ints,  # (epochs, 2): the archive rows in use, as start and stop
-    crossover: Floats,  # (epochs, crossover values)
-    noise: Floats,  # (d,)
-    out: Floats,  # (n, tries, at least d)
-    log_factor: Floats,  # (n, tries)
-    kind: Ints,  # (n,)
-    /,
-) -> None:
-    """DREAM(ZS) candidates around each origin, their log Hastings factors and the move used."""
+def advance(handle: object, horizon: int, /) -> tuple[int, bool]:
+    """How many points are newly asked for, and whether the horizon held a chain back."""
+
+def tell(handle: object, tickets: Ints, log_likelihoods: Floats, /) -> None: ...
+def uniforms(seed: int, purpose: int, chain: int, generation: int, out: Floats, /) -> None:
+    """The stream at an address, for holding this generator against NumPy's."""
 
 def log_prior(constant: float, table: Floats, x: Floats, out: Floats, /) -> None:
     """`table` has one row of family, low, high, centre and spread for each dimension."""

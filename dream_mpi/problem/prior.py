@@ -16,7 +16,7 @@ from dream_mpi.problem.marginals import FLAT, Marginal
 class Prior:
     def __init__(self, marginals: Sequence[Marginal]) -> None:
         self.marginals = list(marginals)
-        self._constant = math.fsum(marginal.log_constant for marginal in marginals)
+        self.constant = math.fsum(marginal.log_constant for marginal in marginals)
         rows = []
         # One SciPy call serves all the columns of a family.
         alike = defaultdict(list)
@@ -25,20 +25,26 @@ class Prior:
             rows.append([family, marginal.low, marginal.high, centre, spread])
             if marginal.plain is None:
                 alike[marginal.family, tuple(sorted(marginal.keywords))].append(column)
-        self._table = np.array(rows, dtype=np.float64)
+        self.table = np.array(rows, dtype=np.float64)
         self._by_scipy = [
             (family, columns, {w: [marginals[c].keywords[w] for c in columns] for w in words})
             for (family, words), columns in alike.items()
         ]
+        self.is_plain = not alike
 
     def log_density(self, points: Floats) -> Floats:
-        """Minus infinity outside the support. Columns beyond the last parameter are ignored."""
+        """Minus infinity outside the support."""
         total = np.empty(len(points))
-        core.log_prior(self._constant, self._table, np.ascontiguousarray(points), total)
+        core.log_prior(self.constant, self.table, np.ascontiguousarray(points), total)
+        return total + self.other_terms(points)
+
+    def other_terms(self, points: Floats) -> Floats:
+        """What SciPy adds to the part that the C core computes from `constant` and `table`."""
+        total = np.zeros(len(points))
         for family, columns, keywords in self._by_scipy:
             with np.errstate(all="ignore"):
                 terms = family.logpdf(points.take(columns, axis=1), **keywords)
                 for term in terms.T:  # in a fixed order, whatever the number of rows
                     total += term
-            total[~np.isfinite(total)] = -np.inf  # a pole, as of gamma at 0, would trap a chain
+        total[~np.isfinite(total)] = -np.inf  # a pole, as of gamma at 0, would trap a chain
         return total

@@ -1,4 +1,4 @@
-"""The archive of past states and the crossover tuning of DREAM(ZS), and the moves made from them.
+"""The archive of past states and the crossover tuning of DREAM(ZS).
 
 Both change every `archive_every` generations; each such version is an epoch. Generation t uses
 the last epoch that was complete `lag` generations earlier, so chains need not keep in step.
@@ -10,25 +10,15 @@ import numpy as np
 
 from dream_mpi.arrays import Arrays, Floats, Ints
 from dream_mpi.config.schema import SamplerSettings
-from dream_mpi.native import core
-from dream_mpi.randomness import Purpose
 from dream_mpi.samplers.base import EXTRAS, ReadStream
 
 CROSSOVER_FLOOR = 0.1  # the share of steps spread evenly over the crossover values
 
 
 class Archive:
-    def __init__(self, settings: SamplerSettings, first_points: Floats, seed: int) -> None:
+    def __init__(self, settings: SamplerSettings, first_points: Floats) -> None:
         assert settings.warmup is not None
-        self._settings, self._seed = settings, seed
-        self.every, self._lag = settings.archive_every, settings.lag
-        self._tuning = (
-            settings.pairs,
-            settings.jitter,
-            settings.jump_scale,
-            settings.unit_jump,
-            settings.snooker,
-        )
+        self._settings, self.every, self._lag = settings, settings.archive_every, settings.lag
         # The first generation after warm-up uses this epoch.
         self._last_tuned = max(settings.warmup + 1 - self._lag, 0) // self.every
         frozen = settings.archive == "frozen"
@@ -42,6 +32,7 @@ class Archive:
             self._span[-1, 0] = min(early, self._span[-1, 1] - first)
         self._points = np.empty((self._span[-1, 1], first_points.shape[1]))
         self._points[:first] = first_points
+        self._noise = np.empty(first_points.shape[1])
         self._set_noise()
         self._crossover = np.empty((self._last + 1, settings.crossovers))
         self._crossover[0] = 1 / settings.crossovers
@@ -59,24 +50,13 @@ class Archive:
         """The last generation whose moves can be made from the epochs so far."""
         return (self.epoch + 1) * self.every + self._lag - 1 if self.growing else np.inf
 
-    def propose(
-        self, chains: Ints, generations: Ints, origins: Floats, first_slot: int, count: int
-    ) -> tuple[Floats, Floats, Ints]:
-        """`count` rows around each origin, their log Hastings factors, and each step's move.
+    def numbers(self) -> dict[str, int]:
+        return {"epochs": self._last + 1, "archive_rows": len(self._points)}
 
-        All rows of a step come from one move. Snooker rows share their anchor, and so their line:
-        along it the move is symmetric, and the factors turn it into a move for the whole space.
-        """
-        n = len(chains)
-        epochs = np.minimum(np.maximum(generations - self._lag, 0) // self.every, self._last)
-        rows = np.empty((n, count, origins.shape[1]))
-        factors, moves = np.empty((n, count)), np.empty(n, dtype=np.int64)
-        tables = self._points, self._span, self._crossover, self._noise
-        step = chains, generations, epochs, origins
-        core.jump(
-            self._seed, Purpose.MOVE, first_slot, self._tuning, *step, *tables, rows, factors, moves
-        )
-        return rows, factors, moves
+    def arrays(self) -> Arrays:
+        """What the moves read. They hold on to these arrays, so none may be replaced."""
+        tables = {"span": self._span, "crossover": self._crossover, "noise": self._noise}
+        return {"archive": self._points, **tables}
 
     def absorb(self, states: Floats, moves: Ints) -> None:
         """Completes an epoch from its states, the one before included, and its moves."""
@@ -106,7 +86,7 @@ class Archive:
         # Relative to each parameter's spread: an absolute 1e-12 would swamp a permeability in m2.
         ordered = np.sort(self._points[: self._span[0, 1]], axis=0)
         quarter = len(ordered) // 4
-        self._noise = self._settings.noise * (ordered[-1 - quarter] - ordered[quarter])
+        self._noise[:] = self._settings.noise * (ordered[-1 - quarter] - ordered[quarter])
 
     def drain(self) -> Arrays:
         start = self._span[self._drained, 1] if self._drained >= 0 else 0

@@ -43,15 +43,16 @@ class Requests(NamedTuple):
         return Requests(self.tickets[rows], self.points[rows])
 
     def by_urgency(self) -> Requests:
-        return self.pick(self.tickets.argsort(kind="stable"))
+        order = self.tickets.argsort(kind="stable")
+        return Requests(self.tickets[order], self.points.take(order, axis=0))
 
 
 NOTHING = Requests(np.empty(0, dtype=np.int64), np.empty((0, 0)))
 
 
 class Sampler(Protocol):
-    def ask(self) -> Requests | None:
-        """New points, perhaps none this time. None if nothing can happen until it is told more."""
+    def ask(self) -> Requests:
+        """All new points. With none, and none outstanding, the sampler is done."""
 
     def tell(self, tickets: Ints, log_likelihoods: Floats) -> None:
         """Results, in any order and any grouping."""

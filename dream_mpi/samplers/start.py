@@ -8,7 +8,7 @@ from dream_mpi.arrays import Arrays, Floats, Ints
 from dream_mpi.errors import SettingError
 from dream_mpi.problem.prior import Prior
 from dream_mpi.randomness import Purpose, generator
-from dream_mpi.samplers.base import EXTRAS, LOG_LIKELIHOOD, LOG_PRIOR, TICKET, Requests
+from dream_mpi.samplers.base import EXTRAS, LOG_LIKELIHOOD, LOG_PRIOR, NOTHING, TICKET, Requests
 from dream_mpi.samplers.initial import Initial
 
 MAX_ROUNDS = 1000
@@ -27,9 +27,9 @@ class Start:
     def found(self) -> int:
         return int(np.isfinite(self.rows[:, LOG_LIKELIHOOD]).sum())
 
-    def ask(self) -> Requests | None:
+    def ask(self) -> Requests:
         if self._waiting.any():
-            return None
+            return NOTHING
         chains = len(self.rows)
         lacking = np.flatnonzero(self.rows[:, LOG_LIKELIHOOD] == -np.inf)
         if self.rounds == MAX_ROUNDS:

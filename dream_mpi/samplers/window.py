@@ -25,10 +25,12 @@ class Window:
         self.closed = 0  # the last generation that has left
         self._streams: dict[str, list[Floats | Ints]] = {"warmup": [], "draws": [], "accepted": []}
 
-    def record(self, chains: Ints, generations: Ints, states: Floats, moves: Ints) -> None:
-        slots = generations % self.length
-        self._states[slots, chains] = states
-        self._moves[slots, chains] = moves
+    def arrays(self) -> Arrays:
+        """Each step ends by writing to these, at its generation modulo `length`."""
+        return {"window_states": self._states, "window_moves": self._moves}
+
+    def begin(self, states: Floats) -> None:
+        self._states[0] = states
 
     def states(self, first: int, last: int) -> Floats:
         return self._states[np.arange(first, last + 1) % self.length]

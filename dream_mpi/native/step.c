@@ -1,0 +1,185 @@
+/* One step of a chain, as a state machine that pauses wherever it needs the model.
+ *
+ * This is multiple-try Metropolis-Hastings (Liu, Liang and Wong 2000). A step has a slot for each
+ * try, then one for each reference point; with one try there are none, and it is the plain rule.
+ * A slot's weight is its posterior density times its Hastings factor from the current state. */
+#include <string.h>
+
+#include "core.h"
+
+typedef struct {
+    const population *p;
+    int64_t index;
+    chain_status *status;
+    double *current, *slots, *factor;
+    int64_t *waiting;
+} chain;
+
+static int64_t width(const population *p) { return p->dimensions + EXTRAS; }
+static int64_t slot_count(const population *p) { return 2 * p->tries - 1; }
+static double *slot_row(const chain *c, int64_t slot) { return c->slots + slot * width(c->p); }
+
+static chain chain_at(const population *p, int64_t index)
+{
+    int64_t first = index * slot_count(p);
+    return (chain){p, index, p->status + index, p->current + index * width(p),
+                   p->slots + first * width(p), p->factor + first, p->waiting + first};
+}
+
+static stream step_stream(const chain *c, enum purpose purpose, int64_t slot)
+{
+    return stream_at(c->p->seed, purpose, c->index, c->status->generation + 1, slot);
+}
+
+/* Relative to the current state, so that a constant in the log-likelihood drops out. */
+static double log_weight(const chain *c, int64_t slot)
+{
+    const double *there = slot_row(c, slot) + c->p->dimensions;
+    const double *here = c->current + c->p->dimensions;
+    return (there[LOG_LIKELIHOOD] - here[LOG_LIKELIHOOD]) + (there[LOG_PRIOR] - here[LOG_PRIOR]) +
+           c->factor[slot];
+}
+
+static double log_add(double a, double b)
+{
+    double high = fmax(a, b), low = fmin(a, b);
+    return low == -INFINITY ? high : high + log1p(exp(low - high));
+}
+
+static double log_total(const chain *c, int64_t first, int64_t stop)
+{
+    double total = -INFINITY;
+    for (int64_t slot = first; slot < stop; slot++)
+        total = log_add(total, log_weight(c, slot));
+    return total;
+}
+
+/* The one acceptance rule, with the reference points in the slots before `stop`. */
+static int accepts(const chain *c, int64_t stop)
+{
+    double forward = log_total(c, 0, c->p->tries);
+    double backward = log_add(log_total(c, c->p->tries, stop), 0); /* with the current state */
+    stream random = step_stream(c, PURPOSE_ACCEPT, 0);
+    return log(next_uniform(&random)) < forward - backward;
+}
+
+/* The archive and tuning as they stood `lag` generations before this step. */
+static move_settings settings_for(const chain *c)
+{
+    const population *p = c->p;
+    int64_t known = c->status->generation + 1 - p->lag;
+    int64_t epoch = known < 0 ? 0 : known / p->epoch_length;
+    if (epoch >= p->epochs)
+        epoch = p->epochs - 1;
+    move_settings settings = p->moves;
+    settings.archive = p->archive + p->span[2 * epoch] * p->dimensions;
+    settings.archive_size = p->span[2 * epoch + 1] - p->span[2 * epoch];
+    settings.crossover = p->crossover + epoch * settings.crossovers;
+    return settings;
+}
+
+/* Draws slots `first` to `stop` around `origin`, and asks for those that can matter.
+ *
+ * All slots of a step use one move. Snooker slots share their anchor, and so their line: along
+ * it the move is symmetric, and the Hastings factors make it a move for the whole space. */
+static void fill(const chain *c, const double *origin, double origin_factor, int64_t first,
+                 int64_t stop, int64_t *asked)
+{
+    const population *p = c->p;
+    const int64_t d = p->dimensions;
+    move_settings settings = settings_for(c);
+    stream random = step_stream(c, PURPOSE_MOVE, 0);
+    move chosen = choose_move(&settings, &random);
+    c->status->move = chosen.kind;
+
+    int64_t step = c->status->generation * p->chains + c->index;
+    for (int64_t slot = first; slot < stop; slot++) {
+        double *row = slot_row(c, slot);
+        int64_t ticket = p->first_ticket + step * slot_count(p) + slot;
+        random = step_stream(c, PURPOSE_MOVE, slot + 1);
+        c->factor[slot] = origin_factor + apply_move(&settings, chosen, &random, origin, row);
+        row[d + LOG_PRIOR] = p->prior_constant + log_prior(p->prior, d, row);
+        row[d + LOG_LIKELIHOOD] = -INFINITY;
+        row[d + TICKET] = (double)ticket;
+        if (row[d + LOG_PRIOR] + c->factor[slot] > -INFINITY) {
+            c->waiting[slot] = 1;
+            c->status->missing++;
+            p->asked_tickets[*asked] = ticket;
+            memcpy(p->asked_points + *asked * d, row, (size_t)d * sizeof(double));
+            ++*asked;
+        }
+    }
+}
+
+/* One of the tries, with probability in proportion to its weight. */
+static int64_t select_try(const chain *c)
+{
+    double total = log_total(c, 0, c->p->tries);
+    stream random = step_stream(c, PURPOSE_SELECT, 0);
+    double left = next_uniform(&random);
+    int64_t chosen = 0;
+    for (int64_t slot = 0; slot < c->p->tries && left >= 0; slot++) {
+        double share = exp(log_weight(c, slot) - total);
+        if (share > 0)
+            chosen = slot;
+        left -= share;
+    }
+    return chosen;
+}
+
+static void complete(const chain *c, int accepted)
+{
+    const population *p = c->p;
+    size_t bytes = (size_t)width(p) * sizeof(double);
+    if (accepted)
+        memcpy(c->current, slot_row(c, c->status->chosen), bytes);
+    int64_t place = ++c->status->generation % p->window_length * p->chains + c->index;
+    memcpy(p->window_states + place * width(p), c->current, bytes);
+    p->window_moves[place] = c->status->move;
+    c->status->phase = PROPOSE;
+}
+
+int64_t advance(const population *p, int64_t horizon, int *held_back)
+{
+    int64_t asked = 0;
+    *held_back = 0;
+    for (int64_t index = 0; index < p->chains; index++) {
+        chain c = chain_at(p, index);
+        while (!c.status->missing) {
+            if (c.status->phase == DECIDE) {
+                complete(&c, accepts(&c, slot_count(p)));
+            } else if (c.status->phase == SELECT) {
+                /* Reference points can only lower the ratio: if it fails without them, they
+                 * need not be run. */
+                if (!accepts(&c, p->tries)) {
+                    complete(&c, 0);
+                    continue;
+                }
+                int64_t slot = c.status->chosen = select_try(&c);
+                fill(&c, slot_row(&c, slot), c.factor[slot], p->tries, slot_count(p), &asked);
+                c.status->phase = DECIDE;
+            } else if (c.status->generation < horizon) {
+                fill(&c, c.current, 0, 0, p->tries, &asked);
+                c.status->phase = p->tries > 1 ? SELECT : DECIDE;
+            } else {
+                *held_back = 1;
+                break;
+            }
+        }
+    }
+    return asked;
+}
+
+int tell(const population *p, int64_t ticket, double log_likelihood)
+{
+    if (ticket < p->first_ticket)
+        return 0;
+    int64_t place = (ticket - p->first_ticket) % (p->chains * slot_count(p));
+    double *extras = p->slots + place * width(p) + p->dimensions;
+    if (!p->waiting[place] || extras[TICKET] != (double)ticket)
+        return 0;
+    extras[LOG_LIKELIHOOD] = log_likelihood;
+    p->waiting[place] = 0;
+    p->status[place / slot_count(p)].missing--;
+    return 1;
+}

@@ -9,6 +9,7 @@ python_add_library(core MODULE WITH_SOABI USE_SABI 3.11
   dream_mpi/native/step.c
   dream_mpi/native/moves.c
   dream_mpi/native/priors.c
+  dream_mpi/native/gaussian.c
   dream_mpi/native/hymod.c
   dream_mpi/native/lotka_volterra.c)
 set_target_properties(core PROPERTIES C_STANDARD 11 C_VISIBILITY_PRESET hidden)

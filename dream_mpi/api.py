@@ -109,8 +109,8 @@ def _as_table(name: str, prior: Any) -> Any:
     from scipy import stats
 
     family = prior.dist
-    if type(getattr(stats, family.name, None)) is not type(family):
-        raise SettingError(f"parameters.{name}", "is not a distribution of scipy.stats. Use one.")
+    if not isinstance(getattr(stats, family.name, None), stats.rv_continuous):
+        raise SettingError(f"parameters.{name}", "must be a continuous scipy.stats distribution.")
     words = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
     given = dict(zip(words, prior.args, strict=False)) | prior.kwds
     return {"prior": family.name, "loc": 0, **given}

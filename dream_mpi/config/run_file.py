@@ -24,11 +24,12 @@ def read_tables(
     source: str | os.PathLike[str] | Mapping[str, Any], overrides: Sequence[Override] = ()
 ) -> dict[str, Any]:
     """The tables of a run file or a mapping, not yet validated."""
+    tables: dict[str, Any]
     if isinstance(source, Mapping):
         tables, folder = dict(source), Path.cwd()
     else:
         tables, folder = _read_toml(Path(source)), Path(source).absolute().parent
-    tables = _tidy({"output": "out", **tables}, (), folder)
+    tables = dict(_tidy({"output": "out", **tables}, (), folder))
     for key, value in overrides:
         table = tables
         for depth, name in enumerate(key[:-1], start=1):

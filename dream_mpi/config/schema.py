@@ -22,7 +22,7 @@ class ModelSettings(Table):
     vectorized: bool = False
     options: dict[str, Any] = {}
     stochastic: bool | None = None
-    block: Whole = Field(16, ge=1)
+    block: Whole = Field(default=16, ge=1)
     on_error: Literal["reject", "abort"] = "reject"
 
 
@@ -32,9 +32,9 @@ class DataSettings(Table):
     values: Any = None
     inputs: dict[str, Input] = {}
     scale: float = 1.0
-    spinup: Whole = Field(0, ge=0)
+    spinup: Whole = Field(default=0, ge=0)
     missing: Numbers = []
-    skip: Whole = Field(0, ge=0)
+    skip: Whole = Field(default=0, ge=0)
     delimiter: Literal[",", ";", "\t", "|", " "] | None = None
     decimal: Literal[".", ","] | None = None
 
@@ -46,24 +46,24 @@ class LikelihoodSettings(Table):
 
 class SamplerSettings(Table):
     method: Literal["dream-zs", "mt-dream-zs"] = "dream-zs"
-    chains: Whole = Field(8, ge=1, le=100_000)
-    generations: Whole = Field(5000, ge=1, le=10**9)
-    warmup: Whole | None = Field(None, ge=0)
-    thin: Whole = Field(1, ge=1)
+    chains: Whole = Field(default=8, ge=1, le=100_000)
+    generations: Whole = Field(default=5000, ge=1, le=10**9)
+    warmup: Whole | None = Field(default=None, ge=0)
+    thin: Whole = Field(default=1, ge=1)
     initial: Any = "latin"
-    tries: Whole | None = Field(None, ge=1, le=1000)
-    lag: Whole = Field(10, ge=1, le=10_000)
-    pairs: Whole = Field(3, ge=1, le=16)
-    crossovers: Whole = Field(3, ge=1, le=100)
+    tries: Whole | None = Field(default=None, ge=1, le=1000)
+    lag: Whole = Field(default=10, ge=1, le=10_000)
+    pairs: Whole = Field(default=3, ge=1, le=16)
+    crossovers: Whole = Field(default=3, ge=1, le=100)
     adapt_crossover: bool = True
-    snooker: float = Field(0.1, ge=0, le=1)
-    unit_jump: float = Field(0.2, ge=0, le=1)
-    jump_scale: float = Field(1.0, gt=0)
-    jitter: float = Field(0.1, ge=0, le=1)
-    noise: float = Field(1e-12, ge=0)
+    snooker: float = Field(default=0.1, ge=0, le=1)
+    unit_jump: float = Field(default=0.2, ge=0, le=1)
+    jump_scale: float = Field(default=1.0, gt=0)
+    jitter: float = Field(default=0.1, ge=0, le=1)
+    noise: float = Field(default=1e-12, ge=0)
     archive: Literal["frozen", "growing"] = "frozen"
-    archive_start: Whole | None = Field(None, ge=3, le=10**7)
-    archive_every: Whole = Field(10, ge=1, le=10_000)
+    archive_start: Whole | None = Field(default=None, ge=3, le=10**7)
+    archive_every: Whole = Field(default=10, ge=1, le=10_000)
 
 
 class CheckpointSettings(Table):
@@ -71,7 +71,7 @@ class CheckpointSettings(Table):
 
 
 class Settings(Table):
-    seed: Whole | None = Field(None, ge=0, lt=2**63)
+    seed: Whole | None = Field(default=None, ge=0, lt=2**63)
     output: str = "out"
     progress: Duration | None = None
     model: ModelSettings

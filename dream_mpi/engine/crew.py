@@ -10,6 +10,7 @@ from dream_mpi.engine.stop import Stop
 from dream_mpi.engine.worker import Setup
 
 GRACE_SECONDS = 3.0  # without an answer from any worker, after which the rest count as stuck
+SILENCE = 0
 
 
 class Crew:
@@ -22,13 +23,12 @@ class Crew:
         """Returns once every worker has loaded the model, or a stop is asked for."""
         self.link.send_to_workers(Tag.SETUP, setup)
         loading = set(self._at_work)
-        for message in self._messages():
-            if message is not None:
-                if message.tag == Tag.ERROR:
-                    raise message.body
-                if message.tag == Tag.STOP:
-                    stop.request(message.body)
-                loading.discard(message.source)
+        for rank, tag, body in self._messages():
+            if tag == Tag.ERROR:
+                raise body
+            if tag == Tag.STOP:
+                stop.request(body)
+            loading.discard(rank)
             if stop.reason or not loading:
                 return
 
@@ -43,23 +43,23 @@ class Crew:
         self.halt()
         assert self._halted_at is not None
         last_heard = self._halted_at
-        for message in self._messages():
-            if message is not None and message.tag == Tag.HALTED:
-                self._at_work.discard(message.source)
+        for rank, tag, _ in self._messages():
+            if tag == Tag.HALTED:
+                self._at_work.discard(rank)
                 last_heard = time.perf_counter()
             if not self._at_work:
                 break
-            if message is None and time.perf_counter() - last_heard > GRACE_SECONDS:
+            if tag == SILENCE and time.perf_counter() - last_heard > GRACE_SECONDS:
                 return False
         self.link.send_to_workers(Tag.END, ending)
         self.link.close()
         return True
 
-    def _messages(self) -> Iterator[Message | None]:
-        """Without end; None after each nap."""
+    def _messages(self) -> Iterator[Message]:
+        """Without end; SILENCE after each nap."""
         started = time.perf_counter()
         while True:
             if (message := self.link.poll()) is None:
                 nap(time.perf_counter() - started)
                 message = self.link.poll()
-            yield message
+            yield message or (0, SILENCE, None)

@@ -6,14 +6,11 @@ import pickle
 import sys
 import time
 from collections import deque
-from enum import IntEnum
-from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
-import numpy as np
-
-from dream_mpi.arrays import Floats
 from dream_mpi.engine.launcher import find_launch
 from dream_mpi.errors import InputError
+from dream_mpi.native import core
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm, Request
@@ -21,12 +18,14 @@ if TYPE_CHECKING:
 SHORTEST_NAP, LONGEST_NAP = 2e-5, 0.05
 
 
-class Tag(IntEnum):
+class Tag:
+    """Plain integers, since an enum's members are slow to reach."""
+
     # Arrays of float64:
     POINTS = 1  # rows of a ticket and a point
-    VALUES = 2  # the seconds taken, then a log-likelihood for each point
+    VALUES = 2  # rows of a ticket, its log-likelihood and the seconds it took
     # Pickled objects:
-    DETAILS = 3  # a batch's values, with its failures
+    OUTCOME = 3  # in place of VALUES, for a batch with failures
     SETUP = 4
     READY = 5
     ERROR = 6
@@ -36,15 +35,15 @@ class Tag(IntEnum):
     END = 10
 
 
-class Message(NamedTuple):
-    source: int
-    tag: int
-    body: Any
+Message = tuple[int, int, Any]  # source, tag, body
 
 
-def nap(waited: float, longest: float = LONGEST_NAP) -> None:
-    """Sleeps for a sixteenth of the wait so far, which is the most that it adds to the wait."""
-    time.sleep(min(max(waited / 16, SHORTEST_NAP), longest))
+def nap(waited: float, expected: float = 0.0, longest: float = LONGEST_NAP) -> None:
+    """Sleeps for a small part of the wait so far, or of the wait that is expected.
+
+    Each waking costs a core some ten microseconds, which adds up where ranks share cores.
+    """
+    time.sleep(min(max(waited / 16, expected / 4, SHORTEST_NAP), longest))
 
 
 def wait(request: Request) -> None:
@@ -98,23 +97,25 @@ class Link:
         wait(request)
         self.rank, self.size = self.comm.rank, self.comm.size
         self._status = self._mpi.Status()
+        self._anyone = self._mpi.ANY_SOURCE, self._mpi.ANY_TAG, self._status
+        self._byte = self._mpi.BYTE
         self._sending: deque[tuple[Request, object]] = deque()
 
-    def send_array(self, rank: int, tag: Tag, array: Floats) -> None:
-        self._post(rank, tag, array)
+    def send(self, rank: int, tag: int, body: object = None) -> None:
+        self.send_buffer(rank, tag, pickle.dumps(body, pickle.HIGHEST_PROTOCOL))
 
-    def send(self, rank: int, tag: Tag, body: object = None) -> None:
-        self._post(rank, tag, pickle.dumps(body, pickle.HIGHEST_PROTOCOL))
-
-    def send_to_workers(self, tag: Tag, body: object = None) -> None:
+    def send_to_workers(self, tag: int, body: object = None) -> None:
         content = pickle.dumps(body, pickle.HIGHEST_PROTOCOL)
         for rank in range(1, self.size):
-            self._post(rank, tag, content)
+            self.send_buffer(rank, tag, content)
 
-    def _post(self, rank: int, tag: Tag, buffer: Any) -> None:
+    def send_buffer(self, rank: int, tag: int, buffer: Any) -> None:
+        # The buffer must outlive the request.
+        self._sending.append((self.comm.Isend((buffer, self._byte), rank, tag), buffer))
+
+    def forget_sent(self) -> None:
         while self._sending and self._sending[0][0].Test():
             self._sending.popleft()
-        self._sending.append((self.comm.Isend([buffer, self._mpi.BYTE], rank, tag), buffer))
 
     def flush(self) -> None:
         """Waits until all that was sent has left. A large message moves only while we poll."""
@@ -123,15 +124,14 @@ class Link:
 
     def poll(self) -> Message | None:
         """The next message, if one has arrived."""
-        status = self._status
+        status, anyone = self._status, self._anyone
         # A probe that finds nothing may still have drawn a message in, so look twice.
-        found = self.comm.Improbe(status=status) or self.comm.Improbe(status=status)
+        found = self.comm.Improbe(*anyone) or self.comm.Improbe(*anyone)
         if found is None:
             return None
-        size, tag = status.Get_count(), status.tag
-        buffer: Any = np.empty(size // 8) if tag <= Tag.VALUES else bytearray(size)
-        wait(found.Irecv([buffer, self._mpi.BYTE]))
-        return Message(status.source, tag, buffer if tag <= Tag.VALUES else pickle.loads(buffer))
+        buffer, tag = bytearray(status.count), status.tag
+        wait(found.Irecv((buffer, self._byte)))
+        return status.source, tag, buffer if tag <= Tag.VALUES else pickle.loads(buffer)
 
     def close(self) -> None:
         self.flush()
@@ -142,5 +142,6 @@ class Link:
         sys.stdout.flush()
         sys.stderr.flush()
         time.sleep(0.2)  # for the launcher to pass our last words on
+        core.guard_exit(False)
         self._mpi.COMM_WORLD.Abort(status)
         raise SystemExit(status)

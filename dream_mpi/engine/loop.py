@@ -5,8 +5,7 @@ from __future__ import annotations
 import time
 from typing import NamedTuple, Protocol
 
-import numpy as np
-
+from dream_mpi.arrays import Floats
 from dream_mpi.engine.tally import Tally
 from dream_mpi.models.base import Outcome
 from dream_mpi.samplers.base import Requests, Sampler
@@ -15,7 +14,7 @@ from dream_mpi.samplers.base import Requests, Sampler
 class Running(NamedTuple):
     rank: int
     since: float  # by time.time()
-    requests: Requests
+    points: Floats
 
 
 class Executor(Protocol):
@@ -58,10 +57,7 @@ class Engine:
             self._queue = self._executor.dispatch(self._queue.by_urgency())
 
     def _tell(self, outcomes: list[Outcome]) -> None:
-        counted = [outcome for outcome in outcomes if self._tally.admit(outcome)]
-        if len(counted) == 1:
-            self._sampler.tell(counted[0].tickets, counted[0].values)
-        elif counted:
-            tickets = np.concatenate([outcome.tickets for outcome in counted])
-            self._sampler.tell(tickets, np.concatenate([outcome.values for outcome in counted]))
+        for outcome in outcomes:
+            if self._tally.admit(outcome):
+                self._sampler.tell(outcome.tickets, outcome.values)
         self._tally.raise_if_fatal()

@@ -1,4 +1,7 @@
-"""Rank 0's side of the work: batches out to the workers, and values back."""
+"""Rank 0's side of the work: batches out to the workers, and values back.
+
+What is done here for each message sets the most evaluations a second that a job can reach.
+"""
 
 from __future__ import annotations
 
@@ -8,12 +11,13 @@ from collections import deque
 
 import numpy as np
 
+from dream_mpi.arrays import Floats
 from dream_mpi.engine.cost import Cost
-from dream_mpi.engine.link import Link, Message, Tag, nap
+from dream_mpi.engine.link import Link, Tag, nap
 from dream_mpi.engine.loop import Running
 from dream_mpi.engine.stop import Stop
 from dream_mpi.models.base import Model, Outcome
-from dream_mpi.samplers.base import Requests
+from dream_mpi.samplers.base import NOTHING, Requests
 
 BATCH_SECONDS = 0.02  # long enough to hide a message, short enough to keep the load even
 # A worker whose batches take this long gets its next one early, so that it never waits for
@@ -28,7 +32,7 @@ class Pool:
         self.workers = link.size - 1
         self.waited = 0.0
         self._cost = Cost(model)
-        self._batches: list[deque[Requests]] = [deque() for _ in range(link.size)]
+        self._batches: list[deque[Floats]] = [deque() for _ in range(link.size)]  # as sent
         self._since = [0.0] * link.size  # when each worker began its current batch
         self._idle = deque(range(1, link.size))
         self._one_batch: dict[int, None] = {}  # an ordered set: the longest at it comes first
@@ -40,77 +44,85 @@ class Pool:
         return self._points > 0
 
     def dispatch(self, queue: Requests) -> Requests:
-        share = math.ceil((queue.size + self._points) / self.workers)
-        size = self._cost.batch(BATCH_SECONDS, share)
-        shortest, longest = PREFETCH_SECONDS
+        size = self._batch_size(queue.size)
+        room = len(self._idle)
+        if self._prefetching:
+            room = 2 * room + len(self._one_batch)
+        taken = min(room * size, queue.size)
+        if not taken:
+            return queue
+        rows = np.empty((taken, 1 + queue.points.shape[1]))
+        rows[:, 0], rows[:, 1:] = queue.tickets[:taken], queue.points[:taken]
+
+        now, idle, one_batch, batches = time.time(), self._idle, self._one_batch, self._batches
+        self._link.forget_sent()
+        for first in range(0, taken, size):
+            if idle:
+                rank = idle.popleft()
+                one_batch[rank], self._since[rank] = None, now
+            else:
+                del one_batch[rank := next(iter(one_batch))]
+            batch = rows[first : first + size]
+            self._link.send_buffer(rank, Tag.POINTS, batch)
+            batches[rank].append(batch)
+        self._points += taken
+        return NOTHING if taken == queue.size else queue.pick(slice(taken, None))
+
+    def _batch_size(self, queued: int) -> int:
+        share = math.ceil((queued + self._points) / self.workers)
         half = self._cost.batch(BATCH_SECONDS, math.ceil(share / 2))
+        shortest, longest = PREFETCH_SECONDS
         self._prefetching = (
             share > 1
             and not self._model.wants_many
             and shortest < half * self._cost.per_point < longest
         )
-        if self._prefetching:
-            size = half
-
-        taken, rows = 0, None
-        while taken < queue.size and (self._idle or (self._prefetching and self._one_batch)):
-            if self._idle:
-                rank = self._idle.popleft()
-                self._one_batch[rank] = None
-                self._since[rank] = time.time()
-            else:
-                del self._one_batch[rank := next(iter(self._one_batch))]
-            if rows is None:
-                rows = np.empty((queue.size, 1 + queue.points.shape[1]))
-                rows[:, 0], rows[:, 1:] = queue
-            part = slice(taken, min(taken + size, queue.size))
-            self._link.send_array(rank, Tag.POINTS, rows[part])
-            self._batches[rank].append(queue.pick(part))
-            taken = part.stop
-        self._points += taken
-        return queue.pick(slice(taken, None))
+        return half if self._prefetching else self._cost.batch(BATCH_SECONDS, share)
 
     def collect(self, until: float) -> list[Outcome]:
-        outcomes: list[Outcome] = []
         started = now = time.perf_counter()
-        while True:
-            while (message := self._link.poll()) is not None:
-                if (outcome := self._receive(message)) is not None:
-                    outcomes.append(outcome)
-            if outcomes or self._stop.reason or now >= until:
-                self.waited += now - started
-                return outcomes
+        while not (outcomes := self._receive()) and now < until and not self._stop.reason:
             if self._prefetching and not (self._idle or self._one_batch):
                 # Every worker has a batch in hand, so waking often would only take its core.
-                time.sleep(min(self._cost.per_point * self._points / self.workers / 8, LONGEST_NAP))
+                time.sleep(min(self._cost.per_point * self._points / self.workers / 4, LONGEST_NAP))
             else:
-                nap(now - started, LONGEST_NAP)
+                nap(now - started, longest=LONGEST_NAP)
             now = time.perf_counter()
+        self.waited += now - started
+        for outcome in outcomes:
+            self._points -= len(outcome.tickets)
+            self._cost.observe(outcome.seconds, len(outcome.tickets))
+        return outcomes
 
-    def _receive(self, message: Message) -> Outcome | None:
-        rank, tag, body = message
-        if tag == Tag.ERROR:
-            raise body
-        if tag == Tag.STOP:
-            self._stop.request(body)
-            return None
-        batches = self._batches[rank]
-        batch = batches.popleft()
-        self._points -= batch.size
-        if batches:
-            self._one_batch[rank] = None
-            self._since[rank] = time.time()
-        else:
-            del self._one_batch[rank]
-            self._idle.append(rank)
-        values, failures = (body, []) if tag == Tag.VALUES else body
-        seconds = float(values[0])
-        self._cost.observe(seconds, batch.size)
-        return Outcome(batch.tickets, batch.points, values[1:], failures, seconds)
+    def _receive(self) -> list[Outcome]:
+        """All that has arrived, with the plain replies joined into one outcome."""
+        outcomes, plain, now = [], [], time.time()
+        while (message := self._link.poll()) is not None:
+            rank, tag, body = message
+            if tag == Tag.VALUES:
+                plain.append(body)
+            elif tag == Tag.OUTCOME:
+                outcomes.append(body)
+            elif tag == Tag.STOP:
+                self._stop.request(body)
+                continue
+            else:
+                raise body
+            batches = self._batches[rank]
+            batches.popleft()
+            if batches:
+                self._one_batch[rank], self._since[rank] = None, now
+            else:
+                del self._one_batch[rank]
+                self._idle.append(rank)
+        if plain:
+            tickets, values, seconds = np.frombuffer(b"".join(plain)).reshape(-1, 3).T.copy()
+            outcomes.append(Outcome(tickets.astype(np.int64), values, [], sum(seconds.tolist())))
+        return outcomes
 
     def longest_running(self) -> Running | None:
         working = [rank for rank, batches in enumerate(self._batches) if batches]
         if not working:
             return None
         rank = min(working, key=self._since.__getitem__)
-        return Running(rank, self._since[rank], self._batches[rank][0])
+        return Running(rank, self._since[rank], self._batches[rank][0][:, 1:])

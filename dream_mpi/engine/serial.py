@@ -9,7 +9,7 @@ from dream_mpi.engine.loop import Running
 from dream_mpi.engine.stop import Stop
 from dream_mpi.models.base import Outcome
 from dream_mpi.models.evaluator import Evaluator
-from dream_mpi.samplers.base import Requests
+from dream_mpi.samplers.base import NOTHING, Requests
 
 BATCH_SECONDS = 0.1
 
@@ -31,6 +31,9 @@ class SerialExecutor:
         if self._batch is not None:
             return queue
         size = self._cost.batch(BATCH_SECONDS, queue.size)
+        if size >= queue.size:
+            self._batch = queue
+            return NOTHING
         self._batch = queue.pick(slice(size))
         return queue.pick(slice(size, None))
 
@@ -46,4 +49,4 @@ class SerialExecutor:
 
     def longest_running(self) -> Running | None:
         """The batch that is about to run."""
-        return None if self._batch is None else Running(0, time.time(), self._batch)
+        return None if self._batch is None else Running(0, time.time(), self._batch.points)

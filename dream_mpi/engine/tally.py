@@ -40,18 +40,19 @@ class Tally:
         """Counts a batch, unless it aborts the run: then a resumed run evaluates it again."""
         self.model_seconds += outcome.seconds
         if outcome.failures and self._abort:
-            self._fatal = self._fatal or self._aborted(outcome, min(outcome.failures))
+            self._fatal = self._fatal or self._aborted(outcome.failures[0])
             return False
         self.evaluations += len(outcome.tickets)
-        for failure in sorted(outcome.failures):
-            self._record(int(outcome.tickets[failure.row]), outcome.points[failure.row], failure)
+        for failure in outcome.failures:
+            self._record(failure)
         return True
 
     def raise_if_fatal(self) -> None:
         if self._fatal is not None:
             raise self._fatal
 
-    def _record(self, ticket: int, point: Floats, failure: Failure) -> None:
+    def _record(self, failure: Failure) -> None:
+        ticket, point = failure.ticket, failure.point
         cause = CAUSES.index(failure.cause)
         self.failures[failure.cause] += 1
         self._rows.append(np.concatenate((point, (cause, ticket))))
@@ -74,11 +75,11 @@ class Tally:
                 f"`start` in [parameters] to where it works. {self._example[1]}",
             )
 
-    def _aborted(self, outcome: Outcome, failure: Failure) -> DreamError:
+    def _aborted(self, failure: Failure) -> DreamError:
         if failure.cause == "shape" and not self.evaluations:
             return SettingError(self._key, failure.message)
         return ModelAbort(
-            f"The model failed at {self._layout.describe(outcome.points[failure.row])}:\n"
+            f"The model failed at {self._layout.describe(failure.point)}:\n"
             f'{failure.message}\nThe run is saved. Set model.on_error = "reject" to go on past '
             "such points, or mend the model and start again with --fresh."
         )

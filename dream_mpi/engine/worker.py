@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dream_mpi.arrays import Floats
 from dream_mpi.engine.link import Link, Message, Tag, nap
 from dream_mpi.engine.stop import Stop
 from dream_mpi.errors import DreamError, SettingError
@@ -30,6 +29,7 @@ class Worker:
     def __init__(self, link: Link, stop: Stop, live: Callable[..., Any] | None) -> None:
         self._link, self._stop, self._live = link, stop, live
         self._inbox: deque[Message] = deque()
+        self._waits = deque([0.0], maxlen=3)  # the last few; the shortest is a safe guess
         self._halted = False
         self._stop_reported = False
 
@@ -43,10 +43,11 @@ class Worker:
         while not self._halted:
             self._next()
         self._link.send(0, Tag.HALTED)
-        while (message := self._next()).tag != Tag.END:
-            pass
+        tag, ending = Tag.HALT, None
+        while tag != Tag.END:
+            _, tag, ending = self._next()
         self._link.close()
-        return message.body
+        return ending
 
     def _work(self, stack: ExitStack) -> None:
         evaluator = None
@@ -62,17 +63,18 @@ class Worker:
             elif evaluator is not None:
                 self._evaluate(evaluator, body)
 
-    def _evaluate(self, evaluator: Evaluator, body: Floats) -> None:
-        rows = body.reshape(-1, 1 + evaluator.dimensions)
+    def _evaluate(self, evaluator: Evaluator, body: bytearray) -> None:
+        rows = np.frombuffer(body).reshape(-1, 1 + evaluator.dimensions)
         outcome = self._stop.unless_stopped(evaluator, rows[:, 0].astype(np.int64), rows[:, 1:])
         if outcome is None:
             return
-        values = np.empty(1 + len(rows))
-        values[0], values[1:] = outcome.seconds, outcome.values
         if outcome.failures:
-            self._link.send(0, Tag.DETAILS, (values, outcome.failures))
+            self._link.send(0, Tag.OUTCOME, outcome._replace(outputs=None))
         else:
-            self._link.send_array(0, Tag.VALUES, values)
+            reply = np.empty((len(rows), 3))
+            reply[:, 0], reply[:, 1] = outcome.tickets, outcome.values
+            reply[:, 2] = outcome.seconds / len(rows)
+            self._link.send_buffer(0, Tag.VALUES, reply)
         self._link.flush()
 
     def _next(self) -> Message:
@@ -81,13 +83,14 @@ class Worker:
         while True:
             while (message := self._link.poll()) is not None:
                 self._inbox.append(message)
-                self._halted |= message.tag == Tag.HALT
+                self._halted |= message[1] == Tag.HALT
             if self._stop.reason and not (self._stop_reported or self._halted):
                 self._link.send(0, Tag.STOP, self._stop.reason)
                 self._stop_reported = True
             if self._inbox:
+                self._waits.append(time.perf_counter() - started)
                 return self._inbox.popleft()
-            nap(time.perf_counter() - started)
+            nap(time.perf_counter() - started, expected=min(self._waits))
 
     def _portable(self, error: BaseException) -> DreamError:
         where = f"rank {self._link.rank} ({socket.gethostname()})"

@@ -44,21 +44,27 @@ def check(request: Request) -> Iterator[str]:
             yield from found.notes
             yield from (f"Warning: {warning}" for warning in found.warnings)
             evaluator = Evaluator(plan.model, plan.problem, plan.seed)
-            trials = _try_model(plan, evaluator)
+            points = _trial_points(plan)
+            trials = _try_model(plan, evaluator, points)
             cost = statistics.median(trial.seconds for trial in trials if not trial.failures)
             yield from _report_trials(plan, trials, cost)
             if cost < TRIAL_SECONDS:
                 good = [trial for trial in trials if not trial.failures]
-                yield from _check_repeats(plan, evaluator, good[: math.ceil(TRIAL_SECONDS / cost)])
+                few = good[: math.ceil(TRIAL_SECONDS / cost)]
+                yield from _check_repeats(plan, evaluator, points, few)
             yield from _forecast(plan, cost)
         yield _describe_output(request)
     yield "The run file is ready."
 
 
-def _try_model(plan: Plan, evaluator: Evaluator) -> list[Outcome]:
+def _trial_points(plan: Plan) -> Floats:
+    """The chains' own first points, and more; the row of each is its ticket."""
     chains = plan.settings.sampler.chains
     rng = generator(plan.seed, Purpose.START)
-    points = np.vstack((plan.initial.first(rng, chains), plan.initial.draw(rng, FIRST_FAILURES)))
+    return np.vstack((plan.initial.first(rng, chains), plan.initial.draw(rng, FIRST_FAILURES)))
+
+
+def _try_model(plan: Plan, evaluator: Evaluator, points: Floats) -> list[Outcome]:
     tally = Tally(plan.problem.layout, plan.model.key, abort=False, note=lambda text: None)
     trials: list[Outcome] = []
     started = time.perf_counter()
@@ -80,17 +86,19 @@ def _report_trials(plan: Plan, trials: list[Outcome], cost: float) -> Iterator[s
     )
     if max(values) == -math.inf:
         yield "Warning: the likelihood was zero at every point tried. Narrow `start` if you can."
-    if failed := [trial for trial in trials if trial.failures]:
+    if failed := [failure for trial in trials for failure in trial.failures]:
         yield (
             f"Warning: {len(failed)} of them failed. The first, at "
-            f"{plan.problem.layout.describe(failed[0].points[0])}:\n{failed[0].failures[0].message}"
+            f"{plan.problem.layout.describe(failed[0].point)}:\n{failed[0].message}"
         )
 
 
-def _check_repeats(plan: Plan, evaluator: Evaluator, trials: list[Outcome]) -> Iterator[str]:
+def _check_repeats(
+    plan: Plan, evaluator: Evaluator, points: Floats, trials: list[Outcome]
+) -> Iterator[str]:
     """A run is only as reproducible as its model."""
     tickets = np.concatenate([trial.tickets for trial in trials])
-    points: Floats = np.concatenate([trial.points for trial in trials])
+    points = points[tickets]
     values = np.concatenate([trial.values for trial in trials])
     if evaluator(tickets[:1], points[:1]).values[0] != values[0]:
         yield (

@@ -104,8 +104,8 @@ def _output(command: list[str]) -> str:
 
 def _examine_affinity(report: Report, places: list[tuple[str, set[int]]]) -> None:
     hosts = defaultdict(list)
-    for host, cores in places:
-        hosts[host].append(cores)
+    for host, mask in places:
+        hosts[host].append(mask)
     lines, crowded = [], []
     for host, masks in hosts.items():
         cores = len(set().union(*masks))

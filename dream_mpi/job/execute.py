@@ -17,6 +17,7 @@ from dream_mpi.engine.worker import Worker
 from dream_mpi.errors import FAILED, FINISHED, STOPPED, DreamError
 from dream_mpi.job.request import Request
 from dream_mpi.models.noise import globals_restored
+from dream_mpi.native import core
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -33,6 +34,8 @@ def execute(
     with ExitStack() as stack:
         stack.enter_context(stop.listening())  # after MPI is up, which may set its own handlers
         stack.enter_context(globals_restored())
+        core.guard_exit(True)
+        stack.callback(core.guard_exit, False)
         if not threads_chosen_by_user():
             stack.enter_context(threadpool_limits(1))
         if comm is None or comm.size == 1:

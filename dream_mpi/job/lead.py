@@ -53,7 +53,8 @@ class Lead:
 
         # Nothing is written until the settings, the model and the checkpoint are known to fit.
         seen = self._find_checkpoint(folder, with_history=False)
-        plan = stack.enter_context(planned(request, settings, seen and seen.record["settings"]))
+        earlier = seen.record["settings"] if seen else None
+        plan = stack.enter_context(planned(request, settings, earlier))
         if seen is not None:
             check_resume(plan, seen)
             if (result := self._already_finished(plan, folder, seen)) is not None:

@@ -39,9 +39,8 @@ class Log:
     def flush(self) -> None:
         if self._path is not None and self._unwritten:
             # A full disk is reported by the checkpoint, and must not end the run from here.
-            with contextlib.suppress(OSError):
-                with self._path.open("a", encoding="utf-8", errors="replace") as file:
-                    file.writelines(self._unwritten)
+            with contextlib.suppress(OSError), self._path.open("ab") as file:
+                file.write("".join(self._unwritten).encode(errors="replace"))
             self._unwritten.clear()
 
     def _print(self, text: str, stream: TextIO) -> None:

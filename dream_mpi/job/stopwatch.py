@@ -16,7 +16,7 @@ class Stopwatch:
         self._executor = executor
         self._seconds: float = earlier["seconds"] if earlier else 0.0
         self._earlier: Mapping[str, float] = earlier["time"] if earlier else Counter()
-        self._started = time.perf_counter()
+        self._started, self._cpu = time.perf_counter(), time.process_time()
         self._writing, self._writes = 0.0, 0
 
     @contextmanager
@@ -33,6 +33,7 @@ class Stopwatch:
             "workers": seconds * self._executor.workers,
             "waiting": waited,
             "coordination": seconds - waited - self._writing,
+            "rank0_cpu": time.process_time() - self._cpu,
             "checkpoints": self._writing,
             "checkpoint_count": self._writes,
         }

@@ -25,7 +25,8 @@ CAUSES = ("exception", "nan", "shape")
 
 
 class Failure(NamedTuple):
-    row: int
+    ticket: int
+    point: Floats
     cause: str
     message: str  # for an exception, the traceback
 
@@ -34,7 +35,6 @@ class Outcome(NamedTuple):
     """Evaluated points. A ticket numbers an evaluation, and addresses its random numbers."""
 
     tickets: Ints
-    points: Floats
     values: Floats  # log-likelihoods; minus infinity where the model failed
     failures: list[Failure]
     seconds: float

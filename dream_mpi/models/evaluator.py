@@ -16,6 +16,8 @@ from dream_mpi.problem.definition import Problem
 
 SLOW = 1e-3  # seconds a point from which seeding the global generators costs nothing to speak of
 
+Faults = dict[int, tuple[str, str]]  # the cause and message of each row that failed
+
 
 class WrongShape(Exception):
     pass
@@ -34,35 +36,35 @@ class Evaluator:
 
     def __call__(self, tickets: Ints, points: Floats) -> Outcome:
         started = time.perf_counter()
-        outputs, failures = self._simulate(tickets, points[:, : self._width])
+        outputs, faults = self._simulate(tickets, points[:, : self._width])
         values = self._likelihood(outputs, points)
-        if failures or not values.max() < math.inf:
-            failed = [failure.row for failure in failures]
-            values[failed] = -np.inf
-            for row in np.flatnonzero(~(values < np.inf)):
-                failures.append(Failure(int(row), "nan", _explain(outputs[row], values[row])))
+        failures = []
+        if faults or not sum(values.tolist()) < math.inf:
+            for row in sorted({*faults, *np.flatnonzero(~(values < np.inf)).tolist()}):
+                cause, message = faults.get(row) or ("nan", _explain(outputs[row], values[row]))
+                failures.append(Failure(int(tickets[row]), points[row], cause, message))
                 values[row] = -np.inf
         seconds = time.perf_counter() - started
         self._slow = seconds > SLOW * len(points)
-        return Outcome(tickets, points, values, failures, seconds, outputs)
+        return Outcome(tickets, values, failures, seconds, outputs)
 
-    def _simulate(self, tickets: Ints, x: Floats) -> tuple[Floats, list[Failure]]:
+    def _simulate(self, tickets: Ints, x: Floats) -> tuple[Floats, Faults]:
         if self.model.block is not None:
             return self._together(tickets, x, seeded=True)
         if self.uses_globals or (self._slow and len(x) == 1):
             return self._one_by_one(tickets, x, seeded=True)
         self._noise.watch_globals()
         call = self._together if self.model.vectorized else self._one_by_one
-        outputs, failures = call(tickets, x, seeded=False)
+        outputs, faults = call(tickets, x, seeded=False)
         self.uses_globals = self._noise.globals_were_used()
         # One bad row must not fail the rows that happened to share its call.
-        if self.uses_globals or (failures and self.model.vectorized and len(x) > 1):
+        if self.uses_globals or (faults and self.model.vectorized and len(x) > 1):
             return self._one_by_one(tickets, x, seeded=True)
-        return outputs, failures
+        return outputs, faults
 
-    def _one_by_one(self, tickets: Ints, x: Floats, seeded: bool) -> tuple[Floats, list[Failure]]:
+    def _one_by_one(self, tickets: Ints, x: Floats, seeded: bool) -> tuple[Floats, Faults]:
         outputs = np.empty((len(x), *self._shape))
-        failures = []
+        faults = {}
         function, scalar = self.model.function, not self._shape
         lead = (1,) if self.model.vectorized else ()
         plain = not (seeded or self.model.takes_rng)
@@ -76,17 +78,16 @@ class Evaluator:
                     outputs[row] = self._shaped(output, lead).reshape(self._shape)
             except (Exception, SystemExit) as error:
                 outputs[row] = np.nan
-                failures.append(_failure(row, error))
-        return outputs, failures
+                faults[row] = _fault(error)
+        return outputs, faults
 
-    def _together(self, tickets: Ints, x: Floats, seeded: bool) -> tuple[Floats, list[Failure]]:
+    def _together(self, tickets: Ints, x: Floats, seeded: bool) -> tuple[Floats, Faults]:
         try:
             output = self._call(np.array(x, order="C"), tickets[0], seeded)
-            return self._shaped(output, (len(x),)), []
+            return self._shaped(output, (len(x),)), {}
         except (Exception, SystemExit) as error:
-            failure = _failure(0, error)
-            failures = [failure._replace(row=row) for row in range(len(x))]
-            return np.full((len(x), *self._shape), np.nan), failures
+            faults = dict.fromkeys(range(len(x)), _fault(error))
+            return np.full((len(x), *self._shape), np.nan), faults
 
     def _call(self, x: Floats, ticket: int, seeded: bool) -> Any:
         if seeded:
@@ -125,10 +126,10 @@ def _squeezed(shape: tuple[int, ...]) -> list[int]:
     return [length for length in shape if length != 1]
 
 
-def _failure(row: int, error: BaseException) -> Failure:
+def _fault(error: BaseException) -> tuple[str, str]:
     if isinstance(error, WrongShape):
-        return Failure(row, "shape", str(error))
-    return Failure(row, "exception", user_traceback(error))
+        return "shape", str(error)
+    return "exception", user_traceback(error)
 
 
 def _explain(output: Floats, value: float) -> str:

@@ -124,7 +124,7 @@ PyObject *py_advance(PyObject *Py_UNUSED(self), PyObject *args)
         !(h = PyCapsule_GetPointer(capsule, CAPSULE)))
         return NULL;
     int held_back;
-    long long asked = advance(&h->p, horizon, &held_back);
+    long long asked = advance_chains(&h->p, horizon, &held_back);
     return Py_BuildValue("LO", asked, held_back ? Py_True : Py_False);
 }
 
@@ -140,7 +140,7 @@ PyObject *py_tell(PyObject *Py_UNUSED(self), PyObject *args)
     int fits = v[TICKETS].len == v[VALUES].len;
     for (Py_ssize_t i = 0; fits && i < v[TICKETS].shape[0]; i++) {
         long long ticket = ((int64_t *)v[TICKETS].buf)[i];
-        if (!tell(&h->p, ticket, ((double *)v[VALUES].buf)[i])) {
+        if (!tell_chain(&h->p, ticket, ((double *)v[VALUES].buf)[i])) {
             release(v, COUNT(v));
             return PyErr_Format(PyExc_ValueError, "nothing is waiting for ticket %lld", ticket);
         }

@@ -41,6 +41,17 @@ typedef struct {
 /* Without normalising constants; minus infinity outside the bounds. */
 double log_prior(const prior_row *table, int64_t dimensions, const double *x);
 
+enum sigma_source { SIGMA_FIXED, SIGMA_FROM_POINT, SIGMA_INTEGRATED };
+
+typedef struct {
+    double source, value; /* sigma itself, or its index in the point */
+} error_model;
+
+/* `observed` and `simulated` are (rows, series), and a NaN in `observed` is left out. With `logs`,
+ * `observed` holds logarithms, and their Jacobian is the caller's to add. */
+double gaussian(const error_model *errors, int64_t series, const double *observed, int64_t rows,
+                int logs, const double *simulated, const double *point);
+
 /* As in dream_mpi/randomness.py. */
 enum purpose { PURPOSE_MOVE = 3, PURPOSE_SELECT = 4, PURPOSE_ACCEPT = 5 };
 
@@ -72,10 +83,10 @@ typedef struct {
 
 /* Takes each chain as far as it can go without new results, but into no generation past
  * `horizon`. Returns the number of points asked for, and says if the horizon held a chain back. */
-int64_t advance(const population *p, int64_t horizon, int *held_back);
+int64_t advance_chains(const population *p, int64_t horizon, int *held_back);
 
 /* Returns 0 if nothing is waiting for this ticket. */
-int tell(const population *p, int64_t ticket, double log_likelihood);
+int tell_chain(const population *p, int64_t ticket, double log_likelihood);
 
 /* parameters: Cmax, b, alpha, Rs, Rq. Everything in mm and days. */
 void hymod(const double *parameters, const double *rain, const double *evaporation, int64_t days,

@@ -12,8 +12,21 @@ def tell(handle: object, tickets: Ints, log_likelihoods: Floats, /) -> None: ...
 def uniforms(seed: int, purpose: int, chain: int, generation: int, out: Floats, /) -> None:
     """The stream at an address, for holding this generator against NumPy's."""
 
+def guard_exit(on: bool, /) -> None:
+    """While on, C's exit() gives a message and status 1: its 0 would pass for a finished run."""
+
 def log_prior(constant: float, table: Floats, x: Floats, out: Floats, /) -> None:
     """`table` has one row of family, low, high, centre and spread for each dimension."""
 
+def gaussian(
+    constant: float,
+    logs: bool,
+    errors: Floats,  # (series, 2): where each sigma comes from, and its value or index
+    observed: Floats,  # (rows, series)
+    simulated: Floats,  # (n, rows * series)
+    x: Floats,
+    out: Floats,
+    /,
+) -> None: ...
 def hymod(x: Floats, rain: Floats, evaporation: Floats, out: Floats, /) -> None: ...
 def lotka_volterra(x: Floats, times: Floats, out: Floats, /) -> None: ...

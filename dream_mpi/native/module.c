@@ -3,6 +3,10 @@
 #include "buffers.h"
 #include "core.h"
 
+#include <stdio.h>
+#include <stdlib.h>
+#include <unistd.h>
+
 PyObject *py_bind(PyObject *self, PyObject *args);
 PyObject *py_advance(PyObject *self, PyObject *args);
 PyObject *py_tell(PyObject *self, PyObject *args);
@@ -21,6 +25,28 @@ static PyObject *py_uniforms(PyObject *Py_UNUSED(self), PyObject *args)
     return finish(v, COUNT(v), 1);
 }
 
+static pid_t guarded; /* the process that is in a run, so as to leave its forks alone */
+
+static void refuse_quiet_exit(void)
+{
+    if (guarded != getpid())
+        return;
+    fputs("Error: compiled code in the model ended the process, as Fortran's STOP does. Make it "
+          "return NaN instead. The last checkpoint is whole.\n",
+          stderr);
+    fflush(NULL);
+    _exit(1);
+}
+
+static PyObject *py_guard_exit(PyObject *Py_UNUSED(self), PyObject *on)
+{
+    static int registered;
+    if (!registered)
+        registered = atexit(refuse_quiet_exit) == 0;
+    guarded = on == Py_True ? getpid() : 0;
+    Py_RETURN_NONE;
+}
+
 static PyObject *py_log_prior(PyObject *Py_UNUSED(self), PyObject *args)
 {
     enum { TABLE, X, OUT };
@@ -35,6 +61,31 @@ static PyObject *py_log_prior(PyObject *Py_UNUSED(self), PyObject *args)
     for (Py_ssize_t i = 0; fits && i < v[X].shape[0]; i++)
         ((double *)v[OUT].buf)[i] =
             constant + log_prior(v[TABLE].buf, d, (double *)v[X].buf + i * width);
+    return finish(v, COUNT(v), fits);
+}
+
+static PyObject *py_gaussian(PyObject *Py_UNUSED(self), PyObject *args)
+{
+    enum { ERRORS, OBSERVED, SIMULATED, X, OUT };
+    double constant;
+    int logs;
+    PyObject *o[5];
+    Py_buffer v[5];
+    if (!PyArg_ParseTuple(args, "dpOOOOO", &constant, &logs, o, o + 1, o + 2, o + 3, o + 4) ||
+        !borrow(o, v, "f2f2f2f2F1"))
+        return NULL;
+    const error_model *errors = v[ERRORS].buf;
+    Py_ssize_t rows = v[OBSERVED].shape[0], series = v[OBSERVED].shape[1], d = v[X].shape[1];
+    Py_ssize_t n = v[OUT].shape[0];
+    int fits = v[ERRORS].len == series * (Py_ssize_t)sizeof(error_model) && v[X].shape[0] == n &&
+               v[SIMULATED].shape[0] == n && v[SIMULATED].shape[1] == rows * series;
+    for (Py_ssize_t s = 0; fits && s < series; s++)
+        fits = errors[s].source != SIGMA_FROM_POINT || (errors[s].value >= 0 && errors[s].value < d);
+    for (Py_ssize_t i = 0; fits && i < n; i++)
+        ((double *)v[OUT].buf)[i] =
+            constant + gaussian(errors, series, v[OBSERVED].buf, rows, logs,
+                                (double *)v[SIMULATED].buf + i * rows * series,
+                                (double *)v[X].buf + i * d);
     return finish(v, COUNT(v), fits);
 }
 
@@ -75,7 +126,9 @@ static PyMethodDef methods[] = {
     {"advance", py_advance, METH_VARARGS, NULL},
     {"tell", py_tell, METH_VARARGS, NULL},
     {"uniforms", py_uniforms, METH_VARARGS, NULL},
+    {"guard_exit", py_guard_exit, METH_O, NULL},
     {"log_prior", py_log_prior, METH_VARARGS, NULL},
+    {"gaussian", py_gaussian, METH_VARARGS, NULL},
     {"hymod", py_hymod, METH_VARARGS, NULL},
     {"lotka_volterra", py_lotka_volterra, METH_VARARGS, NULL},
     {NULL, NULL, 0, NULL},

@@ -139,7 +139,7 @@ static void complete(const chain *c, int accepted)
     c->status->phase = PROPOSE;
 }
 
-int64_t advance(const population *p, int64_t horizon, int *held_back)
+int64_t advance_chains(const population *p, int64_t horizon, int *held_back)
 {
     int64_t asked = 0;
     *held_back = 0;
@@ -170,7 +170,7 @@ int64_t advance(const population *p, int64_t horizon, int *held_back)
     return asked;
 }
 
-int tell(const population *p, int64_t ticket, double log_likelihood)
+int tell_chain(const population *p, int64_t ticket, double log_likelihood)
 {
     if (ticket < p->first_ticket)
         return 0;

@@ -48,7 +48,7 @@ class Layout:
 
     @property
     def dimensions(self) -> int:
-        return self.variables[-1].columns.stop
+        return sum(variable.width for variable in self.variables)
 
     def as_record(self) -> dict[str, Any]:
         return asdict(self)

@@ -12,6 +12,7 @@ from dream_mpi.arrays import Floats
 from dream_mpi.config.schema import LikelihoodSettings
 from dream_mpi.config.values import is_number
 from dream_mpi.errors import SettingError, suggest
+from dream_mpi.native import core
 
 INTEGRATED = "integrated"
 
@@ -52,39 +53,27 @@ class Gaussian:
     def __init__(
         self, observed: Floats, sigmas: Sequence[Any], labels: Sequence[str], logs: bool
     ) -> None:
-        self.shape = observed.shape
-        self._logs = logs
-        self._series = []
-        self._constant = 0.0
-        for column, sigma in zip(observed.reshape(len(observed), -1).T, sigmas, strict=True):
-            rows = np.flatnonzero(~np.isnan(column))
-            values = column[rows]
-            if logs:
-                values = np.log(values)
-                self._constant -= math.fsum(values)  # the Jacobian of the logarithm
-            source = labels.index(sigma["parameter"]) if isinstance(sigma, dict) else None
-            self._series.append((rows, values, sigma, source))
+        self.shape, self._logs = observed.shape, logs
+        self._observed = np.array(np.log(observed) if logs else observed, order="C")
+        self._observed = self._observed.reshape(len(observed), -1)
+        # The Jacobian of the logarithm, which makes this a density of the observations themselves.
+        self._constant = -float(np.nansum(self._observed)) if logs else 0.0
+        self._errors = np.array([_error_model(sigma, labels) for sigma in sigmas], dtype=np.float64)
 
     def __call__(self, outputs: Floats, points: Floats) -> Floats:
-        total = np.full(len(points), self._constant)
-        outputs = outputs.reshape(len(points), self.shape[0], -1)
-        with np.errstate(all="ignore"):
-            for index, (rows, values, sigma, source) in enumerate(self._series):
-                # `take` gives contiguous rows, and the sum of one does not depend on the others.
-                errors = outputs[:, :, index].take(rows, axis=1)
-                if self._logs:
-                    errors = np.log(np.maximum(errors, 0))
-                errors -= values
-                squares = np.square(errors, out=errors).sum(axis=1)
-                half = len(rows) / 2
-                if sigma == INTEGRATED:
-                    total += math.lgamma(half) - math.log(2) - half * np.log(math.pi * squares)
-                    continue
-                sd = sigma if source is None else points[:, source]
-                variance = sd * sd
-                value = -half * np.log(2 * math.pi * variance) - squares / (2 * variance)
-                total += np.where((sd > 0) & (variance > 0), value, -np.inf)
-        return total
+        values, simulated = np.empty(len(points)), outputs.reshape(len(points), -1)
+        x = np.ascontiguousarray(points)
+        core.gaussian(
+            self._constant, self._logs, self._errors, self._observed, simulated, x, values
+        )
+        return values
+
+
+def _error_model(sigma: Any, labels: Sequence[str]) -> tuple[int, float]:
+    """As `error_model` in native/core.h."""
+    if isinstance(sigma, dict):
+        return 1, labels.index(sigma["parameter"])
+    return (2, 0) if sigma == INTEGRATED else (0, sigma)
 
 
 def needs_observations(settings: LikelihoodSettings) -> bool:

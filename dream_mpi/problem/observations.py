@@ -73,7 +73,8 @@ def _read_file(data: DataSettings, needed: bool, found: Observations) -> None:
     key = "data.file"
     try:
         table = Table.read(Path(str(data.file)), data.skip, data.delimiter, data.decimal)
-        found.notes.append(f"Read {plural(len(table.rows), 'row')} from {data.file}.")
+        lines = f"lines {table.rows[0].line} to {table.rows[-1].line}"
+        found.notes.append(f"Read {plural(len(table.rows), 'row')} from {data.file}, {lines}.")
         if needed and data.values is None:
             key = "data.column"
             if data.column is None and table.width > 1:

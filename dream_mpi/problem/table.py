@@ -5,7 +5,7 @@ from __future__ import annotations
 import csv
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,6 +18,11 @@ from dream_mpi.text import read_text
 
 MAX_BYTES = 2**30
 _COMMENT = ("#", "%", "//")
+_NUMBER_OR_DATE = re.compile(r"[-+]?\.?\d[-+\d.,/: eETZ]*")
+_SPOILT_NUMBER = re.compile(r"[-+]?inf(inity)?$|#\w|[<>~] ?\d|(\w+ )?\d+[.,]\d+\W*$", re.IGNORECASE)
+_OPEN_CELL = re.compile(r'(^|[,;\t|])"([^"]|"")*$')
+_CLOSED_CELL = re.compile(r'([^"]|"")*"($|[,;\t|])')
+_TOTALS = ("total", "totals", "sum", "mean", "average")
 _SAMPLE = 200  # lines from which the delimiter and the kinds of column are judged
 
 
@@ -36,7 +41,7 @@ class Table:
     def __init__(
         self, text: str, skip: int = 0, delimiter: str | None = None, decimal: str | None = None
     ) -> None:
-        numbered = list(enumerate(text.split("\n"), start=1))[skip:]
+        numbered = list(_logical_lines(text, skip))
         lines = [(number, line) for number, line in numbered if line.strip()]
         content = [(number, line) for number, line in lines if not _is_comment(line)]
         if not content:
@@ -45,8 +50,9 @@ class Table:
         self._decimal = decimal
         rows = [Row(number, self._split(line, number)) for number, line in content]
         rows = [row for row in rows if any(row.cells) or len(row.cells) == 1]
-        self.rows = rows[_first_data_row(rows) :]
-        self.width = _common_width(self.rows)
+        first = _first_data_row(rows)
+        self.rows = rows[first:]
+        self.width = _common_width(self.rows, rows[first - 1].cells if first else [])
         self._check_rows({number for number, _ in lines})
         # A header may be commented out, or have a row of units below it.
         self._headers = [
@@ -54,7 +60,7 @@ class Table:
             for number, line in reversed(lines[: self.rows[0].line])
             if number < self.rows[0].line and not (_is_comment(line) and '"' in line)
         ]
-        self._check_header(rows[: len(rows) - len(self.rows)])
+        self._check_header(rows[:first])
 
     @classmethod
     def read(cls, path: Path, skip: int, delimiter: str | None, decimal: str | None) -> Table:
@@ -129,6 +135,11 @@ class Table:
                     f"line {row.line} has {len(row.cells)} values where most have {self.width}. "
                     "Correct it, write NA for a missing value, or start a remark with #."
                 )
+        if (label := self.rows[-1].cells[0]).lower().rstrip(":") in _TOTALS:
+            raise TableError(
+                f"line {self.rows[-1].line} is labelled {label!r}, so it is no observation. "
+                "Remove it, or start it with #."
+            )
         if self.width == 1:
             for line in range(self.rows[0].line, self.rows[-1].line):
                 if line not in filled_lines:
@@ -146,6 +157,19 @@ class Table:
                     f"line {self.rows[0].line} could be two columns, or one with a decimal comma. "
                     'Set data.decimal to "." or ",".'
                 )
+
+
+def _logical_lines(text: str, skip: int) -> Iterator[tuple[int, str]]:
+    """Numbered lines; a quoted cell that runs over several is joined into one."""
+    lines, index = text.split("\n"), skip
+    while index < len(lines):
+        line, length = lines[index], 1
+        if line.count('"') % 2 and _OPEN_CELL.search(line) and not _is_comment(line):
+            ahead = enumerate(lines[index + 1 : index + 20], start=2)
+            length = next((n for n, later in ahead if _CLOSED_CELL.match(later)), 1)
+            line = " ".join(lines[index : index + length])
+        yield index + 1, line
+        index += length
 
 
 def _is_comment(line: str) -> bool:
@@ -185,10 +209,11 @@ def _find_delimiter(lines: Sequence[str], decimal: str | None) -> str:
     return " "
 
 
-def _common_width(rows: Sequence[Row]) -> int:
+def _common_width(rows: Sequence[Row], header: Sequence[str] = ()) -> int:
     counts = Counter(len(row.cells) for row in rows)
     width = max(counts, key=lambda size: (counts[size], size))
-    while width > 1 and not any(any(row.cells[width - 1 :]) for row in rows):
+    named = sum(map(bool, header))
+    while width > max(named, 1) and not any(any(row.cells[width - 1 :]) for row in rows):
         width -= 1  # a delimiter at the end of each line
     return width
 
@@ -210,15 +235,25 @@ def _first_data_row(rows: Sequence[Row]) -> int:
         return any(cells[j] for j in numeric) or any(re.match(r"\d", cell) for cell in cells)
 
     first = next((i for i, row in enumerate(rows) if is_data(row.cells)), 0)
-    if first > 0:
-        line, cells = rows[first - 1]
-        digits = sum(bool(re.match(r"[-+]?\.?\d", cell)) for cell in cells)
-        if 2 * digits >= sum(map(bool, cells)) > 0:
-            raise TableError(
-                f"line {line} could be a header or a flawed row of data. "
-                f"Correct it, or set data.skip = {line} and give columns by position."
-            )
+    clean = first
+    while first > 0 and _is_flawed_data(rows[first - 1].cells, numeric):
+        first -= 1
+    if first == 0 < clean:  # with a header above, it is data, and reading it will name the flaw
+        line = rows[clean - 1].line
+        raise TableError(
+            f"line {line} could be a header or a flawed row of data. "
+            f"Correct it, or set data.skip = {line} and give columns by position."
+        )
     return first
+
+
+def _is_flawed_data(cells: Sequence[str], numeric: Sequence[int]) -> bool:
+    """As opposed to a header, a row of units or a title."""
+    if _NUMBER_OR_DATE.fullmatch(cells[0]):
+        return True
+    if len(cells) <= max(numeric, default=0):
+        return False
+    return any(looks_numeric(cells[j]) or _SPOILT_NUMBER.match(cells[j]) for j in numeric)
 
 
 def _is_value(cell: str) -> bool:

@@ -6,6 +6,7 @@ import errno
 import os
 import shutil
 from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -148,13 +149,16 @@ def read_attributes(path: Path) -> dict[str, Any]:
         return dict(file.attrs)
 
 
-def _open(path: Path) -> Any:
-    try:
-        file = h5netcdf.File(path, "r", locking=False)
-    except OSError as error:
-        raise InputError(
-            f"Cannot read {path} ({error}). Move it away and run again: "
-            "it is rebuilt from the checkpoint."
-        ) from None
-    check_format(int(file.attrs.get("format_version", 0)), path)
-    return file
+@contextmanager
+def _open(path: Path) -> Iterator[Any]:
+    with ExitStack() as stack:
+        try:
+            # Through a Python file, HDF5 takes no lock, and does not mind who else has it open.
+            file = stack.enter_context(h5netcdf.File(stack.enter_context(path.open("rb")), "r"))
+        except OSError as error:
+            raise InputError(
+                f"Cannot read {path} ({error}). Move it away and run again: "
+                "it is rebuilt from the checkpoint."
+            ) from None
+        check_format(int(file.attrs.get("format_version", 0)), path)
+        yield file

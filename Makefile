@@ -2,7 +2,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 # The environment's own mpirun must come first: it matches the MPI library beside it.
-RUN := PATH="$(BIN):$$PATH"
+# All ranks are on this machine, so MPI need open no network port.
+RUN := PATH="$(BIN):$$PATH" UCX_TLS=self,sm
 BUILD_INPUTS := pyproject.toml CMakeLists.txt $(wildcard dream_mpi/native/*.[ch])
 
 .PHONY: demo test lint benchmark

@@ -1,0 +1,29 @@
+"""Prints the tables of docs/performance.md. Run it on an otherwise idle machine."""
+
+import sys
+
+from dream_mpi.engine.launcher import default_to_one_thread
+
+
+def main(names: list[str]) -> int:
+    default_to_one_thread()
+    from benchmarks import engine, models
+
+    known = {
+        benchmark.__name__: benchmark
+        for benchmark in (engine.overhead, engine.throughput, engine.speedup, models.simulators)
+    }
+    if unknown := set(names) - set(known):
+        print(f"No benchmark {unknown.pop()!r}. Choose from: {', '.join(known)}.", file=sys.stderr)
+        return 2
+    missed = False
+    print("| Benchmark | Figure | Measured | Goal |\n|---|---|---|---|")
+    for name in names or known:
+        for figure in known[name]():
+            goal = figure.goal + ("" if figure.met else " (MISSED)")
+            print(f"| `{name}` | {figure.name} | {figure.value} | {goal} |", flush=True)
+            missed |= not figure.met
+    return int(missed)
+
+
+sys.exit(main(sys.argv[1:]))

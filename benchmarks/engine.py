@@ -1,0 +1,84 @@
+"""What the sampler and the engine cost, apart from the model.
+
+The two sides of a ratio take turns, and the median ratio counts, since a shared machine's speed
+drifts.
+"""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator
+from statistics import median
+
+import emcee
+import numpy as np
+
+import dream_mpi
+from benchmarks.harness import Figure, run
+from benchmarks.targets import g10, turns_for
+
+REPEATS = 5
+CHAINS, GENERATIONS = 32, 6250
+
+
+def overhead() -> Iterator[Figure]:
+    evaluations = CHAINS * GENERATIONS
+    start = np.random.default_rng(1).uniform(-5, 15, (CHAINS, 10))
+    ours, whole, theirs = [], [], []
+    for _ in range(REPEATS):
+        began = time.process_time()
+        for point in np.tile(start, (GENERATIONS, 1)):
+            g10(point)
+        own = time.process_time() - began
+
+        began = time.process_time()
+        result = dream_mpi.sample(
+            g10,
+            {"x": {"size": 10, "start": [-5, 15]}},
+            method="dream-zs",
+            chains=CHAINS,
+            generations=GENERATIONS,
+            seed=1,
+            quiet=True,
+        )
+        whole.append((time.process_time() - began - own) / evaluations)
+        ours.append((result.summary["seconds"] - own) / evaluations)
+
+        began = time.process_time()
+        emcee.EnsembleSampler(CHAINS, 10, g10).run_mcmc(start, GENERATIONS)
+        theirs.append((time.process_time() - began - own) / evaluations)
+
+    ratio = median(a / b for a, b in zip(ours, theirs, strict=True))
+    yield Figure("Overhead an evaluation on G10, 32 chains", f"{median(ours) * 1e6:.1f} us")
+    yield Figure(f"The same for emcee {emcee.__version__}", f"{median(theirs) * 1e6:.1f} us")
+    yield Figure("Ratio", f"{ratio:.2f}", "at most 0.5", ratio <= 0.5)
+    yield Figure("Ours with result.nc and diagnostics counted", f"{median(whole) * 1e6:.1f} us")
+
+
+def throughput() -> Iterator[Figure]:
+    rates = []
+    for _ in range(3):
+        summary = run("g10", 3, "sampler.chains=32", "sampler.generations=6000")
+        rates.append(summary["evaluations"] / summary["seconds"])
+    rate = median(rates)
+    name = "Evaluations a second on G10, 3 ranks, 32 chains"
+    yield Figure(name, f"{rate:,.0f}", "at least 30,000", rate >= 30_000)
+
+    # With a worker for each chain nothing is batched. The workers crowd rank 0 off the cores of
+    # a small machine, so its own processor time is the measure.
+    summary = run("g10", 65, "sampler.chains=64", "sampler.generations=500")
+    cost = summary["time"]["rank0_cpu"] / summary["evaluations"]
+    name = "Rank 0's processor time an evaluation, one to a message, 65 ranks"
+    yield Figure(name, f"{cost * 1e6:.0f} us ({1 / cost:,.0f} a second)")
+
+
+def speedup() -> Iterator[Figure]:
+    settings = (f"model.options.turns={turns_for(1e-3)}", "sampler.generations=600")
+    ratios, costs = [], []
+    for _ in range(REPEATS):
+        alone, together = run("g10_busy", 1, *settings), run("g10_busy", 3, *settings)
+        ratios.append(alone["seconds"] / together["seconds"])
+        costs.append(alone["time"]["model"] / alone["evaluations"])
+    name = f"Speed-up on 3 ranks, 8 chains, a model of {median(costs) * 1e3:.1f} ms"
+    spread = f"{median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})"
+    yield Figure(name, spread, "at least 1.6", median(ratios) >= 1.6)

@@ -1,0 +1,52 @@
+"""Runs the real command on a benchmark target."""
+
+from __future__ import annotations
+
+import json
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+TARGETS = Path(__file__).with_name("targets.py")
+MPIRUN = shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun"
+
+
+class Figure(NamedTuple):
+    name: str
+    value: str
+    goal: str = ""
+    met: bool = True
+
+
+@contextmanager
+def project(function: str, dimensions: int = 10) -> Iterator[Path]:
+    """A run file in a folder of its own."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "run.toml")
+        path.write_text(
+            f"seed = 1\nmodel.python = {json.dumps(f'{TARGETS}:{function}')}\n"
+            f"parameters.x = {{ size = {dimensions}, start = [-5, 15] }}\n"
+        )
+        yield path
+
+
+def command(run_file: Path, ranks: int, settings: Sequence[str]) -> list[str]:
+    launcher = [MPIRUN, "-n", str(ranks)] if ranks > 1 else []
+    program = [sys.executable, "-m", "dream_mpi", str(run_file), "--quiet"]
+    return [*launcher, *program, *(["--set", *settings] if settings else [])]
+
+
+def summary_of(run_file: Path) -> dict[str, Any]:
+    return dict(json.loads((run_file.parent / "out/summary.json").read_text()))
+
+
+def run(function: str, ranks: int, *settings: str) -> dict[str, Any]:
+    """The summary of one run from scratch."""
+    with project(function) as run_file:
+        subprocess.run(command(run_file, ranks, settings), check=True, timeout=1800)
+        return summary_of(run_file)

@@ -1,0 +1,46 @@
+"""What the built-in simulators cost."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from statistics import median
+
+import numpy as np
+from scipy.integrate import solve_ivp
+
+from benchmarks.harness import Figure
+from dream_mpi.models import builtin
+
+RECORD = Path(__file__).parents[1] / "examples/hymod/synthetic.txt"
+
+
+def simulators() -> Iterator[Figure]:
+    record = np.loadtxt(RECORD, skiprows=2)
+    rain = record[:, 5:].sum(axis=1)
+    simulate = builtin.hymod(rain, record[:, 4].copy())
+    low, high = [1, 0.1, 0.1, 0, 0.1], [500, 2, 0.99, 0.1, 0.99]
+    points = np.random.default_rng(1).uniform(low, high, (9, 500, 5))
+    costs = []
+    for batch in points:
+        began = time.process_time()
+        days = simulate(batch).size
+        costs.append((time.process_time() - began) / days * 1e9)
+    name = f"HYMOD, a simulated day ({np.mean(rain > 0):.0%} of days wet)"
+    yield Figure(name, f"{median(costs):.0f} ns", "at most 50 ns", median(costs) <= 50)
+
+    x, years = np.array([0.55, 0.028, 0.8, 0.024, 34, 5.9]), np.arange(21.0)
+    began = time.process_time()
+    builtin.lotka_volterra(years)(np.tile(x, (20_000, 1)))
+    ours = (time.process_time() - began) / 20_000
+
+    def slope(_: float, y: list[float]) -> list[float]:
+        return [(x[0] - x[1] * y[1]) * y[0], (x[3] * y[0] - x[2]) * y[1]]
+
+    began = time.process_time()
+    for _ in range(20):
+        solve_ivp(slope, (0, 20), x[4:], "DOP853", t_eval=years, rtol=1e-9, atol=0)
+    theirs = (time.process_time() - began) / 20
+    versus = f"{ours * 1e6:.0f} us ({theirs / ours:,.0f} times as fast as SciPy's DOP853)"
+    yield Figure("Lotka-Volterra, 20 years", versus)

@@ -1,0 +1,142 @@
+"""Each mistake gives one message with the file, the key and the fix, and leaves no output."""
+
+import pytest
+
+from dream_mpi.cli import main
+
+GAUSSIAN = ["likelihood.kind=gaussian", "data.file=flow.csv", "data.column=flow"]
+HYMOD_NAMES = ("cmax", "b", "alpha", "rs", "rq")
+HYMOD = [
+    *GAUSSIAN,
+    "model={builtin='hymod'}",
+    "data.inputs={rain='day', evaporation='day'}",
+    "parameters={}",
+    *(f"parameters.{name}={{min=0.1,max=1}}" for name in HYMOD_NAMES),
+]
+
+CASES = [
+    (["sampler.chain=4"], "sampler.chain", "Did you mean 'chains'?"),
+    (["sampelr.chains=4"], "sampelr", "Did you mean 'sampler'?"),
+    (["sampler.seed=4"], "sampler.seed", "at the top of the file"),
+    (["chains=4"], "chains", "under [sampler]"),
+    (["model.vectorised=true"], "model.vectorised", "'vectorized'"),
+    (["sampler.chains=many"], "sampler.chains", "a whole number, not 'many'"),
+    (["sampler.chains=2.5"], "sampler.chains", "a whole number"),
+    (["sampler.chains=true"], "sampler.chains", "a whole number"),
+    (["sampler.chains=0"], "sampler.chains", "at least 1"),
+    (["sampler.snooker=nan"], "sampler.snooker", "a finite number"),
+    (["seed=-1"], "seed", "at least 0"),
+    (["seed.x=1"], "seed.x", "not a table"),
+    (["sampler.method=dreamzs"], "sampler.method", "Did you mean 'dream-zs'?"),
+    (["sampler.warmup=300"], "sampler.generations", "includes warm-up"),
+    (["sampler.tries=5"], "sampler.tries", "mt-dream-zs"),
+    (["sampler.archive_start=5"], "sampler.archive_start", "at least 7"),
+    (["sampler.initial=lattin"], "sampler.initial", "Did you mean 'latin'?"),
+    (["sampler.initial=[[0, 0]]"], "sampler.initial", "list of 3 numbers"),
+    (["sampler.initial=[[0, 0, 0], [1, 1, 1]]"], "sampler.initial", "2 points for 6 chains"),
+    (["sampler.initial=[[9, 0, 0]]"], "sampler.initial", "a = 9"),
+    (["sampler.initial={mean=[0,0,0], cov=[[1]]}"], "sampler.initial.cov", "3 by 3"),
+    (["checkpoint.every=soon"], "checkpoint.every", '"60s"'),
+    (["parameters={}"], "parameters", "Add lines like"),
+    (["parameters.a=3"], "parameters.a", "must be a table"),
+    (["parameters.a={min=2, max=1}"], "parameters.a", "not below"),
+    (["parameters.a={min=0}"], "parameters.a", "start = [low, high]"),
+    (["parameters.a.mx=3"], "parameters.a.mx", "Did you mean 'max'?"),
+    (["parameters.a.min=low"], "parameters.a.min", "a number"),
+    (["parameters.a.start=2"], "parameters.a.start", "a range"),
+    (["parameters.a.start=[7, 8]"], "parameters.a.start", "outside"),
+    (["parameters.v.prior=normall"], "parameters.v.prior", "Did you mean 'normal'?"),
+    (["parameters.v.sd=0"], "parameters.v.sd", "cannot be 0"),
+    (["parameters.v.mean=[1, 2, 3]"], "parameters.v.mean", "list of 2"),
+    (["parameters.v.size=0"], "parameters.v.size", "at least 1"),
+    (["parameters.v.size=1000000000"], "parameters", "limit"),
+    (["parameters.a={prior='normal', mean=0}"], "parameters.a.sd", "needs mean and sd"),
+    (["parameters.a={prior='gamma', a=-1}"], "parameters.a", "does not allow a = -1"),
+    (["parameters.a={prior='gamma', a=1, max=-1}"], "parameters.a", "no mass"),
+    (["parameters.a={prior='loguniform', min=0, max=1}"], "parameters.a", "above 0"),
+    (["parameters.draw={min=0, max=1}"], "parameters.draw", "Rename"),
+    (["parameters.'a/b'={min=0, max=1}"], "parameters.a/b", "Rename"),
+    (["parameters.'a.b'={min=0, max=1}"], "parameters.a.b", "Rename"),
+    (["model.builtin=hymod"], "model", "exactly one"),
+    (["model.python=model.py"], "model.python", "model.py:function"),
+    (["model.python=absent.py:f"], "model.python", "no file"),
+    (["model.python=absent.module:f"], "model.python", "no module"),
+    (["model.python=model.py:ff"], "model.python", "Did you mean 'f'?"),
+    (["model.python=broken.py:f"], "model.python", "No module named 'absent'"),
+    (["model.python=other.py:two"], "model.python", "model.options"),
+    (["model.python=other.py:nothing"], "model.python", "returned NoneType"),
+    (["model.python=other.py:raises"], "model.python", 'other.py", line 3, in raises'),
+    (["model.python=other.py:nan"], "model.python", "returned NaN"),
+    (["model.vectorized=true"], "model.python", "for each row of x"),
+    (["model.options.k=1"], "model.options.k", "no such argument"),
+    (["likelihood.kind=density"], "model.python", "log-likelihood of nan"),
+    (["likelihood.kind=gaussian"], "data", "Add [data]"),
+    (["likelihood.sigma=1"], "likelihood.sigma", "gaussian"),
+    (GAUSSIAN[1:], "likelihood.kind", "gaussian"),
+    (GAUSSIAN[:2], "data.column", "2 columns"),
+    (GAUSSIAN, "model.python", "a single number, where shape (3,) is needed"),
+    ([*GAUSSIAN, "data.file=absent.csv"], "data.file", "absent.csv: cannot read"),
+    ([*GAUSSIAN, "data.column=flw"], "data.column", "Did you mean 'flow'?"),
+    ([*GAUSSIAN, "data.column=0"], "data.column", "counted from 1"),
+    ([*GAUSSIAN, "data.column=3"], "data.column", "from 1 to 2"),
+    ([*GAUSSIAN, "data.spinup=3"], "data.spinup", "no observation"),
+    ([*GAUSSIAN, "likelihood.sigma=-1"], "likelihood.sigma", "above 0"),
+    ([*GAUSSIAN, "likelihood.sigma={min=2, max=1}"], "likelihood.sigma", "not below"),
+    ([*GAUSSIAN, "likelihood.sigma={parameter='aa'}"], "likelihood.sigma", "Did you mean 'a'?"),
+    ([*GAUSSIAN, "likelihood.kind=lognormal"], "likelihood.kind", "data row 2"),
+    ([*HYMOD, "data.inputs={rain='day'}"], "data.inputs.evaporation", "needs this"),
+    ([*HYMOD, "data.inputs.rain=flow"], "data.inputs.rain", "row 2 is negative"),
+    ([*HYMOD, "parameters.k={min=0, max=1}"], "parameters.k", "used by nothing"),
+    ([*HYMOD, "parameters={b={min=0, max=1}}"], "parameters.Cmax", "is missing"),
+    (["output=flow.csv"], "output", "cannot write"),
+]
+
+
+@pytest.fixture
+def refusal(project, monkeypatch, capsys):
+    monkeypatch.chdir(project.folder)
+    project.write("flow.csv", "day,flow\n1,2.5\n2,-1\n3,4\n")
+    project.write("broken.py", "import absent")
+    project.write(
+        "other.py",
+        "def two(x, k): return 0\ndef nothing(x): pass\ndef raises(x): return {}[1]\n"
+        "def nan(x): return float('nan')",
+    )
+
+    def refusal(*arguments):
+        assert main(arguments) == 2
+        message = capsys.readouterr().err
+        assert message.startswith("Error: ") and "dream_mpi/" not in message
+        assert {path.name for path in project.out.glob("*")} <= {"run.log", ".lock"}
+        return message
+
+    return refusal
+
+
+@pytest.mark.parametrize(("settings", "key", "fix"), CASES, ids=[c[0][-1][:40] for c in CASES])
+def test_a_bad_setting(refusal, settings, key, fix):
+    for command in ("run",) if key == "output" else ("run", "check"):
+        message = refusal(command, "run.toml", "--set", *settings)
+        assert message.startswith("Error: run.toml") and f": {key}: " in message and fix in message
+
+
+@pytest.mark.parametrize(
+    ("arguments", "fix"),
+    [
+        (["absent.toml"], "absent.toml: cannot read"),
+        (["model.py"], "model.py: not valid TOML"),
+        (["sumary", "out"], "Did you mean 'summary'?"),
+        (["summary", "out"], "holds no summary.json"),
+        (["run.toml", "--set", "chains"], "key=value"),
+        (["run.toml", "--set", "parameters.a={min=0"], "not valid TOML"),
+        (["run.toml", "--frsh"], "--help"),
+        ([], "name a run file"),
+    ],
+)
+def test_a_bad_command(refusal, arguments, fix):
+    assert fix in refusal(*arguments)
+
+
+def test_a_mended_model_runs_without_clearing_anything(project, refusal):
+    refusal("run.toml", "--set", "model.python=other.py:raises")
+    assert main(["run.toml"]) == 0

@@ -1,0 +1,72 @@
+"""The examples as shipped, under mpirun, on real data where there is some."""
+
+import numpy as np
+import pytest
+from reference_models import HYMOD_BOUNDS, hymod_discharge
+from scipy import optimize, special
+from support import EXAMPLES, public_data
+
+# Mean and sd from posteriordb's reference posterior, hudson_lynx_hare-lotka_volterra.
+LYNX_HARE = {
+    "alpha": (0.5469, 0.0631),
+    "beta": (0.02775, 0.00415),
+    "gamma": (0.8001, 0.0894),
+    "delta": (0.02409, 0.00353),
+    "hare0": (34.04, 2.92),
+    "lynx0": (5.936, 0.531),
+    "sigma_hare": (0.2481, 0.0433),
+    "sigma_lynx": (0.2510, 0.0436),
+}
+
+
+def run_example(project, name, *settings, ranks=0):
+    done = project.command(
+        EXAMPLES / name / "run.toml", "--set", "output=out", *settings, ranks=ranks
+    )
+    assert "Converged: " in done.stdout
+    return project.summary()
+
+
+@pytest.mark.mpi
+def test_lynx_hare_matches_the_reference_posterior(project):
+    found = run_example(project, "lynx_hare", ranks=4)["parameters"]
+    assert list(found) == list(LYNX_HARE)
+    for name, (mean, sd) in LYNX_HARE.items():
+        # With over 1,000 effective draws, each limit is more than four standard errors.
+        assert found[name]["ess_bulk"] > 1000 and found[name]["rhat"] < 1.02
+        assert abs(found[name]["mean"] - mean) < 0.15 * sd
+        assert abs(found[name]["sd"] / sd - 1) < 0.15
+
+
+@pytest.mark.mpi
+def test_hymod_on_the_leaf_river_matches_an_independent_optimiser(project):
+    path = public_data("leaf_river/bound.txt")
+    summary = run_example(project, "hymod", f"data.file={path}", ranks=4)
+    record = np.loadtxt(path)
+    days = len(record) - 64
+
+    def squares(columns):
+        flow = 22.5 * hymod_discharge(columns.T, record[:, 5:].sum(axis=1), record[:, 4])
+        return np.square(flow - record[:, 3])[:, 64:].sum(axis=1)
+
+    best = optimize.differential_evolution(
+        squares, HYMOD_BOUNDS, seed=1, tol=1e-6, vectorized=True, updating="deferred", polish=False
+    )
+    highest = special.gammaln(days / 2) - np.log(2) - days / 2 * np.log(np.pi * best.fun)
+    # The best of over a thousand independent draws in five dimensions is this near the mode.
+    assert -0.01 < highest - summary["best"]["log_likelihood"] < 0.5
+    for (name, found), optimum in zip(summary["parameters"].items(), best.x, strict=True):
+        assert abs(summary["best"]["parameters"][name] - optimum) < found["sd"]
+
+
+@pytest.mark.parametrize(
+    ("name", "truth"),
+    [
+        ("hymod", {"Cmax": 260, "b": 0.4, "alpha": 0.8, "Rs": 0.02, "Rq": 0.46}),
+        ("straight_line", {"intercept": 1, "slope": 0.5, "likelihood.sigma": 0.8}),
+    ],
+)
+def test_synthetic_examples_recover_their_truth(project, name, truth):
+    found = run_example(project, name)["parameters"]
+    for parameter, value in truth.items():
+        assert abs(found[parameter]["mean"] - value) < 4 * found[parameter]["sd"]

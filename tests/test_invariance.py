@@ -1,0 +1,131 @@
+"""Each move, alone, must keep its target.
+
+Many chains start from exact draws and use a fixed archive. They are then independent, and still
+exact after any number of steps, so every statistic has a known standard error.
+"""
+
+import importlib.util
+import shutil
+import subprocess
+import sysconfig
+
+import numpy as np
+import pytest
+from driving import drive, make_sampler
+from scipy import stats
+from support import ROOT
+
+from dream_mpi.samplers import population
+
+CHAINS, STEPS = 10_000, 40
+LIMIT = 5  # standard errors: with some 300 statistics here, a false alarm has odds of 1 in 5,000
+
+MOVES = {
+    "subspace": {"snooker": 0, "unit_jump": 0},
+    "whole space": {"snooker": 0, "unit_jump": 0, "crossovers": 1},
+    "unit jump": {"snooker": 0, "unit_jump": 1},
+    "snooker": {"snooker": 1},
+}
+
+
+class CorrelatedNormal:
+    parameters = {"x": {"size": 4, "start": [-2, 2]}}  # noqa: RUF012
+    root = np.linalg.cholesky((np.eye(4) + 1) / 2 * np.outer([1, 2, 1, 0.5], [1, 2, 1, 0.5]))
+
+    def draw(self, rng):
+        return rng.standard_normal((CHAINS, 4)) @ self.root.T
+
+    def to_normal(self, x):
+        return np.linalg.solve(self.root, x.T).T
+
+    def log_likelihood(self, x):
+        return -0.5 * np.square(self.to_normal(x)).sum(axis=1)
+
+
+class SkewedAndBounded:
+    """Exp(1) from the likelihood alone, and two posteriors that need their priors."""
+
+    parameters = {  # noqa: RUF012
+        "a": {"min": 0, "start": [0, 3]},
+        "b": {"prior": "gamma", "a": 2, "scale": 1},
+        "c": {"prior": "halfnormal", "sd": 1},
+    }
+    exact = (stats.expon(), stats.gamma(2, scale=0.5), stats.truncnorm(1, np.inf, loc=-1))
+
+    def draw(self, rng):
+        return np.column_stack([marginal.rvs(CHAINS, random_state=rng) for marginal in self.exact])
+
+    def to_normal(self, x):
+        return stats.norm.ppf(np.column_stack([m.cdf(x[:, j]) for j, m in enumerate(self.exact)]))
+
+    def log_likelihood(self, x):
+        return -x.sum(axis=1)
+
+
+def worst_error(target, move, tries):
+    """In standard errors, among the means, variances and covariances of the normal scores."""
+    start = target.draw(np.random.default_rng(7))
+    sampler = make_sampler(
+        target.parameters,
+        initial=start.tolist(),
+        generations=STEPS,
+        warmup=0,
+        archive_start=500,
+        tries=tries,
+        **MOVES[move],
+    )
+    end = drive(sampler, target.log_likelihood)["draws"][-1, :, : start.shape[1]]
+    assert np.mean(np.any(end != start, axis=1)) > 0.9, "chains that stay put keep any target"
+    z = target.to_normal(end)
+    products = z.T @ z / CHAINS
+    errors = [
+        *z.mean(axis=0),
+        *(np.diag(products) - 1) / np.sqrt(2),
+        *products[np.triu_indices_from(products, 1)],
+    ]
+    return np.abs(errors).max() * np.sqrt(CHAINS)
+
+
+@pytest.mark.parametrize("target", [CorrelatedNormal(), SkewedAndBounded()], ids=type)
+@pytest.mark.parametrize("tries", [1, 3])
+@pytest.mark.parametrize("move", MOVES)
+def test_move_keeps_target(move, tries, target):
+    assert worst_error(target, move, tries) < LIMIT
+
+
+MISTAKES = {
+    "no snooker factor": (
+        ("moves.c", "(double)(dimensions - 1) * log(fabs(1 + step))", "0"),
+        ("snooker", 1),
+    ),
+    "multi-try ratio upside down": (
+        ("step.c", "< forward - backward", "< backward - forward"),
+        ("subspace", 3),
+    ),
+    "references around the current state": (
+        ("step.c", "fill(&c, slot_row(&c, slot), c.factor[slot]", "fill(&c, c.current, 0"),
+        ("subspace", 3),
+    ),
+    "snooker references without their origin's factor": (
+        ("step.c", "slot_row(&c, slot), c.factor[slot]", "slot_row(&c, slot), 0"),
+        ("snooker", 3),
+    ),
+}
+
+
+@pytest.mark.parametrize("mistake", MISTAKES)
+def test_the_check_catches(mistake, tmp_path, monkeypatch):
+    """Builds the C core with the mistake put in."""
+    (file, right, wrong), (move, tries) = MISTAKES[mistake]
+    source = shutil.copytree(ROOT / "dream_mpi/native", tmp_path / "native")
+    text = (source / file).read_text()
+    assert text.count(right) == 1
+    (source / file).write_text(text.replace(right, wrong))
+    library, include = tmp_path / "core.so", sysconfig.get_paths()["include"]
+    flags = ["-O1", "-shared", "-fPIC", f"-I{include}", "-o", library]
+    subprocess.run(["cc", *flags, *source.glob("*.c"), "-lm"], check=True, timeout=120)
+    spec = importlib.util.spec_from_file_location("core", library)
+    broken = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(broken)
+    monkeypatch.setattr(population, "core", broken)
+    assert worst_error(CorrelatedNormal(), move, tries) > LIMIT

@@ -22,3 +22,5 @@ if(CMAKE_C_COMPILER_ID MATCHES "GNU|Clang|IntelLLVM")
 endif()
 
 install(TARGETS core DESTINATION dream_mpi/native)
+# `submit` fills these in.
+install(FILES jobscripts/single.sh jobscripts/requeue.sh DESTINATION dream_mpi/jobscripts)

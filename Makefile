@@ -1,18 +1,24 @@
 PYTHON ?= python3
 VENV ?= .venv
+HPC ?= .venv-hpc
 BIN := $(abspath $(VENV))/bin
 # The environment's own mpirun must come first: it matches the MPI library beside it.
 # All ranks are on this machine, so MPI need open no network port.
 RUN := PATH="$(BIN):$$PATH" UCX_TLS=self,sm
-BUILD_INPUTS := pyproject.toml CMakeLists.txt $(wildcard dream_mpi/native/*.[ch])
+BUILD_INPUTS := pyproject.toml CMakeLists.txt $(wildcard dream_mpi/native/*.[ch] jobscripts/*.sh)
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test test-hpc lint benchmark
 
 demo: $(VENV)/.installed
 	$(RUN) mpirun -n 4 python -m dream_mpi examples/lynx_hare/run.toml
 
 test: $(VENV)/.with-test
 	$(RUN) python -m pytest -n 2 -m "not hpc"
+
+# The same tests on Debian's Open MPI, parallel HDF5 and SLURM. Installing those takes root.
+test-hpc: $(HPC)/.installed $(VENV)/.installed
+	PATH="$(abspath $(HPC))/bin:$$PATH" SERIAL_PYTHON="$(BIN)/python" \
+		python -m pytest -n 2 -m "mpi or hpc" --ignore tests/test_install.py
 
 lint: $(VENV)/.with-lint
 	$(RUN) ruff check .
@@ -25,6 +31,15 @@ benchmark: $(VENV)/.with-benchmark
 $(VENV)/.installed: $(BUILD_INPUTS)
 	test -x "$(BIN)/pip" || $(PYTHON) -m venv "$(VENV)"
 	"$(BIN)/python" -m pip install --quiet --editable ".[mpich]"
+	touch $@
+
+$(HPC)/.site:
+	bash .ci/install-hpc
+	CFLAGS=-O0 HDF5_PKGCONFIG_NAME=hdf5-openmpi PYTHON=$(PYTHON) bash jobscripts/setup_site.sh "$(HPC)"
+	touch $@
+
+$(HPC)/.installed: $(HPC)/.site $(BUILD_INPUTS)
+	"$(HPC)/bin/python" -m pip install --quiet --editable ".[test]"
 	touch $@
 
 $(VENV)/.with-%: $(VENV)/.installed

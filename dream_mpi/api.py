@@ -24,6 +24,7 @@ def run(
     overrides: Mapping[str, Any] | None = None,
     *,
     fresh: bool = False,
+    accept_model_change: bool = False,
     quiet: bool = False,
     comm: Intracomm | None = None,
 ) -> Result:
@@ -35,6 +36,7 @@ def run(
     Args:
         overrides: Values by dotted key, as `--set` gives them.
         fresh: Start again, and move earlier output aside.
+        accept_model_change: Resume although the model's source has changed.
         quiet: Print warnings only.
     """
     if not isinstance(path_or_settings, str | os.PathLike | Mapping):
@@ -44,7 +46,8 @@ def run(
         if not (key := split_key(dotted)):
             raise InputError(f'{dotted!r} is not a key. Write it like "sampler.chains".')
         pairs.append((key, value))
-    return _execute(Request(path_or_settings, pairs, fresh=fresh, quiet=quiet), comm)
+    request = Request(path_or_settings, pairs, None, fresh, accept_model_change, quiet)
+    return _execute(request, comm)
 
 
 def sample(
@@ -60,6 +63,7 @@ def sample(
     model: Mapping[str, Any] | None = None,
     checkpoint: Mapping[str, Any] | None = None,
     fresh: bool = False,
+    accept_model_change: bool = False,
     quiet: bool = False,
     comm: Intracomm | None = None,
     **sampler: Any,
@@ -91,7 +95,7 @@ def sample(
         tables["data"] = {"values": observed}
     if output is not None:
         tables["output"] = output
-    request = Request(tables, live=function, fresh=fresh, quiet=quiet, temporary=output is None)
+    request = Request(tables, (), function, fresh, accept_model_change, quiet, output is None)
     return _execute(request, comm)
 
 

@@ -50,6 +50,11 @@ def public_data(name):
     return path
 
 
+def serial_python():
+    """Under `make test-hpc`: the environment with MPICH and a serial h5py."""
+    return Path(os.environ.get("SERIAL_PYTHON", ROOT / ".venv/bin/python"))
+
+
 class Process:
     """A child with a time-out, which leaves no descendant behind."""
 

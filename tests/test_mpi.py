@@ -27,6 +27,7 @@ def f(x):
 def test_any_rank_count_gives_the_same_result(project, method):
     project.write("model.py", UNEVEN)
     settings = (f"sampler.method={method}", "sampler.generations=120")
+    settings += ("model.store=true",)
     project.run(*settings)
     assert min(project.summary()["failures_by_cause"][c] for c in ("exception", "nan")) > 0
     for ranks in (2, 4, 7):
@@ -221,3 +222,17 @@ def test_other_commands_speak_once_under_a_launcher(project):
     assert project.command("check", "run.toml", ranks=3).stdout.count("is ready") == 1
     report = project.command("doctor", ranks=3).stdout
     assert report.count("MPI library") == 1 and "3 ranks on" in report
+
+
+def test_ranks_that_each_believe_they_are_alone_are_refused(project):
+    """As when the launcher is from another MPI; test_hpc.py tries a real one."""
+    launch = {"MV2_COMM_WORLD_SIZE": "4", "MV2_COMM_WORLD_RANK": "0"}
+    message = project.run(env=launch, status=2).stderr
+    assert "MVAPICH's mpirun, started 4 ranks" in message and "sees 1" in message
+    assert not project.out.exists()
+
+
+def test_idle_ranks_are_warned_about_with_settings_that_would_use_them(project):
+    warning = project.run("sampler.chains=2", "sampler.generations=20", ranks=5).stderr
+    assert "2 of the 5 will be idle" in warning
+    assert "sampler.chains=4" in warning and "sampler.tries=2" in warning

@@ -47,6 +47,16 @@ class RunningMoments:
                     blocks[:] = map(Moments.merge, blocks[::2], blocks[1::2])
                     self._block_size *= 2
 
+    @property
+    def values(self) -> int:
+        return sum(block.size * block.mean.size for block in self._blocks)
+
+    def mean_and_sd(self) -> tuple[Floats, Floats]:
+        """Of each parameter, over all chains."""
+        size, means, squares = reduce(Moments.merge, self._blocks)
+        total = squares.sum(axis=0) + size * len(means) * means.var(axis=0)
+        return means.mean(axis=0), np.sqrt(total / (size * len(means) - 1))
+
     def rhat(self, later_half: bool = False) -> Floats | None:
         """Of each parameter, without rank normalisation. None while the draws are too few."""
         blocks = [block for block in self._blocks if block.size == self._block_size]

@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 
 from dream_mpi.analysis.estimates import FIELDS, best_draw, estimate, parameter_draws
-from dream_mpi.analysis.verdict import CRITERIA, judge
+from dream_mpi.analysis.running import RunningMoments
+from dream_mpi.analysis.verdict import judge
+from dream_mpi.config.schema import UntilSettings
 from dream_mpi.problem.layout import Layout
 from dream_mpi.samplers.base import LOG_LIKELIHOOD, LOG_PRIOR
 from dream_mpi.storage.files import FORMAT_VERSION
@@ -27,21 +29,32 @@ _COLUMNS = {
 }
 
 
-def summarise(record: Mapping[str, Any], history: History, status: str) -> dict[str, Any]:
-    """From a checkpoint's record and history."""
+def summarise(
+    record: Mapping[str, Any], history: History, status: str, quick: RunningMoments | None = None
+) -> dict[str, Any]:
+    """From a checkpoint's record and history. With `quick`, from that, and without reading."""
     layout = Layout.from_record(record["layout"])
     sampler, done = record["settings"]["sampler"], record["generation"]
     chains, draws = sampler["chains"], history.length("draws")
-    accepted = history.read("accepted")[sampler["warmup"] if draws else 0 :]
-    acceptance = float(accepted.mean()) / chains if len(accepted) else math.nan
+    criteria = sampler.get("until") or UntilSettings().model_dump()
 
     estimates = {label: dict.fromkeys(FIELDS, math.nan) for label in layout.labels}
     converged, verdict = False, "NOT CONVERGED: there are no draws after warm-up yet."
-    if draws:
+    acceptance = record["acceptance"]
+    if quick is not None:
+        figures = zip(estimates.values(), *quick.mean_and_sd(), strict=True)
+        for found, mean, sd in figures:
+            found.update(mean=float(mean), sd=float(sd))
+        if (rhats := quick.rhat()) is not None:
+            for found, rhat in zip(estimates.values(), rhats.tolist(), strict=True):
+                found["rhat"] = rhat
+        verdict = "Convergence was not judged, to stop quickly; the command `summary` judges it."
+    elif draws:
+        acceptance = float(history.read("accepted")[sampler["warmup"] :].mean()) / chains
         columns = parameter_draws(history, chains, layout.dimensions)
         estimates = dict(zip(layout.labels, map(estimate, columns), strict=True))
         log_posterior = history.read("draws", slice(LOG_PRIOR, LOG_LIKELIHOOD + 1)).sum(axis=2)
-        converged, verdict = judge(estimates, CRITERIA, sampler, done, acceptance, log_posterior)
+        converged, verdict = judge(estimates, criteria, sampler, done, acceptance, log_posterior)
         if status != "finished" and not converged:
             verdict = "NOT CONVERGED so far. The run is unfinished; do not use these estimates yet."
     return {
@@ -49,7 +62,7 @@ def summarise(record: Mapping[str, Any], history: History, status: str) -> dict[
         "status": status,
         "converged": converged,
         "verdict": verdict,
-        "criteria": dict(CRITERIA),
+        "criteria": criteria,
         "method": sampler["method"],
         "seed": record["settings"]["seed"],
         "chains": chains,
@@ -63,7 +76,8 @@ def summarise(record: Mapping[str, Any], history: History, status: str) -> dict[
         "seconds": record["seconds"],
         "time": record["time"],
         "parameters": estimates,
-        "best": best_draw(history, layout.labels),
+        "best": None if quick else best_draw(history, layout.labels),
+        "quick": quick is not None,
     }
 
 

@@ -11,8 +11,6 @@ import numpy as np
 from dream_mpi.arrays import Floats
 from dream_mpi.text import plural
 
-CRITERIA = {"rhat": 1.01, "ess": 400.0}  # Vehtari et al. 2021
-
 Estimates = Mapping[str, Mapping[str, float]]
 
 

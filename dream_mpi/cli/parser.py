@@ -14,7 +14,9 @@ from dream_mpi.errors import InputError, suggest
 COMMANDS = {
     "run": "run, or resume from the output folder; the word `run` may be left out",
     "check": "validate a run file, try the model, and estimate the cost",
+    "status": "show the progress of a run, its slowest evaluation and where its time goes",
     "summary": "print the estimates of a run, finished or not",
+    "submit": "write a SLURM job that requeues itself until the run is done, and submit it",
     "doctor": "report on MPI, the launcher, HDF5, threads and cores",
 }
 _EPILOG = """\
@@ -67,7 +69,7 @@ def _build() -> _Parser:
         name: commands.add_parser(name, help=text, description=text, allow_abbrev=False)
         for name, text in COMMANDS.items()
     }
-    for name in ("run", "check"):
+    for name in ("run", "check", "submit"):
         sub[name].add_argument("run_file", metavar="RUN.toml", nargs="?")
         sub[name].add_argument(
             "--set",
@@ -81,8 +83,40 @@ def _build() -> _Parser:
     sub["run"].add_argument(
         "--fresh", action="store_true", help="start again, and move the old output aside"
     )
+    for name in ("run", "submit"):
+        sub[name].add_argument(
+            "--accept-model-change",
+            action="store_true",
+            help="resume although the model's source was edited; you vouch that its values are not",
+        )
     sub["run"].add_argument("--quiet", action="store_true", help="print warnings and errors only")
-    for name in ("summary",):
+    for name in ("status", "summary"):
         sub[name].add_argument("folder", metavar="OUT", help="the output folder")
         sub[name].add_argument("--json", action="store_true", help="print JSON")
+    _add_submit_flags(sub["submit"])
     return parser
+
+
+def _add_submit_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("-n", "--ranks", "--ntasks", type=int, help="default: as many as the settings can use")
+    add(
+        "-t",
+        "--time",
+        default="1h",
+        help='of each allocation, as "12h" or "1-00:00:00"; default 1h',
+    )
+    add("-N", "--nodes", type=int)
+    add("-p", "--partition")
+    add("-A", "--account")
+    add("-J", "--job-name")
+    add(
+        "--sbatch",
+        action="append",
+        default=[],
+        metavar="OPTION",
+        help="any other option, as in --sbatch=--mem-per-cpu=2G; may be repeated",
+    )
+    add("--launcher", help='such as "mpirun"; default: srun with the --mpi that suits the library')
+    add("--max-restarts", type=int, default=20, help="default 20; 0 makes a single job")
+    add("--dry-run", action="store_true", help="print the script, and submit nothing")

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import os
+import time
 from argparse import Namespace
 
 from dream_mpi.engine.stop import Stop
@@ -9,7 +11,7 @@ from dream_mpi.engine.stop import Stop
 
 def main(arguments: Namespace) -> int:
     # The imports take seconds on a shared file system, and a signal may come meanwhile.
-    stop = Stop()
+    stop, started = Stop(), time.monotonic()
     stop.listen()
     from dream_mpi.config.run_file import parse_override
     from dream_mpi.engine.link import find_communicator
@@ -18,5 +20,15 @@ def main(arguments: Namespace) -> int:
 
     comm = find_communicator()
     overrides = [parse_override(text) for text in arguments.overrides]
-    request = Request(arguments.run_file, overrides, fresh=arguments.fresh, quiet=arguments.quiet)
-    return execute(request, stop, comm, share_result=False)[0]
+    # A requeued job runs the same command again, and must not throw away its own progress.
+    requeued = os.environ.get("SLURM_RESTART_COUNT", "0") != "0"
+    request = Request(
+        arguments.run_file,
+        overrides,
+        fresh=arguments.fresh and not requeued,
+        accept_model_change=arguments.accept_model_change,
+        quiet=arguments.quiet,
+        own_process=True,
+        started=started,
+    )
+    return execute(request, stop, comm)[0]

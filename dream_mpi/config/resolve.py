@@ -10,6 +10,7 @@ from dream_mpi.config.schema import SamplerSettings, Settings
 from dream_mpi.errors import SettingError
 
 DEFAULT_TRIES = 5
+DEFAULT_CAP = 1_000_000  # generations, under `until`
 
 
 def resolve(settings: Settings, dimensions: int, earlier: Mapping[str, Any] | None) -> Settings:
@@ -30,6 +31,8 @@ def _resolve_sampler(
     warmup = sampler.warmup
     if warmup is None:
         warmup = earlier.get("warmup", sampler.generations // 2)
+    if sampler.until is not None and "generations" not in sampler.model_fields_set:
+        sampler = sampler.model_copy(update={"generations": DEFAULT_CAP})
     if sampler.generations - warmup < sampler.thin:
         raise SettingError(
             "sampler.generations",

@@ -9,7 +9,7 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from dream_mpi.config.values import Columns, Duration, Input, Numbers, Whole
+from dream_mpi.config.values import AutoOrBool, Columns, Duration, Input, Numbers, Whole
 
 
 class Table(BaseModel):
@@ -24,6 +24,7 @@ class ModelSettings(Table):
     stochastic: bool | None = None
     block: Whole = Field(default=16, ge=1)
     on_error: Literal["reject", "abort"] = "reject"
+    store: bool = False
 
 
 class DataSettings(Table):
@@ -44,12 +45,20 @@ class LikelihoodSettings(Table):
     sigma: Any = None
 
 
+class UntilSettings(Table):
+    """The defaults are the limits that Vehtari et al. 2021 recommend."""
+
+    rhat: float = Field(default=1.01, gt=1)
+    ess: float = Field(default=400.0, ge=0)
+
+
 class SamplerSettings(Table):
     method: Literal["dream-zs", "mt-dream-zs"] = "dream-zs"
     chains: Whole = Field(default=8, ge=1, le=100_000)
     generations: Whole = Field(default=5000, ge=1, le=10**9)
     warmup: Whole | None = Field(default=None, ge=0)
     thin: Whole = Field(default=1, ge=1)
+    until: UntilSettings | None = None
     initial: Any = "latin"
     tries: Whole | None = Field(default=None, ge=1, le=1000)
     lag: Whole = Field(default=10, ge=1, le=10_000)
@@ -68,6 +77,8 @@ class SamplerSettings(Table):
 
 class CheckpointSettings(Table):
     every: Duration = 60.0
+    walltime: Duration | None = None
+    parallel: AutoOrBool = "auto"
 
 
 class Settings(Table):

@@ -58,10 +58,17 @@ def _input(value: Any) -> Any:
     return value
 
 
+def _auto_or_bool(value: object) -> object:
+    if isinstance(value, bool) or value == "auto":
+        return value
+    raise ValueError(f'must be "auto", true or false, not {value!r}.')
+
+
 def _listed(value: object) -> object:
     return value if isinstance(value, list) else [value]
 
 
+AutoOrBool = Annotated[Any, PlainValidator(_auto_or_bool)]
 Duration = Annotated[float, BeforeValidator(parse_duration)]
 Whole = Annotated[int, BeforeValidator(_whole)]
 Columns = Annotated[Any, PlainValidator(_columns)]

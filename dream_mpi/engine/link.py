@@ -25,7 +25,7 @@ class Tag:
     POINTS = 1  # rows of a ticket and a point
     VALUES = 2  # rows of a ticket, its log-likelihood and the seconds it took
     # Pickled objects:
-    OUTCOME = 3  # in place of VALUES, for a batch with failures
+    OUTCOME = 3  # in place of VALUES, for a batch with failures or outputs
     SETUP = 4
     READY = 5
     ERROR = 6
@@ -33,6 +33,10 @@ class Tag:
     HALT = 8
     HALTED = 9
     END = 10
+    TRIM = 11  # the tickets whose outputs a worker must keep
+    ROLL_CALL = 12
+    WRITE = 13
+    ANSWER = 14  # to either of those two
 
 
 Message = tuple[int, int, Any]  # source, tag, body

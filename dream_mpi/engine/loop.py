@@ -6,9 +6,10 @@ import time
 from typing import NamedTuple, Protocol
 
 from dream_mpi.arrays import Floats
+from dream_mpi.engine.keeper import Keeper
 from dream_mpi.engine.tally import Tally
 from dream_mpi.models.base import Outcome
-from dream_mpi.samplers.base import Requests, Sampler
+from dream_mpi.samplers.base import NOTHING, Requests, Sampler
 
 
 class Running(NamedTuple):
@@ -31,13 +32,23 @@ class Executor(Protocol):
     def collect(self, until: float) -> list[Outcome]:
         """Finished batches. Returns none if `until` passes or a stop is asked for first."""
 
-    def longest_running(self) -> Running | None: ...
+    def longest_running(self) -> Running | None:
+        """May be called from another thread."""
 
 
 class Engine:
-    def __init__(self, sampler: Sampler, executor: Executor, tally: Tally) -> None:
-        self._sampler, self._executor, self._tally = sampler, executor, tally
-        self._queue = sampler.unanswered()
+    def __init__(
+        self,
+        sampler: Sampler,
+        executor: Executor,
+        tally: Tally,
+        keeper: Keeper | None = None,
+        lost: Requests = NOTHING,
+    ) -> None:
+        """`lost` are points that `keeper` needs run again."""
+        self._sampler, self._executor, self._tally, self._keeper = sampler, executor, tally, keeper
+        self._queue = sampler.unanswered().join(lost)
+        self.results = 0  # received by this engine
 
     def advance(self, seconds: float) -> bool:
         """Works for about this long. True once the sampler has nothing more to ask."""
@@ -58,6 +69,9 @@ class Engine:
 
     def _tell(self, outcomes: list[Outcome]) -> None:
         for outcome in outcomes:
+            self.results += len(outcome.tickets)
+            if self._keeper is not None:
+                outcome = self._keeper.intercept(outcome)
             if self._tally.admit(outcome):
                 self._sampler.tell(outcome.tickets, outcome.values)
         self._tally.raise_if_fatal()

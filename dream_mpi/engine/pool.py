@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 import time
 from collections import deque
+from typing import Any
 
 import numpy as np
 
@@ -28,7 +29,7 @@ LONGEST_NAP = 0.005
 
 class Pool:
     def __init__(self, link: Link, model: Model, stop: Stop) -> None:
-        self._link, self._model, self._stop = link, model, stop
+        self.link, self._model, self._stop = link, model, stop
         self.workers = link.size - 1
         self.waited = 0.0
         self._cost = Cost(model)
@@ -38,6 +39,9 @@ class Pool:
         self._one_batch: dict[int, None] = {}  # an ordered set: the longest at it comes first
         self._points = 0  # that are with the workers
         self._prefetching = False
+        self._set_aside: list[Outcome] = []  # that arrived while answers were awaited
+        self._questions = 0
+        self._answers: dict[int, Any] = {}
 
     @property
     def busy(self) -> bool:
@@ -55,7 +59,7 @@ class Pool:
         rows[:, 0], rows[:, 1:] = queue.tickets[:taken], queue.points[:taken]
 
         now, idle, one_batch, batches = time.time(), self._idle, self._one_batch, self._batches
-        self._link.forget_sent()
+        self.link.forget_sent()
         for first in range(0, taken, size):
             if idle:
                 rank = idle.popleft()
@@ -63,7 +67,7 @@ class Pool:
             else:
                 del one_batch[rank := next(iter(one_batch))]
             batch = rows[first : first + size]
-            self._link.send_buffer(rank, Tag.POINTS, batch)
+            self.link.send_buffer(rank, Tag.POINTS, batch)
             batches[rank].append(batch)
         self._points += taken
         return NOTHING if taken == queue.size else queue.pick(slice(taken, None))
@@ -96,8 +100,9 @@ class Pool:
 
     def _receive(self) -> list[Outcome]:
         """All that has arrived, with the plain replies joined into one outcome."""
-        outcomes, plain, now = [], [], time.time()
-        while (message := self._link.poll()) is not None:
+        outcomes, self._set_aside = self._set_aside, []
+        plain, now = [], time.time()
+        while (message := self.link.poll()) is not None:
             rank, tag, body = message
             if tag == Tag.VALUES:
                 plain.append(body)
@@ -105,6 +110,10 @@ class Pool:
                 outcomes.append(body)
             elif tag == Tag.STOP:
                 self._stop.request(body)
+                continue
+            elif tag == Tag.ANSWER:
+                if body[0] == self._questions:  # or it comes too late
+                    self._answers[rank] = body[1]
                 continue
             else:
                 raise body
@@ -120,9 +129,26 @@ class Pool:
             outcomes.append(Outcome(tickets.astype(np.int64), values, [], sum(seconds.tolist())))
         return outcomes
 
+    def question(self, tag: int, body: object) -> None:
+        """Each worker answers once it is through the batches that it has."""
+        self._questions += 1
+        self._answers = {}
+        self.link.send_to_workers(tag, (self._questions, body))
+
+    def answers(self, patience: float | None) -> list[Any] | None:
+        """By rank. None after `patience` seconds or a stop; without `patience`, neither counts."""
+        started = time.perf_counter()
+        while True:
+            self._set_aside = self._receive()
+            if len(self._answers) == self.workers:
+                return [answer for _, answer in sorted(self._answers.items())]
+            waited = time.perf_counter() - started
+            if patience is not None and (waited > patience or self._stop.reason):
+                return None
+            nap(waited, longest=LONGEST_NAP)
+
     def longest_running(self) -> Running | None:
-        working = [rank for rank, batches in enumerate(self._batches) if batches]
-        if not working:
-            return None
-        rank = min(working, key=self._since.__getitem__)
-        return Running(rank, self._since[rank], self._batches[rank][0][:, 1:])
+        for rank in sorted(range(1, self.link.size), key=self._since.copy().__getitem__):
+            if batches := self._batches[rank].copy():
+                return Running(rank, self._since[rank], batches[0][:, 1:])
+        return None

@@ -21,6 +21,7 @@ class SerialExecutor:
         self._evaluator, self._stop = evaluator, stop
         self._cost = Cost(evaluator.model)
         self._batch: Requests | None = None
+        self._since: float | None = None
         self.waited = 0.0
 
     @property
@@ -39,7 +40,9 @@ class SerialExecutor:
 
     def collect(self, until: float) -> list[Outcome]:
         assert self._batch is not None
+        self._since = time.time()
         outcome = self._stop.unless_stopped(self._evaluator, *self._batch)
+        self._since = None
         if outcome is None:
             return []
         self._cost.observe(outcome.seconds, self._batch.size)
@@ -48,5 +51,5 @@ class SerialExecutor:
         return [outcome]
 
     def longest_running(self) -> Running | None:
-        """The batch that is about to run."""
-        return None if self._batch is None else Running(0, time.time(), self._batch.points)
+        batch, since = self._batch, self._since
+        return None if batch is None or since is None else Running(0, since, batch.points)

@@ -8,21 +8,27 @@ import traceback
 from collections import deque
 from collections.abc import Callable
 from contextlib import ExitStack
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from dream_mpi.arrays import Arrays
 from dream_mpi.engine.link import Link, Message, Tag, nap
-from dream_mpi.engine.stop import Stop
+from dream_mpi.engine.shelf import Shelf
+from dream_mpi.engine.stop import Deadline, Stop
 from dream_mpi.errors import DreamError, SettingError
 from dream_mpi.models.evaluator import Evaluator
 from dream_mpi.models.load import loaded_model
 from dream_mpi.problem.definition import Problem
+from dream_mpi.storage.names import TICKETS
 
 
 class Setup(NamedTuple):
     problem: Problem
     seed: int
+    deadline: Deadline | None
+    hold_below: float  # seconds a point; the output of slower ones goes straight to rank 0
 
 
 class Worker:
@@ -32,6 +38,7 @@ class Worker:
         self._waits = deque([0.0], maxlen=3)  # the last few; the shortest is a safe guess
         self._halted = False
         self._stop_reported = False
+        self._offer: Arrays = {}  # what this rank will write at the meeting
 
     def serve(self) -> Any:
         """Works until rank 0 ends the job, and returns what rank 0 ended it with."""
@@ -50,26 +57,64 @@ class Worker:
         return ending
 
     def _work(self, stack: ExitStack) -> None:
-        evaluator = None
+        _, tag, setup = self._next()
+        if self._halted:
+            return
+        self._stop.set_deadline(setup.deadline)
+        loading = loaded_model(setup.problem, self._live)
+        if (model := self._stop.unless_stopped(stack.enter_context, loading)) is None:
+            return
+        evaluator = Evaluator(model, setup.problem, setup.seed)
+        shelf = Shelf(self._link.rank, setup.problem.likelihood.shape)
+        self._link.send(0, Tag.READY)
         while True:
             _, tag, body = self._next()
             if self._halted:
                 return
-            if tag == Tag.SETUP:
-                loading = loaded_model(body.problem, self._live)
-                if model := self._stop.unless_stopped(stack.enter_context, loading):
-                    evaluator = Evaluator(model, body.problem, body.seed)
-                    self._link.send(0, Tag.READY)
-            elif evaluator is not None:
-                self._evaluate(evaluator, body)
+            if tag == Tag.POINTS:
+                self._evaluate(evaluator, body, setup, shelf)
+            elif tag == Tag.TRIM:
+                shelf.keep_only(body)
+            else:
+                number, question = body
+                answer = (
+                    self._attend(shelf, *question)
+                    if tag == Tag.ROLL_CALL
+                    else self._write(*question)
+                )
+                self._link.send(0, Tag.ANSWER, (number, answer))
+                self._link.flush()
 
-    def _evaluate(self, evaluator: Evaluator, body: bytearray) -> None:
+    def _attend(self, shelf: Shelf, wanted: set[int], folder: Path) -> Any:
+        """The tickets that this rank can write, or why it cannot write."""
+        from dream_mpi.storage.collective import has_mpio  # loads HDF5, so only when needed
+
+        if not has_mpio():
+            return "its h5py has no mpio driver"
+        if not folder.parent.is_dir():
+            return f"it cannot see {folder.parent}"
+        self._offer = shelf.streams(wanted)
+        return self._offer[TICKETS]
+
+    def _write(self, blueprint: Any, firsts: list[int]) -> str | None:
+        from dream_mpi.storage.collective import write_together
+
+        first, offer, self._offer = firsts[self._link.rank - 1], self._offer, {}
+        parts = {name: (first, rows) for name, rows in offer.items()}
+        return write_together(self._link.comm, blueprint, parts)
+
+    def _evaluate(self, evaluator: Evaluator, body: bytearray, setup: Setup, shelf: Shelf) -> None:
         rows = np.frombuffer(body).reshape(-1, 1 + evaluator.dimensions)
         outcome = self._stop.unless_stopped(evaluator, rows[:, 0].astype(np.int64), rows[:, 1:])
         if outcome is None:
             return
-        if outcome.failures:
-            self._link.send(0, Tag.OUTCOME, outcome._replace(outputs=None))
+        send_outputs = setup.problem.model.store
+        if send_outputs and outcome.seconds < setup.hold_below * len(rows):
+            shelf.add(outcome)
+            send_outputs = False
+        if send_outputs or outcome.failures:
+            outputs = outcome.outputs if send_outputs else None
+            self._link.send(0, Tag.OUTCOME, outcome._replace(outputs=outputs))
         else:
             reply = np.empty((len(rows), 3))
             reply[:, 0], reply[:, 1] = outcome.tickets, outcome.values

@@ -20,7 +20,7 @@ from dream_mpi.job.resume import check_resume
 from dream_mpi.models.base import Outcome
 from dream_mpi.models.evaluator import Evaluator
 from dream_mpi.randomness import Purpose, generator
-from dream_mpi.storage.checkpoint import read_checkpoint
+from dream_mpi.storage.checkpoint import Checkpoint, read_checkpoint
 from dream_mpi.storage.folder import OutputFolder
 from dream_mpi.text import duration, plural
 
@@ -143,18 +143,28 @@ def _forecast(plan: Plan, cost: float) -> Iterator[str]:
     yield line
 
 
-def _describe_output(request: Request) -> str:
-    settings = validate(read_tables(request.source, request.overrides))
-    folder = OutputFolder(settings.output)
-    try:
+def plan_against_output(request: Request) -> tuple[Plan, Checkpoint | None]:
+    """Raises what the run would raise before it evaluates anything."""
+    with request.blamed():
+        settings = validate(read_tables(request.source, request.overrides))
+        folder = OutputFolder(settings.output)
         checkpoint = read_checkpoint(folder.checkpoint, with_history=False)
-        if checkpoint is None:
-            folder.check_unused()
-            return f"Output: a new run in {folder.path}."
-        with planned(request, settings, checkpoint.record["settings"]) as plan:
-            check_resume(plan, checkpoint)
+        with planned(
+            request, settings, checkpoint.record["settings"] if checkpoint else None
+        ) as plan:
+            if checkpoint is None:
+                folder.check_unused()
+            else:
+                check_resume(plan, checkpoint, request.accept_model_change)
+            return plan, checkpoint
+
+
+def _describe_output(request: Request) -> str:
+    try:
+        plan, checkpoint = plan_against_output(request)
     except InputError as error:
         return f"Warning: {error}"
-    return (
-        f"Output: {folder.path} holds this run, at generation {checkpoint.record['generation']:,}."
-    )
+    if checkpoint is None:
+        return f"Output: a new run in {plan.settings.output}."
+    generation = checkpoint.record["generation"]
+    return f"Output: {plan.settings.output} holds this run, at generation {generation:,}."

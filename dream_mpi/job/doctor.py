@@ -66,7 +66,7 @@ def _cores() -> set[int]:
 
 def _examine_mpi_from_outside(report: Report) -> None:
     try:
-        library = _output([sys.executable, "-c", _PROBE])
+        library = probe_library()
     except InputError as error:
         library = ""
         report.problems.append(str(error).splitlines()[-1].removeprefix("dream_mpi.errors."))
@@ -90,6 +90,10 @@ def _examine_mpi_from_outside(report: Report) -> None:
         )
     else:
         report.advice.append("To try the ranks as well: mpirun -n 4 python -m dream_mpi doctor")
+
+
+def probe_library() -> str:
+    return _output([sys.executable, "-c", _PROBE])
 
 
 def _output(command: list[str]) -> str:

@@ -26,9 +26,9 @@ if TYPE_CHECKING:
 
 
 def execute(
-    request: Request, stop: Stop, comm: Intracomm | None = None, share_result: bool = True
+    request: Request, stop: Stop, comm: Intracomm | None = None
 ) -> tuple[int, Result | None]:
-    """The exit status, and the result. Without `share_result`, only rank 0 gets the result."""
+    """The exit status, and the result. A command's workers do not get the result."""
     if comm is None:
         comm = find_communicator()
     with ExitStack() as stack:
@@ -42,7 +42,7 @@ def execute(
             return _lead(request, None, stop)
         link = Link(comm)
         if link.rank == 0:
-            return _lead_crew(request, Crew(link), stop, share_result)
+            return _lead_crew(request, Crew(link), stop)
         ending: tuple[int, Result | None] | DreamError = Worker(link, stop, request.live).serve()
         if isinstance(ending, DreamError):
             raise ending
@@ -57,7 +57,7 @@ def _lead(request: Request, crew: Crew | None, stop: Stop) -> tuple[int, Result]
     return FINISHED if result.status == "finished" else STOPPED, result
 
 
-def _lead_crew(request: Request, crew: Crew, stop: Stop, share_result: bool) -> tuple[int, Result]:
+def _lead_crew(request: Request, crew: Crew, stop: Stop) -> tuple[int, Result]:
     try:
         status, result = _lead(request, crew, stop)
     except BaseException as error:
@@ -66,7 +66,7 @@ def _lead_crew(request: Request, crew: Crew, stop: Stop, share_result: bool) -> 
             raise
         print(f"Error: {known}" if known else traceback.format_exc(), file=sys.stderr)
         crew.link.abort(known.status if known else FAILED)
-    if not crew.dismiss((status, result if share_result else None)):
+    if not crew.dismiss((status, None if request.own_process else result)):
         print("Some ranks are still inside the model; ending them through MPI.", file=sys.stderr)
         crew.link.abort(status)
     return status, result

@@ -16,7 +16,7 @@ from dream_mpi.problem.definition import Problem
 
 SOURCE = "model source: "
 DATA = "data: "
-_BUDGET = {"generations"}
+_BUDGET = {"generations", "until"}
 _ABSENT = object()
 
 
@@ -33,6 +33,8 @@ def identify(
             "options": settings.model.options,
             "vectorized": model.vectorized,
             "block": model.block,
+            # Output that shared its noise with a block cannot be recomputed afterwards.
+            "store": settings.model.store if model.block else None,
         },
         "parameters": settings.parameters,
         "likelihood": settings.likelihood.model_dump(),

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import json
 import tempfile
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
+from typing import Any
 
 from dream_mpi import __version__
 from dream_mpi.config.run_file import read_tables
@@ -15,15 +17,17 @@ from dream_mpi.engine.serial import SerialExecutor
 from dream_mpi.engine.stop import Stop
 from dream_mpi.engine.worker import Setup
 from dream_mpi.errors import DreamError, InputError
+from dream_mpi.job.deadline import find_deadline
 from dream_mpi.job.finish import write_finished, write_stopped
 from dream_mpi.job.log import Log
 from dream_mpi.job.plan import Plan, planned
 from dream_mpi.job.request import Request
-from dream_mpi.job.result import Result, current_summary, load
-from dream_mpi.job.resume import check_resume
+from dream_mpi.job.result import Result
+from dream_mpi.job.resume import check_resume, model_edits, needs_no_more
 from dream_mpi.job.sampling import Sampling
 from dream_mpi.models.evaluator import Evaluator
 from dream_mpi.storage.checkpoint import Checkpoint, read_checkpoint
+from dream_mpi.storage.files import to_json
 from dream_mpi.storage.folder import OutputFolder
 from dream_mpi.text import plural
 
@@ -56,32 +60,28 @@ class Lead:
         earlier = seen.record["settings"] if seen else None
         plan = stack.enter_context(planned(request, settings, earlier))
         if seen is not None:
-            check_resume(plan, seen)
+            check_resume(plan, seen, request.accept_model_change)
             if (result := self._already_finished(plan, folder, seen)) is not None:
                 return result
+        deadline = find_deadline(settings.checkpoint.walltime, request.started)
+        self._stop.set_deadline(deadline)
         if self._crew is not None:
-            self._crew.set_up(Setup(plan.problem, plan.seed), self._stop)
+            self._crew.set_up(Setup(plan.problem, plan.seed, deadline, plan.hold_below), self._stop)
 
         stack.enter_context(folder.locked())
         if request.fresh and (aside := folder.move_aside()):
             log.say(f"Moved the old output to {aside}.")
         # Read again under the lock, since another run may have written meanwhile.
         if (resumed := self._find_checkpoint(folder, with_history=True)) is not None:
-            check_resume(plan, resumed)
+            check_resume(plan, resumed, request.accept_model_change)
         log.attach(folder.log)
         self._introduce(plan, resumed)
         if kept := folder.keep_finished_result():
             log.say(f"The earlier result is kept in {kept}.")
 
-        complete = self._sample(plan, folder, resumed)
-        result = load(folder.path)
-        log.say(f"\n{result}")
+        result = self._sample(plan, folder, resumed)
         if request.temporary:
             result._detach()
-        elif complete:
-            log.say(f"The draws are in {folder.result}.")
-        else:
-            log.say(f"Stopped by {self._stop.reason} and saved. Run the same again to continue.")
         return result
 
     def _find_checkpoint(self, folder: OutputFolder, with_history: bool) -> Checkpoint | None:
@@ -101,16 +101,17 @@ class Lead:
         self, plan: Plan, folder: OutputFolder, checkpoint: Checkpoint
     ) -> Result | None:
         record = checkpoint.record
-        summary = current_summary(folder, record)
+        summary = folder.current_summary(record)
         if summary is None or summary["status"] != "finished" or not folder.result.exists():
             return None
-        if record["generation"] < plan.settings.sampler.generations:
+        newly_stored = plan.settings.model.store and not record["settings"]["model"]["store"]
+        if newly_stored or not needs_no_more(plan, checkpoint):
             return None
         result = Result(folder.path, summary)
         self._log.say(str(result))
         self._log.say(
-            f"The run in {folder.path} is already finished. Raise sampler.generations to "
-            "continue it, or use --fresh to start again."
+            f"The run in {folder.path} is already finished. Raise sampler.generations or "
+            "tighten sampler.until to continue it, or use --fresh to start again."
         )
         return result
 
@@ -127,29 +128,57 @@ class Lead:
             log.say(note)
         for warning in plan.problem.observations.warnings:
             log.warn(warning)
+        if ranks > plan.useful_ranks:
+            log.warn(plan.advice_for(ranks))
         if resumed is not None:
+            if model_edits(plan, resumed) != resumed.record["model_edits"]:
+                log.warn("continuing with an edited model, as asked. The result records this.")
             for warning in resumed.warnings:
                 log.warn(warning)
             log.say(f"Resuming from generation {resumed.record['generation']:,}.")
 
-    def _sample(self, plan: Plan, folder: OutputFolder, resumed: Checkpoint | None) -> bool:
+    def _sample(self, plan: Plan, folder: OutputFolder, resumed: Checkpoint | None) -> Result:
+        stop, crew = self._stop, self._crew
         executor: Executor
-        if self._crew is None:
-            executor = SerialExecutor(Evaluator(plan.model, plan.problem, plan.seed), self._stop)
+        if crew is None:
+            executor = SerialExecutor(Evaluator(plan.model, plan.problem, plan.seed), stop)
         else:
-            executor = Pool(self._crew.link, plan.model, self._stop)
-        sampling = Sampling(plan, folder, resumed, executor, self._stop, self._log)
+            executor = Pool(crew.link, plan.model, stop)
+        sampling = Sampling(plan, folder, resumed, executor, stop, self._log)
+
+        def stopped() -> dict[str, Any]:
+            return write_stopped(folder, sampling.record, sampling.history, sampling.monitor.draws)
+
+        def rescue() -> None:
+            sampling.save(hurry=True)
+            self._conclude(folder, stopped())
+
         try:
-            complete = sampling.run()
+            alone = crew is None and self._request.own_process
+            with stop.rescued_by(rescue) if alone else nullcontext():
+                complete = sampling.run()
         except DreamError:
             if sampling.saved_last:
-                write_stopped(folder, sampling.record, sampling.history)
+                stopped()
             raise
         finally:
-            if self._crew is not None:
-                self._crew.halt()
+            if crew is not None:
+                crew.halt()
+
+        summary = None
         if complete:
-            write_finished(folder, plan.problem, sampling.record, sampling.history)
-        else:
-            write_stopped(folder, sampling.record, sampling.history)
-        return complete
+            if resumed and resumed.record["evaluations"] == sampling.record["evaluations"]:
+                stop.set_deadline(None)  # only the analysis is left, and it cannot be done in parts
+            arguments = folder, plan.problem, sampling.record, sampling.history
+            summary = stop.unless_stopped(write_finished, *arguments)
+        return self._conclude(folder, summary or stopped())
+
+    def _conclude(self, folder: OutputFolder, summary: dict[str, Any]) -> Result:
+        result = Result(folder.path, json.loads(to_json(summary)))
+        self._log.say(f"\n{result}")
+        if result.status != "finished":
+            kept = "" if self._request.temporary else " and saved. Run the same again to continue"
+            self._log.say(f"Stopped by {self._stop.reason}{kept}.")
+        elif not self._request.temporary:
+            self._log.say(f"The draws are in {folder.result}.")
+        return result

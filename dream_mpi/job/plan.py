@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ from typing import Any
 
 from dream_mpi.config.resolve import resolve
 from dream_mpi.config.schema import Settings
+from dream_mpi.errors import SettingError
 from dream_mpi.job.identity import identify
 from dream_mpi.job.request import Request
 from dream_mpi.models.base import Model
@@ -18,6 +20,9 @@ from dream_mpi.problem.definition import Problem, define_problem
 from dream_mpi.problem.prior import Prior
 from dream_mpi.samplers.dream_zs import DreamZS
 from dream_mpi.samplers.initial import Initial
+from dream_mpi.storage.collective import has_mpio
+
+QUICK_MODEL_SECONDS = 0.1  # workers with a slower model would keep a meeting waiting
 
 
 @dataclass(frozen=True)
@@ -40,6 +45,29 @@ class Plan:
         sampler = self.settings.sampler
         return 1 - (-sampler.chains * (sampler.tries or 1) // (self.model.block or 1))
 
+    def advice_for(self, ranks: int) -> str:
+        """For a job with more ranks than are useful."""
+        sampler, points = self.settings.sampler, (ranks - 1) * (self.model.block or 1)
+        chains, tries = math.ceil(points / (sampler.tries or 1)), math.ceil(points / sampler.chains)
+        return (
+            f"these settings can use {self.useful_ranks} ranks, so {ranks - self.useful_ranks} of "
+            f"the {ranks} will be idle. A new run would use all with sampler.chains={chains}, or "
+            f"with sampler.method=mt-dream-zs sampler.tries={tries}."
+        )
+
+    @property
+    def workers_write(self) -> bool:
+        """Whether segments may be written through mpio, which takes a colon for a prefix."""
+        wanted = self.settings.checkpoint.parallel is not False
+        return wanted and has_mpio() and ":" not in self.settings.output
+
+    @property
+    def hold_below(self) -> float:
+        """The cost of a point up to which a worker keeps its output, to write it itself."""
+        if not self.workers_write or self.model.block is not None:
+            return 0.0  # a block's output could not be recomputed if it were lost
+        return math.inf if self.settings.checkpoint.parallel is True else QUICK_MODEL_SECONDS
+
     def sampler(self) -> DreamZS:
         in_step = self.model.block is not None
         return DreamZS(self.settings.sampler, self.prior, self.initial, self.seed, in_step)
@@ -50,6 +78,12 @@ def planned(
     request: Request, settings: Settings, earlier: dict[str, Any] | None = None
 ) -> Iterator[Plan]:
     """The model stays loaded until the block ends. `earlier` is a checkpoint's settings."""
+    if settings.checkpoint.parallel is True and not has_mpio():
+        raise SettingError(
+            "checkpoint.parallel",
+            'is true, but this h5py has no mpio driver. Set it to "auto", or build h5py against '
+            "parallel HDF5, as jobscripts/setup_site.sh does.",
+        )
     problem = define_problem(settings)
     settings = resolve(settings, problem.layout.dimensions, earlier)
     prior = problem.prior()

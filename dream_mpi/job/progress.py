@@ -31,12 +31,12 @@ class Monitor:
 
     def __init__(self, settings: SamplerSettings) -> None:
         self._settings = settings
-        self._warmup, self._draws = RunningMoments(), RunningMoments()
+        self._warmup, self.draws = RunningMoments(), RunningMoments()
         self._accepted = np.empty(0)
         self._pace: deque[tuple[float, int]] = deque(maxlen=100)
 
     def add(self, streams: Arrays) -> None:
-        for name, moments in (("warmup", self._warmup), ("draws", self._draws)):
+        for name, moments in (("warmup", self._warmup), ("draws", self.draws)):
             if name in streams:
                 moments.add(streams[name][..., :-EXTRAS])
         if "accepted" in streams:
@@ -51,7 +51,7 @@ class Monitor:
         if len(self._pace) > 1:
             then, before = self._pace[0]
             left = (settings.generations - generation) * (now - then) / (generation - before)
-        rhat = self._draws.rhat()
+        rhat = self.draws.rhat()
         if rhat is None:
             rhat = self._warmup.rhat(later_half=True)
         accepted = self._accepted
@@ -59,6 +59,7 @@ class Monitor:
             "generation": generation,
             "generations": settings.generations,
             "warmup": settings.warmup,
+            "until": settings.until is not None,
             "acceptance": float(accepted.mean()) / settings.chains if len(accepted) else None,
             "rhat": None if rhat is None else float(rhat.max()),
             "seconds_left": left,
@@ -72,12 +73,15 @@ def describe(figures: Mapping[str, Any]) -> tuple[str, str]:
     parts = [
         f"acceptance {'-' if acceptance is None else f'{acceptance:.1%}'}",
         f"R-hat {f'{rhat:.3f}' if rhat is not None and math.isfinite(rhat) else '-'}",
-        f"{'-' if left is None else duration(math.ceil(left) or 1)} left",
     ]
+    if left is not None:
+        parts.append(
+            f"{'at most ' if figures['until'] else ''}{duration(math.ceil(left) or 1)} left"
+        )
     if figures.get("started") is not None:
         phase, parts = "starting", [f"{plural(figures['started'], 'chain')} ready"]
-    if figures["failures"]:
-        parts.append(plural(figures["failures"], "failure"))
+    if failed := sum(figures["failures"].values()):
+        parts.append(plural(failed, "failure"))
     return phase, ", ".join(parts)
 
 

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import os
+import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from dream_mpi.config.run_file import Override
@@ -18,8 +19,11 @@ class Request:
     overrides: Sequence[Override] = ()
     live: Callable[..., Any] | None = None  # the model, if it is handed over in Python
     fresh: bool = False
+    accept_model_change: bool = False
     quiet: bool = False
     temporary: bool = False  # keep no output folder
+    own_process: bool = False  # a command: the process does nothing else, and may be ended
+    started: float = field(default_factory=time.monotonic)
 
     @contextmanager
     def blamed(self) -> Iterator[None]:

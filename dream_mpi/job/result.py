@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 import os
-from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -14,7 +13,6 @@ from dream_mpi.arrays import Floats
 from dream_mpi.errors import InputError
 from dream_mpi.problem.layout import Layout
 from dream_mpi.storage.checkpoint import Checkpoint, read_checkpoint
-from dream_mpi.storage.files import check_format, read_json
 from dream_mpi.storage.folder import OutputFolder
 from dream_mpi.storage.result_file import read_attributes, read_group, split_stats, split_variables
 
@@ -52,6 +50,11 @@ class Result:
         return self._group("sample_stats")
 
     @cached_property
+    def simulations(self) -> Floats | None:
+        """With `model.store`, once finished: each draw's model output, as (chain, draw, ...)."""
+        return self._group("simulations").get("output") if self.status == "finished" else None
+
+    @cached_property
     def settings(self) -> dict[str, Any]:
         """The resolved settings, with which `dream_mpi.run` repeats the run."""
         if self.status == "finished":
@@ -82,23 +85,10 @@ class Result:
 
     def _detach(self) -> None:
         """Reads everything now, since the folder is about to go."""
-        _ = self.posterior, self.sample_stats
+        _ = self.posterior, self.sample_stats, self.simulations
         del self.settings["output"]
         self.__dict__.pop("_checkpoint", None)
         self.folder = None
-
-
-def current_summary(
-    folder: OutputFolder, record: Mapping[str, Any] | None
-) -> dict[str, Any] | None:
-    """summary.json, unless the checkpoint with this record has moved on from it."""
-    summary = read_json(folder.summary)
-    if summary is None or "format_version" not in summary:
-        return None
-    check_format(summary["format_version"], folder.summary)
-    if record is None or summary["evaluations"] == record["evaluations"]:
-        return summary
-    return None
 
 
 def load(folder: str | os.PathLike[str]) -> Result:
@@ -110,8 +100,8 @@ def load(folder: str | os.PathLike[str]) -> Result:
         if not files.result.exists():  # a finished result does not need its checkpoint
             raise
         brief = None
-    summary = current_summary(files, brief.record if brief else None)
-    if summary is None:
+    summary = files.current_summary(brief.record if brief else None)
+    if summary is None or (summary["quick"] and brief):
         checkpoint = read_checkpoint(files.checkpoint)
         if checkpoint is None:
             raise InputError(

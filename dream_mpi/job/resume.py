@@ -1,26 +1,53 @@
-"""Decides whether a run may continue from a checkpoint."""
+"""Decides whether a run may continue from a checkpoint, and whether it has to."""
 
 from __future__ import annotations
 
 from dream_mpi.errors import InputError, SettingError
-from dream_mpi.job.identity import changes
+from dream_mpi.job.identity import SOURCE, changes
 from dream_mpi.job.plan import Plan
 from dream_mpi.storage.checkpoint import Checkpoint
 
 
-def check_resume(plan: Plan, checkpoint: Checkpoint) -> None:
+def check_resume(plan: Plan, checkpoint: Checkpoint, accept_model_change: bool = False) -> None:
     record, folder = checkpoint.record, plan.settings.output
-    if changed := changes(record["identity"], plan.identity):
+    changed = changes(record["identity"], plan.identity)
+    only_source = all(line.startswith(SOURCE) for line in changed)
+    if changed and not (only_source and accept_model_change):
         listing = "".join(f"  - {line}\n" for line in changed)
+        harmless = (
+            " If the edit changes no value that the model returns, add --accept-model-change."
+        )
         raise InputError(
             f"{folder} holds a run that differs from this one, so it cannot be continued:\n"
             f"{listing}Undo the changes, choose another output folder, or use --fresh to move the "
-            "old run aside."
+            f"old run aside.{harmless if only_source else ''}"
         )
-    budget = record["settings"]["sampler"]["generations"]
-    if plan.settings.sampler.generations < budget:
+    earlier = record["settings"]["sampler"]
+    # Under `until`, the budget is only a cap, and may come down as far as the run has got.
+    least = record["furthest"] if "until" in earlier else earlier["generations"]
+    if plan.settings.sampler.generations < least:
         raise SettingError(
             "sampler.generations",
-            f"is {plan.settings.sampler.generations}, but the run in {folder} has a budget of "
-            f"{budget}, which can only grow. Set at least that, or start again with --fresh.",
+            f"is {plan.settings.sampler.generations}, but the run in {folder} needs {least}: "
+            "a budget can only grow. Set at least that, or start again with --fresh.",
         )
+
+
+def model_edits(plan: Plan, resumed: Checkpoint | None) -> list[int]:
+    """The generations at which an edited model was accepted, this resume included."""
+    if resumed is None:
+        return []
+    edited = bool(changes(resumed.record["identity"], plan.identity))
+    return [*resumed.record["model_edits"], *([resumed.record["generation"]] if edited else [])]
+
+
+def needs_no_more(plan: Plan, checkpoint: Checkpoint) -> bool:
+    """For a run that was finished: whether these settings would have ended it there too."""
+    sampler, record = plan.settings.sampler, checkpoint.record
+    if record["generation"] == sampler.generations:
+        return True
+    earlier = record["settings"]["sampler"]
+    converged = record["generation"] < earlier["generations"]
+    return (
+        converged and sampler.until is not None and sampler.until.model_dump() == earlier["until"]
+    )

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import time
-from collections import defaultdict
 from typing import Any
 
-import numpy as np
-
 from dream_mpi.arrays import group, ungroup
+from dream_mpi.engine.keeper import Keeper
 from dream_mpi.engine.loop import Engine, Executor
+from dream_mpi.engine.pool import Pool
 from dream_mpi.engine.stop import Stop
 from dream_mpi.engine.tally import Tally
 from dream_mpi.errors import DreamError, InputError
@@ -17,12 +15,18 @@ from dream_mpi.job.identity import recorded
 from dream_mpi.job.log import Log
 from dream_mpi.job.plan import Plan
 from dream_mpi.job.progress import Display, Monitor
+from dream_mpi.job.resume import model_edits
+from dream_mpi.job.saving import Saver
+from dream_mpi.job.status import StatusWriter
 from dream_mpi.job.stopwatch import Stopwatch
+from dream_mpi.job.until import has_converged, next_check
+from dream_mpi.samplers.base import NOTHING
 from dream_mpi.storage.checkpoint import Checkpoint, CheckpointWriter
+from dream_mpi.storage.files import WriteError
 from dream_mpi.storage.folder import OutputFolder
+from dream_mpi.text import plural
 
 SLICE_SECONDS = 0.2
-UNSAVED_BYTES = 2**25  # beyond this, draws go to disk early, so that memory stays bounded
 
 
 class Sampling:
@@ -35,102 +39,116 @@ class Sampling:
         stop: Stop,
         log: Log,
     ) -> None:
-        self._plan, self._executor, self._stop, self._log = plan, executor, stop, log
-        settings = plan.settings
-        self._settings = recorded(settings)
+        self._plan, self._stop, self._log = plan, stop, log
+        settings, layout = plan.settings, plan.problem.layout
         self._sampler = plan.sampler()
-        abort = settings.model.on_error == "abort"
-        self._tally = Tally(plan.problem.layout, plan.model.key, abort, log.note)
-        self._monitor = Monitor(settings.sampler)
-        self._writer = CheckpointWriter(folder.checkpoint, resumed)
-        self.history = self._writer.history
+        self._tally = Tally(layout, plan.model.key, settings.model.on_error == "abort", log.note)
+        self.monitor = Monitor(settings.sampler)
+        writer = CheckpointWriter(folder.checkpoint, resumed)
+        self.history = writer.history
         if resumed is not None:
-            self._sampler.restore(ungroup("sampler", resumed.state), self.history.read)
-            self._tally.restore(ungroup("tally", resumed.state))
-            for stream in Monitor.STREAMS:
-                for block in self.history.blocks(stream):
-                    self._monitor.add({stream: block})
+            self._restore(resumed)
+
+        keeper, lost = None, NOTHING
+        if settings.model.store:
+            keeper = Keeper(self._sampler, plan.problem.likelihood.shape)
+            if (lost := keeper.recover(self.history)).size:
+                log.say(f"Running {plural(lost.size, 'point')} again, for their stored output.")
+        self._engine = Engine(self._sampler, executor, self._tally, keeper, lost)
+        pool = executor if isinstance(executor, Pool) and plan.workers_write else None
+        self._saver = Saver(plan, writer, keeper, pool)
+        self._status = StatusWriter(folder.status, executor, layout)
         self._watch = Stopwatch(executor, resumed.record if resumed else None)
-        self._unsaved: dict[str, list[Any]] = defaultdict(list)
-        self._unsaved_bytes = 0
-        self._saved_at = time.perf_counter()
-        self._saved_evaluations = self._tally.evaluations
+        self._fixed = {
+            "settings": recorded(settings),
+            "identity": plan.identity,
+            "layout": layout.as_record(),
+            "model_edits": model_edits(plan, resumed),
+        }
+        self._saved_results = self._engine.results
         self._warned = False
         self.record: dict[str, Any] = {}  # of the newest checkpoint
         self.saved_last = False  # whether an error was followed by a checkpoint
 
+    def _restore(self, checkpoint: Checkpoint) -> None:
+        self._sampler.restore(ungroup("sampler", checkpoint.state), self.history.read)
+        self._tally.restore(ungroup("tally", checkpoint.state))
+        for stream in Monitor.STREAMS:
+            for block in self.history.blocks(stream):
+                self.monitor.add({stream: block})
+
     def run(self) -> bool:
         """True if sampling is complete, and False if it was stopped. Either way it is saved."""
-        settings = self._plan.settings
-        engine = Engine(self._sampler, self._executor, self._tally)
+        settings, sampler = self._plan.settings, self._sampler
         display = Display(self._log, settings.progress, settings.sampler.generations)
-        slice_seconds = min(SLICE_SECONDS, settings.checkpoint.every)
-        complete = False
+        earliest = sampler.furthest
         try:
-            while not (complete or self._stop.reason):
-                try:
-                    complete = engine.advance(slice_seconds)
-                except DreamError as error:
-                    # Bad input is found among the first evaluations; once it is mended, a
-                    # checkpoint would only be in the way.
-                    if not isinstance(error, InputError):
-                        self._save(complete=False)
-                        self.saved_last = True
-                    raise
-                self._gather()
-                if not complete:
-                    display.show(self._figures())
-                    if self._checkpoint_is_due():
-                        self._save(complete=False)
-            self._save(complete)
+            with self._status.publishing(self._figures()):
+                while True:
+                    sampler.limit = next_check(settings.sampler, earliest)
+                    arrived = self._reach_limit(display)
+                    self.save(hurry=not arrived, idle=arrived)
+                    if not arrived or sampler.limit == settings.sampler.generations:
+                        return arrived
+                    if has_converged(settings.sampler, self.history, self._plan.problem.layout):
+                        return True
+                    earliest = sampler.limit + 1
         finally:
             display.close()
             self._log.flush()
-        return complete
+
+    def _reach_limit(self, display: Display) -> bool:
+        seconds = min(SLICE_SECONDS, self._plan.settings.checkpoint.every)
+        while not self._stop.reason:
+            try:
+                if self._engine.advance(seconds):
+                    return True
+            except DreamError as error:
+                # Bad input is found among the first evaluations; once it is mended, a checkpoint
+                # would only be in the way.
+                if not isinstance(error, InputError | WriteError):
+                    self.save(hurry=True)
+                    self.saved_last = True
+                raise
+            self._gather()
+            self._status.figures = self._figures()
+            display.show(self._status.figures)
+            if not self._stop.reason and self._has_news() and self._saver.is_due:
+                self.save()
+        return False
 
     def _gather(self) -> None:
         streams = self._sampler.drain() | self._tally.drain()
-        self._monitor.add(streams)
-        for name, rows in streams.items():
-            if len(rows):
-                self._unsaved[name].append(rows)
-                self._unsaved_bytes += rows.nbytes
+        self.monitor.add(streams)
+        self._saver.add(streams, self._engine.results)
         if self._tally.failed and self._sampler.start is None and not self._warned:
             self._warned = True
             self._log.warn("the model fails at some points, which are rejected. See run.log.")
         self._log.flush()
 
+    def _has_news(self) -> bool:
+        start = self._sampler.start
+        return self._engine.results > self._saved_results and (start is None or start.found > 0)
+
     def _figures(self) -> dict[str, Any]:
         start = self._sampler.start
-        return self._monitor.figures(self._sampler.generation) | {
+        return {
+            **self.monitor.figures(self._sampler.generation),
+            "furthest": self._sampler.furthest,
             "started": None if start is None else start.found,
             "evaluations": self._tally.evaluations,
-            "failures": self._tally.failed,
+            "failures": dict(self._tally.failures),
+            **self._watch.record(self._tally.model_seconds),
         }
 
-    def _checkpoint_is_due(self) -> bool:
-        start = self._sampler.start
-        if self._tally.evaluations == self._saved_evaluations or (start and not start.found):
-            return False
-        waited = time.perf_counter() - self._saved_at
-        return waited >= self._plan.settings.checkpoint.every or self._unsaved_bytes > UNSAVED_BYTES
-
-    def _save(self, complete: bool) -> None:
+    def save(self, hurry: bool = False, idle: bool = False) -> None:
         with self._watch.writing():
             self._gather()
-            self.record = {
-                "settings": self._settings,
-                "identity": self._plan.identity,
-                "layout": self._plan.problem.layout.as_record(),
-                "generation": self._sampler.generation,
-                "complete": complete,
-                "evaluations": self._tally.evaluations,
-                "failures": dict(self._tally.failures),
-                **self._watch.record(self._tally.model_seconds),
-            }
+            self.record = self._fixed | self._figures()
             state = group("sampler", self._sampler.state()) | group("tally", self._tally.state())
-            streams = {name: np.concatenate(parts) for name, parts in self._unsaved.items()}
-            self._unsaved.clear()
-            self._writer.commit(self.record, state, streams)
-        self._unsaved_bytes = 0
-        self._saved_at, self._saved_evaluations = time.perf_counter(), self._tally.evaluations
+            # Few states of warm-up last until a stored draw, and those can be run again, unless
+            # the model draws its noise by the block.
+            past_warmup = self._sampler.furthest > self.record["warmup"]
+            live_too = past_warmup or self._plan.model.block is not None
+            self._saver.save(self.record, state, live_too, hurry, idle)
+        self._saved_results = self._engine.results

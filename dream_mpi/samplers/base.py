@@ -60,6 +60,9 @@ class Sampler(Protocol):
     def unanswered(self) -> Requests:
         """What was asked and not yet told, by rising ticket."""
 
+    def live_states(self) -> Floats:
+        """Evaluated points that may yet be drained as draws, as rows with their extras."""
+
     def drain(self) -> Arrays:
         """Hands over the new rows of each append-only stream, such as the draws."""
 

@@ -6,12 +6,14 @@ from the papers.
 
 from __future__ import annotations
 
+import numpy as np
+
 from dream_mpi.arrays import Arrays, Floats, Ints, group, ungroup
 from dream_mpi.config.schema import SamplerSettings
 from dream_mpi.problem.prior import Prior
 from dream_mpi.randomness import Purpose, generator
 from dream_mpi.samplers.archive import Archive
-from dream_mpi.samplers.base import EXTRAS, NOTHING, ReadStream, Requests
+from dream_mpi.samplers.base import EXTRAS, LOG_LIKELIHOOD, NOTHING, ReadStream, Requests
 from dream_mpi.samplers.initial import Initial
 from dream_mpi.samplers.population import Population
 from dream_mpi.samplers.start import MAX_ROUNDS, Start
@@ -81,6 +83,13 @@ class DreamZS:
 
     def unanswered(self) -> Requests:
         return (self.start or self._population).unanswered()
+
+    def live_states(self) -> Floats:
+        if self.start is not None:
+            return self.start.rows[self.start.rows[:, LOG_LIKELIHOOD] > -np.inf]
+        population = self._population
+        recent = self._window.unclosed(population.generations)
+        return np.vstack((recent, population.current, population.candidates()))
 
     def _catch_up(self) -> int:
         """Uses the generations that all chains have completed, which moves the horizon on."""

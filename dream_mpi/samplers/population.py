@@ -9,7 +9,7 @@ import numpy as np
 from dream_mpi.arrays import Arrays, Floats, Ints
 from dream_mpi.native import core
 from dream_mpi.problem.prior import Prior
-from dream_mpi.samplers.base import EXTRAS, LOG_PRIOR, NOTHING, Requests
+from dream_mpi.samplers.base import EXTRAS, LOG_LIKELIHOOD, LOG_PRIOR, NOTHING, Requests
 
 GENERATION, PHASE, MISSING, MOVE, CHOSEN = range(5)  # chain_status in native/core.h
 
@@ -80,6 +80,13 @@ class Population:
 
     def unanswered(self) -> Requests:
         return Requests.from_rows(self._slots[self._waiting > 0]).by_urgency()
+
+    def candidates(self) -> Floats:
+        """The tries that have been evaluated, in steps that are not yet decided."""
+        slots = self._slots.reshape(len(self.current), -1, self._slots.shape[1])
+        tries = slots[self._status[:, PHASE] > 0, : (slots.shape[1] + 1) // 2]
+        evaluated: Floats = tries[tries[..., LOG_LIKELIHOOD] > -np.inf]
+        return evaluated
 
     def state(self) -> Arrays:
         return {

@@ -38,6 +38,12 @@ class Window:
     def moves(self, first: int, last: int) -> Ints:
         return self._moves[np.arange(first, last + 1) % self.length]
 
+    def unclosed(self, generations: Ints) -> Floats:
+        """The states that have not left, of chains that have completed these generations."""
+        first, last = self.closed + 1, int(generations.max())
+        reached = np.arange(first, last + 1)[:, None] <= generations
+        return self.states(first, last)[reached]
+
     def close(self, last: int) -> None:
         if last <= self.closed:
             return

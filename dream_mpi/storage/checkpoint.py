@@ -8,6 +8,8 @@ from __future__ import annotations
 
 import json
 import re
+import time
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -92,33 +94,45 @@ def _number(name: str) -> int:
     return int(name.split("-")[1])
 
 
+SegmentWriter = Callable[[Path, Mapping[str, Any], Arrays], Segment]
+
+
+def write_alone(stem: Path, attributes: Mapping[str, Any], streams: Arrays) -> Segment:
+    path = write_sealed(stem, {"driver": np.bytes_("serial"), **attributes}, streams)
+    return Segment(path, {name: len(rows) for name, rows in streams.items()})
+
+
 class CheckpointWriter:
     """Only the holder of the output folder's lock may make one."""
 
     def __init__(self, folder: Path, resumed: Checkpoint | None) -> None:
-        self._folder = folder
+        self.folder = folder
         self.history = resumed.history if resumed else History()
         self._newest = resumed.path.name if resumed else None
         for leftover in folder.glob(f"*{TEMPORARY}"):
             leftover.unlink()
 
-    def commit(self, record: dict[str, Any], state: Arrays, streams: Arrays) -> None:
-        with temporary_for(self._folder):
-            self._folder.mkdir(exist_ok=True)
+    def commit(
+        self, record: dict[str, Any], state: Arrays, streams: Arrays, write: SegmentWriter
+    ) -> None:
+        with temporary_for(self.folder):
+            self.folder.mkdir(exist_ok=True)
         segments = self.history.segments
         number = len(segments) + 1
         parent = np.bytes_(segments[-1].path.name if segments else "")
-        segment = write_sealed(self._folder / f"segment-{number:06d}", {"parent": parent}, streams)
+        segment = write(self.folder / f"segment-{number:06d}", {"parent": parent}, streams)
 
-        text = np.frombuffer(json.dumps(record).encode(), dtype=np.uint8)
-        stem = self._folder / f"state-{number:06d}"
-        newest = write_sealed(stem, {"segment": segment.name}, state | {"record": text}).name
+        text = np.frombuffer(json.dumps(record | {"updated": time.time()}).encode(), dtype=np.uint8)
+        stem = self.folder / f"state-{number:06d}"
+        newest = write_sealed(stem, {"segment": segment.path.name}, state | {"record": text}).name
         kept = [newest, self._newest] if self._newest else [newest]
-        listed = _candidates(self._folder)[0]
-        write_json(self._folder / MANIFEST, {"format_version": FORMAT_VERSION, "states": kept})
+        listed = _candidates(self.folder)[0]
+        # The count is for job scripts, which requeue a killed job only if it has advanced.
+        manifest = {"states": kept, "evaluations": record["evaluations"]}
+        write_json(self.folder / MANIFEST, {"format_version": FORMAT_VERSION, **manifest})
 
-        segments.append(Segment(segment, {name: len(rows) for name, rows in streams.items()}))
+        segments.append(segment)
         self._newest = newest
         for name in listed:
             if _number(name) < number - 1:
-                (self._folder / name).unlink(missing_ok=True)
+                (self.folder / name).unlink(missing_ok=True)

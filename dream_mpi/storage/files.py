@@ -7,6 +7,7 @@ import errno
 import json
 import math
 import os
+import shutil
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -45,6 +46,12 @@ def temporary_for(path: Path) -> Iterator[Path]:
             f"Could not write {path}: {error.strerror or error}. The last checkpoint is whole. "
             f"{'Free some space' if full else 'Check the folder'} and run the same command again."
         ) from None
+
+
+def require_space(folder: Path, size: int) -> None:
+    """For writes through HDF5's own drivers, which do not survive a full disk well."""
+    if shutil.disk_usage(folder).free < size + 2**18:
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
 
 def publish(temporary: Path, path: Path) -> None:

@@ -6,11 +6,12 @@ import contextlib
 import itertools
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 from dream_mpi.errors import SettingError
-from dream_mpi.storage.files import read_json, temporary_for
+from dream_mpi.storage.files import check_format, read_json, temporary_for
 from dream_mpi.storage.lock import Lock
 
 
@@ -20,6 +21,7 @@ class OutputFolder:
         self.result = self.path / "result.nc"
         self.summary = self.path / "summary.json"
         self.log = self.path / "run.log"
+        self.status = self.path / "status.json"
         self.previous = self.path / "previous"
         self.checkpoint = self.path / "checkpoint"
         self.lock = self.path / ".lock"
@@ -38,6 +40,16 @@ class OutputFolder:
             yield
         finally:
             lock.release()
+
+    def current_summary(self, record: Mapping[str, Any] | None) -> dict[str, Any] | None:
+        """summary.json, unless the checkpoint with this record has moved on from it."""
+        summary = read_json(self.summary)
+        if summary is None or "format_version" not in summary:
+            return None
+        check_format(summary["format_version"], self.summary)
+        return (
+            summary if record is None or summary["evaluations"] == record["evaluations"] else None
+        )
 
     def check_unused(self) -> None:
         """For a run that has no checkpoint to continue from."""

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import errno
-import os
-import shutil
+import math
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -17,30 +15,35 @@ import numpy as np
 from dream_mpi.arrays import Floats
 from dream_mpi.errors import InputError
 from dream_mpi.models.base import CAUSES
+from dream_mpi.problem.definition import Problem
 from dream_mpi.problem.layout import Layout
 from dream_mpi.problem.observations import Observations
-from dream_mpi.samplers.base import LOG_LIKELIHOOD, LOG_PRIOR
-from dream_mpi.storage.files import FORMAT_VERSION, check_format, publish, temporary_for
-from dream_mpi.storage.history import History
+from dream_mpi.samplers.base import LOG_LIKELIHOOD, LOG_PRIOR, TICKET
+from dream_mpi.storage.files import (
+    FORMAT_VERSION,
+    check_format,
+    publish,
+    require_space,
+    temporary_for,
+)
+from dream_mpi.storage.history import BLOCK_BYTES, History
+from dream_mpi.storage.simulations import SimulationIndex
 
 
 def write_result(
-    path: Path,
-    history: History,
-    layout: Layout,
-    chains: int,
-    observations: Observations,
-    attributes: Mapping[str, Any],
+    path: Path, history: History, problem: Problem, chains: int, attributes: Mapping[str, Any]
 ) -> None:
+    layout, observations = problem.layout, problem.observations
     with temporary_for(path) as temporary:
-        # HDF5 does not survive a full disk well, so look first. The segments hold more than this.
-        if shutil.disk_usage(path.parent).free < _size_at_most(history, observations):
-            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        require_space(path.parent, _size(history, problem, chains))
         with h5netcdf.File(temporary, "w", locking=False) as file:
             file.attrs.update({"format_version": FORMAT_VERSION, **attributes})
             for prefix, stream in (("", "draws"), ("warmup_", "warmup")):
                 if history.length(stream):
                     _write_draws(file, prefix, history, stream, layout, chains)
+            if problem.model.store:
+                group = file.create_group("simulations")
+                _write_simulations(group, history, problem.likelihood.shape, chains)
             _write_data(file, observations)
             _write_tuning(file.create_group("sampler"), history, chains)
             if history.length("failures"):
@@ -48,10 +51,15 @@ def write_result(
         publish(temporary, path)
 
 
-def _size_at_most(history: History, observations: Observations) -> int:
-    data = [*observations.inputs.values(), observations.values]
-    segments = sum(segment.path.stat().st_size for segment in history.segments)
-    return segments + 3 * sum(array.nbytes for array in data if array is not None) + 2**18
+def _size(history: History, problem: Problem, chains: int) -> int:
+    """In bytes, a little too high."""
+    width = problem.layout.dimensions + 4
+    values = width * chains * (history.length("draws") + history.length("warmup"))
+    values += width * history.length("failures") + 8 * history.length("accepted")
+    if problem.model.store:
+        values += chains * history.length("draws") * math.prod(problem.likelihood.shape)
+    data = [*problem.observations.inputs.values(), problem.observations.values]
+    return 8 * values + 3 * sum(array.nbytes for array in data if array is not None)
 
 
 def _add_dimensions(group: Any, sizes: Mapping[str, int], first: int = 0) -> None:
@@ -96,6 +104,20 @@ def split_stats(rows: Floats) -> Iterator[tuple[str, Floats]]:
     yield "log_prior", rows[..., LOG_PRIOR]
     # ArviZ would take a variable named log_likelihood for pointwise values.
     yield "total_log_likelihood", rows[..., LOG_LIKELIHOOD]
+
+
+def _write_simulations(group: Any, history: History, shape: tuple[int, ...], chains: int) -> None:
+    sizes = {"chain": chains, "draw": history.length("draws")}
+    sizes |= dict(zip(("row", "series"), shape, strict=False))
+    _add_dimensions(group, sizes)
+    target = group.create_variable("output", tuple(sizes), np.float64)
+    index, first = SimulationIndex(history, shape), 0
+    step = max(1, BLOCK_BYTES // (8 * chains * math.prod(shape)))
+    for block in history.blocks("draws"):
+        for start in range(0, len(block), step):
+            tickets = block[start : start + step, :, TICKET].T.astype(np.int64)
+            target[:, first : first + tickets.shape[1]] = index.fetch(tickets)
+            first += tickets.shape[1]
 
 
 def _write_data(file: Any, observations: Observations) -> None:

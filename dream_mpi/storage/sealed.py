@@ -35,6 +35,13 @@ def write_sealed(stem: Path, attributes: Mapping[str, Any], arrays: Arrays) -> P
     return path
 
 
+def seal(temporary: Path, stem: Path) -> Path:
+    """Names a file that was written in some other way."""
+    path = _sealed_name(stem, _digest(temporary))
+    publish(temporary, path)
+    return path
+
+
 def verify(path: Path) -> None:
     try:
         digest = _digest(path)

@@ -1,0 +1,59 @@
+"""`submit RUN.toml`: a SLURM job for the run. Bad input is found now, and not in the queue."""
+
+from __future__ import annotations
+
+import shlex
+import sys
+from argparse import Namespace
+from pathlib import Path
+
+from dream_mpi.config.run_file import parse_override
+from dream_mpi.errors import FINISHED, InputError
+from dream_mpi.job import slurm
+from dream_mpi.job.check import plan_against_output
+from dream_mpi.job.request import Request
+
+
+def main(arguments: Namespace) -> int:
+    overrides = [parse_override(text) for text in arguments.overrides]
+    accept = arguments.accept_model_change
+    plan, _ = plan_against_output(
+        Request(arguments.run_file, overrides, accept_model_change=accept)
+    )
+    ranks = plan.useful_ranks if arguments.ranks is None else arguments.ranks
+    if ranks < 1 or arguments.max_restarts < 0:
+        raise InputError("--ranks must be at least 1, and --max-restarts at least 0.")
+    if ranks > plan.useful_ranks:
+        print(f"Warning: {plan.advice_for(ranks)}", file=sys.stderr)
+
+    run_file = Path(arguments.run_file).absolute()
+    named = {name: getattr(arguments, name) for name in ("nodes", "partition", "account")}
+    named["chdir"] = Path.cwd()  # which paths in --set are relative to
+    job = slurm.Job(
+        arguments=[
+            str(run_file),
+            *(f"--set={text}" for text in arguments.overrides),
+            *(["--accept-model-change"] if accept else []),
+        ],
+        output=plan.settings.output,
+        name=arguments.job_name or f"dream-{run_file.parent.name}",
+        ranks=ranks,
+        minutes=slurm.parse_minutes(arguments.time),
+        options=[*(f"--{k}={v}" for k, v in named.items() if v is not None), *arguments.sbatch],
+        launcher=_launcher(arguments.launcher),
+        max_restarts=arguments.max_restarts,
+    )
+    if arguments.dry_run:
+        print(job.script(), end="")
+        return FINISHED
+    number = slurm.submit(job.script())
+    print(f"Submitted job {number} on {ranks} ranks. Its log is {job.safe_name}-{number}.log.")
+    print(f"Follow it with: dream-mpi status {shlex.quote(plan.settings.output)}")
+    return FINISHED
+
+
+def _launcher(given: str | None) -> list[str]:
+    try:
+        return shlex.split(given) if given else slurm.default_launcher()
+    except ValueError as error:
+        raise InputError(f"--launcher: {error}. Check its quotes.") from None

@@ -1,0 +1,46 @@
+"""Finds stored simulations again. They are saved once each, by ticket, in any order."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dream_mpi.arrays import Floats, Ints
+from dream_mpi.errors import DreamError
+from dream_mpi.storage.history import History
+from dream_mpi.storage.names import OUTPUTS, TICKETS
+from dream_mpi.storage.sealed import open_sealed
+
+
+class SimulationIndex:
+    def __init__(self, history: History, shape: tuple[int, ...]) -> None:
+        self._shape = shape
+        self._segments = [segment for segment in history.segments if segment.rows.get(TICKETS)]
+        self._starts = np.cumsum([0, *(segment.rows[TICKETS] for segment in self._segments)])
+        tickets = history.read(TICKETS).astype(np.int64)
+        self._places = tickets.argsort()
+        self._tickets = tickets[self._places]
+
+    def has(self, tickets: Ints) -> np.typing.NDArray[np.bool_]:
+        if not len(self._tickets):
+            return np.zeros(tickets.shape, dtype=bool)
+        found: np.typing.NDArray[np.bool_] = self._tickets[self._find(tickets)] == tickets
+        return found
+
+    def fetch(self, tickets: Ints) -> Floats:
+        """The outputs, in the shape of `tickets` and then their own."""
+        if not self.has(tickets).all():
+            raise DreamError("Some stored simulations are missing. Run again to recompute them.")
+        places = self._places[self._find(tickets)]
+        homes = np.searchsorted(self._starts, places, side="right") - 1
+        outputs = np.empty((*tickets.shape, *self._shape))
+        for home in np.unique(homes):
+            path, here = self._segments[home].path, homes == home
+            with open_sealed(path) as file:
+                data = file[OUTPUTS]
+                # HDF5 is slow to pick scattered rows, and these lie in the file as a plain array.
+                rows = np.memmap(path, data.dtype, "r", data.id.get_offset(), data.shape)
+            outputs[here] = rows[places[here] - self._starts[home]]
+        return outputs
+
+    def _find(self, tickets: Ints) -> Ints:
+        return np.minimum(np.searchsorted(self._tickets, tickets), len(self._tickets) - 1)

@@ -1,0 +1,47 @@
+#!/usr/bin/env bash
+# A job that requeues itself until the run is finished. `dream-mpi submit` fills it in for you.
+#SBATCH --job-name=dream
+#SBATCH --ntasks=64
+#SBATCH --time=12:00:00
+#SBATCH --signal=B:USR1@120
+#SBATCH --requeue
+#SBATCH --output=%x-%j.log
+#SBATCH --open-mode=append
+
+launcher=(srun)  # --mpi=pmi2 for MPICH, --mpi=pmix for Open MPI; or mpirun
+command=(python -m dream_mpi run.toml)
+output=out  # the run's output folder
+max_restarts=20
+
+saved_evaluations() { grep -s '"evaluations"' "$output/checkpoint/manifest.json"; }
+before=$(saved_evaluations)
+
+# SLURM's warning comes to this shell, and both srun and mpirun pass it on to the ranks.
+# TERM reaches the ranks by itself; the shell only has to outlive it.
+"${launcher[@]}" "${command[@]}" &
+run=$!
+trap 'interrupted=1; kill -USR1 "$run" 2>/dev/null' USR1
+trap 'interrupted=1' TERM
+interrupted=1
+while [ -n "$interrupted" ]; do  # a trap ends `wait` early
+    interrupted=
+    wait "$run"
+    status=$?
+done
+
+give_up() { echo "Not requeueing: $1." >&2; exit "$status"; }
+case $status in
+    0) exit 0 ;;
+    2) give_up "the input needs mending" ;;
+    75) ;;
+    *) [ "$(saved_evaluations)" != "$before" ] || give_up "status $status, and no progress" ;;
+esac
+[ "${SLURM_RESTART_COUNT:-0}" -lt "$max_restarts" ] || give_up "restarted $max_restarts times"
+
+# A plain id could mean a whole job array. And scancel, too, leads to a clean stop.
+job=${SLURM_ARRAY_JOB_ID:+${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID}
+job=${job:-$SLURM_JOB_ID}
+scontrol show job "$job" | grep -Eq 'JobState=RUNNING|Reason=TimeLimit' || give_up "cancelled"
+echo "Requeueing after status $status."
+scontrol requeue "$job"
+exit "$status"

@@ -1,0 +1,107 @@
+"""Real jobs on a real SLURM."""
+
+import re
+
+import pytest
+from local_slurm import cluster, wait_for
+from support import Process, assert_same_result, serial_python
+
+import dream_mpi
+from dream_mpi.storage.files import read_json
+
+pytestmark = pytest.mark.hpc
+
+# Crawls until SLURM has restarted the job often enough.
+MODEL = """
+import os, time
+
+CRAWL = int(os.environ.get("SLURM_RESTART_COUNT", 0)) < int(os.environ.get("RESTARTS", 0))
+
+def f(x):
+    time.sleep(0.5 * CRAWL)
+    return -x @ x
+"""
+
+
+@pytest.fixture(scope="module")
+def slurm():
+    with cluster() as running:
+        yield running
+
+
+class Job:
+    def __init__(self, project, slurm, restarts, *flags):
+        project.write("model.py", MODEL)
+        self.project, self.slurm = project, slurm
+        environment = slurm.env | {"RESTARTS": str(restarts)}
+        flags = ("-n", "3", "--set", "checkpoint.every=1s", *flags)
+        said = project.command("submit", "run.toml", *flags, env=environment).stdout
+        self.number, log = re.search(r"job (\d+) .* log is (\S+)\.\n", said).groups()
+        self._log = project.folder / log
+
+    @property
+    def log(self):
+        return self._log.read_text() if self._log.exists() else ""
+
+    def wait_for(self, condition):
+        wait_for(condition, lambda: f"{self.slurm.job(self.number)}\n{self.log}")
+
+    def wait_for_progress(self, start):
+        """Until the given start of the job has made a checkpoint."""
+
+        def saved():
+            return read_json(self.project.out / "checkpoint/manifest.json")
+
+        self.wait_for(lambda: self.log.count(" ranks.\n") == start)
+        before = saved()
+        self.wait_for(lambda: saved() != before)
+
+    def wait_for_state(self, state):
+        self.wait_for(lambda: self.slurm.job(self.number)["JobState"] == state)
+        return self.slurm.job(self.number)
+
+    def assert_equals_an_unbroken_run(self):
+        unbroken = self.project.folder / "unbroken"
+        dream_mpi.run(self.project.run_file, {"output": unbroken})
+        assert_same_result(self.project.out, unbroken)
+
+
+def test_signal_requeue_kill_requeue_finish(project, slurm):
+    job = Job(project, slurm, 2, "--time", "10m")
+    job.wait_for_progress(start=1)
+    slurm("scancel", "--batch", "--signal=USR1", job.number)  # as --signal=B:USR1 does
+    job.wait_for_progress(start=2)
+    assert "Stopped by SIGUSR1" in job.log and "Requeueing after status 75" in job.log
+    step = slurm("squeue", "--steps", "--noheader", f"--jobs={job.number}", "--format=%i")
+    slurm("scancel", "--signal=KILL", re.search(r"\d+\.\d+", step)[0])
+    assert job.wait_for_state("COMPLETED")["Restarts"] == "2"
+    job.assert_equals_an_unbroken_run()
+
+
+def test_a_job_stops_before_its_time_limit_by_itself(project, slurm):
+    job = Job(project, slurm, 1, "--time", "1m", "--launcher", "mpirun")
+    assert job.wait_for_state("COMPLETED")["Restarts"] == "1"
+    assert "Stopped by the end of the SLURM allocation" in job.log and "TIME LIMIT" not in job.log
+    job.assert_equals_an_unbroken_run()
+
+
+def test_a_cancelled_job_stays_cancelled(project, slurm):
+    job = Job(project, slurm, 1)
+    job.wait_for_progress(start=1)
+    slurm("scancel", job.number)
+    assert job.wait_for_state("CANCELLED")["Restarts"] == "0"
+    assert "Not requeueing" in job.log
+
+
+def test_bad_input_is_not_requeued(project, slurm):
+    project.write("wrong.py", "def f(x): return x")  # found only once the model runs
+    job = Job(project, slurm, 0, "--set", "model.python=wrong.py:f")
+    assert job.wait_for_state("FAILED")["ExitCode"] == "2:0"
+    assert job.log.count("returned shape") == 1 and "Not requeueing" in job.log
+
+
+def test_srun_without_the_right_mpi_is_refused(project, slurm):
+    command = ["srun", "--mpi=none", "-n", "3", serial_python(), "-m", "dream_mpi", "run.toml"]
+    done = Process(command, project.folder, env=slurm.env).wait()
+    assert done.status == 2 and done.stderr.count("srun, started 3 ranks") == 1
+    assert not project.out.exists()

@@ -1,5 +1,6 @@
 """Prints the tables of docs/performance.md. Run it on an otherwise idle machine."""
 
+import os
 import sys
 
 from dream_mpi.engine.launcher import default_to_one_thread
@@ -7,12 +8,14 @@ from dream_mpi.engine.launcher import default_to_one_thread
 
 def main(names: list[str]) -> int:
     default_to_one_thread()
-    from benchmarks import engine, models
+    os.environ.setdefault("UCX_TLS", "self,sm")  # all ranks are on this machine
+    from benchmarks import engine, long_jobs, models
 
-    known = {
-        benchmark.__name__: benchmark
-        for benchmark in (engine.overhead, engine.throughput, engine.speedup, models.simulators)
-    }
+    benchmarks = (
+        *(engine.overhead, engine.throughput, engine.speedup, models.simulators),
+        *(long_jobs.ranks256, long_jobs.length),
+    )
+    known = {benchmark.__name__: benchmark for benchmark in benchmarks}
     if unknown := set(names) - set(known):
         print(f"No benchmark {unknown.pop()!r}. Choose from: {', '.join(known)}.", file=sys.stderr)
         return 2

@@ -23,6 +23,10 @@ def g10(x: Floats) -> float:
     return float(-0.5 * (x @ _G10_PRECISION @ x))
 
 
+def unit_normal_rows(x: Floats) -> Floats:
+    return -0.5 * np.square(x).sum(axis=1)
+
+
 def _spin(turns: int) -> None:
     for _ in range(turns):
         pass

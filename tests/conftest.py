@@ -16,6 +16,7 @@ settings.load_profile("seeded")
 # All ranks are on this machine, which may have few cores, and in a container only root.
 os.environ.setdefault("UCX_TLS", "self,sm")
 os.environ.setdefault("OMPI_MCA_btl", "self,vader")
+os.environ.setdefault("OMPI_MCA_oob_tcp_if_include", "lo")
 os.environ.setdefault("OMPI_MCA_rmaps_base_oversubscribe", "1")
 os.environ.setdefault("PRTE_MCA_rmaps_default_mapping_policy", ":oversubscribe")
 os.environ.setdefault("OMPI_ALLOW_RUN_AS_ROOT", "1")

@@ -41,6 +41,9 @@ def test_an_installed_copy_runs_an_example(source, tmp_path):
     call(*pip, "--python", python, "install", "--no-deps", target, cwd=tmp_path)
     (packages,) = tmp_path.glob("env/lib/*/site-packages")
     (packages / "borrowed.pth").write_text(sysconfig.get_paths()["purelib"])
+    assert "is ready" in call(
+        python, "-m", "dream_mpi", "check", "examples/hymod/run.toml", cwd=clone
+    )
     shutil.rmtree(clone)
 
     where = call(python, "-c", "from dream_mpi.native import core; print(core)", cwd=tmp_path)

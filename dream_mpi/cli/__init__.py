@@ -37,4 +37,4 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _in_one_job() -> bool:
     mpi = sys.modules.get("mpi4py.MPI")
-    return mpi is not None and bool(mpi.COMM_WORLD.size > 1)
+    return mpi is not None and bool(mpi.Is_initialized() and mpi.COMM_WORLD.size > 1)

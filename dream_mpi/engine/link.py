@@ -5,10 +5,11 @@ from __future__ import annotations
 import pickle
 import sys
 import time
+import warnings
 from collections import deque
 from typing import TYPE_CHECKING, Any, NoReturn
 
-from dream_mpi.engine.launcher import find_launch
+from dream_mpi.engine.launcher import Launch, find_launch
 from dream_mpi.errors import InputError
 from dream_mpi.native import core
 
@@ -58,12 +59,15 @@ def wait(request: Request) -> None:
 
 
 def import_mpi() -> Any:
+    """Loads the library, without initialising it."""
     try:
         import mpi4py
 
         if "mpi4py.MPI" not in sys.modules:
-            mpi4py.rc.thread_level = "funneled"  # more than is needed upsets some networks
-        from mpi4py import MPI
+            mpi4py.rc(initialize=False, finalize=True)
+        with warnings.catch_warnings():  # `find_communicator` says the same, and only once
+            warnings.filterwarnings("ignore", "suspicious MPI execution environment")
+            from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
         raise InputError(
             f"No MPI library could be loaded ({str(error).splitlines()[0]}). On a cluster, load "
@@ -81,15 +85,26 @@ def find_communicator() -> Intracomm | None:
     launch, loaded = find_launch(), sys.modules.get("mpi4py.MPI")
     if (launch is None or launch.size == 1) and not (loaded and loaded.Is_initialized()):
         return None
-    world: Intracomm = import_mpi().COMM_WORLD
+    mpi = import_mpi()
+    if not mpi.Is_initialized():
+        # Under Open MPI's launcher, another library would abort before we could explain.
+        about = mpi.Get_library_version().lower()
+        if launch and "Open MPI" in launch.name and not ("open mpi" in about or "pmix" in about):
+            raise _mismatch(launch, 1)
+        mpi.Init_thread(mpi.THREAD_FUNNELED)  # more than is needed upsets some networks
+    world: Intracomm = mpi.COMM_WORLD
     if launch and (launch.rank >= world.size or launch.size not in (None, world.size)):
-        raise InputError(
-            f"The launcher, {launch.name}, started {launch.size or 'several'} ranks, but the MPI "
-            f"library, {library_name()}, sees {world.size}. They are from different MPIs, so "
-            "each rank would run alone. Use the mpirun that belongs to this library, or give "
-            "srun the right --mpi (pmi2 for MPICH, pmix for Open MPI)."
-        )
+        raise _mismatch(launch, world.size)
     return world
+
+
+def _mismatch(launch: Launch, seen: int) -> InputError:
+    return InputError(
+        f"The launcher, {launch.name}, started {launch.size or 'several'} ranks, but the MPI "
+        f"library, {library_name()}, sees {seen}. They are from different MPIs, so each rank "
+        "would run alone. Use the mpirun that belongs to this library, or give srun the right "
+        "--mpi (pmi2 for MPICH, pmix for Open MPI)."
+    )
 
 
 class Link:

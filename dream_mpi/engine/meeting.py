@@ -52,7 +52,7 @@ class Meeting:
             datasets[name] = (length, *rows.shape[1:]), rows.dtype.str
 
         with temporary_for(stem) as temporary:
-            require_space(stem.parent, sum(8 * int(np.prod(s)) for s, _ in datasets.values()))
+            require_space(temporary, sum(8 * int(np.prod(s)) for s, _ in datasets.values()))
             blueprint = Blueprint(temporary, dict(attributes), datasets)
             self._pool.question(Tag.WRITE, (blueprint, firsts))
             self._pool.link.flush()

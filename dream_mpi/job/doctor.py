@@ -19,12 +19,6 @@ from dream_mpi.errors import InputError
 from dream_mpi.job.finish import versions
 from dream_mpi.text import plural
 
-# Asks for the library's name without initialising MPI, which hangs on some login nodes.
-_PROBE = (
-    "import mpi4py; mpi4py.rc.initialize = False; "
-    "from dream_mpi.engine.link import library_name; print(library_name())"
-)
-
 
 @dataclass
 class Report:
@@ -66,10 +60,10 @@ def _cores() -> set[int]:
 
 def _examine_mpi_from_outside(report: Report) -> None:
     try:
-        library = probe_library()
+        library = library_name()
     except InputError as error:
         library = ""
-        report.problems.append(str(error).splitlines()[-1].removeprefix("dream_mpi.errors."))
+        report.problems.append(str(error))
     report.facts["MPI library"] = library or "none; only runs without a launcher will work"
 
     mpirun, srun = shutil.which("mpirun") or shutil.which("mpiexec"), shutil.which("srun")
@@ -90,10 +84,6 @@ def _examine_mpi_from_outside(report: Report) -> None:
         )
     else:
         report.advice.append("To try the ranks as well: mpirun -n 4 python -m dream_mpi doctor")
-
-
-def probe_library() -> str:
-    return _output([sys.executable, "-c", _PROBE])
 
 
 def _output(command: list[str]) -> str:

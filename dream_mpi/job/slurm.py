@@ -14,8 +14,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from dream_mpi.config.values import parse_duration
+from dream_mpi.engine.link import library_name
 from dream_mpi.errors import DreamError, InputError
-from dream_mpi.job.doctor import probe_library
 from dream_mpi.native import core
 
 # Installed by CMake, and so beside the compiled core also when the Python files are elsewhere.
@@ -94,7 +94,7 @@ def parse_minutes(text: str) -> int:
 
 def default_launcher() -> list[str]:
     """srun, if it can start this MPI library; or else the library's own mpirun."""
-    library = probe_library()
+    library = library_name()
     if "CRAY" in library.upper():
         return ["srun"]
     wanted = "pmix" if "Open MPI" in library else "pmi2"

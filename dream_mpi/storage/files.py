@@ -16,6 +16,7 @@ from dream_mpi.errors import DreamError, InputError
 
 FORMAT_VERSION = 1
 TEMPORARY = ".tmp"
+_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 class WriteError(DreamError):
@@ -41,17 +42,26 @@ def temporary_for(path: Path) -> Iterator[Path]:
             temporary.unlink()
         if not isinstance(error, OSError):
             raise
-        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        full = error.errno in _FULL
         raise WriteError(
             f"Could not write {path}: {error.strerror or error}. The last checkpoint is whole. "
             f"{'Free some space' if full else 'Check the folder'} and run the same command again."
         ) from None
 
 
-def require_space(folder: Path, size: int) -> None:
+def require_space(temporary: Path, size: int) -> None:
     """For writes through HDF5's own drivers, which do not survive a full disk well."""
-    if shutil.disk_usage(folder).free < size + 2**18:
+    size += 2**18  # for its own records
+    if shutil.disk_usage(temporary.parent).free < size:
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+    if hasattr(os, "posix_fallocate"):  # a quota does not show in the free space
+        with temporary.open("wb") as file:
+            try:
+                os.posix_fallocate(file.fileno(), 0, size)
+            except OSError as error:
+                if error.errno in _FULL:
+                    raise
+        temporary.unlink()
 
 
 def publish(temporary: Path, path: Path) -> None:

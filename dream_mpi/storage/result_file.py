@@ -35,7 +35,7 @@ def write_result(
 ) -> None:
     layout, observations = problem.layout, problem.observations
     with temporary_for(path) as temporary:
-        require_space(path.parent, _size(history, problem, chains))
+        require_space(temporary, _size(history, problem, chains))
         with h5netcdf.File(temporary, "w", locking=False) as file:
             file.attrs.update({"format_version": FORMAT_VERSION, **attributes})
             for prefix, stream in (("", "draws"), ("warmup_", "warmup")):

@@ -1,0 +1,81 @@
+"""Many ranks, and many generations."""
+
+from __future__ import annotations
+
+import json
+import os
+import signal
+import subprocess
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from benchmarks.harness import Figure, command, project, summary_of
+
+
+def _status(run_file: Path) -> dict[str, Any]:
+    try:
+        return dict(json.loads((run_file.parent / "out/status.json").read_text()))
+    except OSError:
+        return {"generation": 0, "seconds": 0}
+
+
+def ranks256() -> Iterator[Figure]:
+    """Stopped by a signal after the first periodic checkpoint, and resumed to the end."""
+    settings = ("model.options.seconds=2", "sampler.chains=510", "sampler.generations=36")
+    with project("g10_asleep") as run_file:
+        line = command(run_file, 256, ("sampler.method=dream-zs", *settings))
+        with subprocess.Popen(line) as job:
+            give_up = time.monotonic() + 900
+            while _status(run_file)["seconds"] < 70 and job.poll() is None:
+                if time.monotonic() > give_up:
+                    job.terminate()
+                time.sleep(1)
+            job.send_signal(signal.SIGUSR1)
+            signalled = time.monotonic()
+            while not (run_file.parent / "out/summary.json").exists() and job.poll() is None:
+                time.sleep(0.05)
+            saved = time.monotonic() - signalled
+            stopped = job.wait(600)
+        subprocess.run(line, check=True, timeout=900)
+        summary = summary_of(run_file)
+    spent = summary["time"]
+    busy, share = spent["model"] / spent["workers"], spent["checkpoints"] / summary["seconds"]
+    name = "Workers busy: 256 ranks, 510 chains, a model of 2 s, stopped once and resumed"
+    yield Figure(name, f"{busy:.1%}", "at least 90%", busy >= 0.9 and stopped == 75)
+    yield Figure("Wall time in checkpoints", f"{share:.2%}", "under 2%", share < 0.02)
+    yield Figure("From SIGUSR1 to a saved run", f"{saved:.1f} s")
+
+
+def _long_run(generations: int) -> dict[str, float]:
+    settings = (
+        "sampler.method=dream-zs",
+        "sampler.chains=64",
+        f"sampler.generations={generations}",
+    )
+    with project("unit_normal_rows", dimensions=100) as run_file:
+        job = subprocess.Popen(command(run_file, 1, ("model.vectorized=true", *settings)))
+        _, status, usage = os.wait4(job.pid, 0)
+        job.returncode = os.waitstatus_to_exitcode(status)
+        summary = summary_of(run_file)
+        size = (run_file.parent / "out/result.nc").stat().st_size
+    spent = summary["time"]
+    return {
+        "generation": (summary["seconds"] - spent["checkpoints"]) / generations,
+        "checkpoint": spent["checkpoints"] / spent["checkpoint_count"],
+        "memory": usage.ru_maxrss / 1024,
+        "result": size / 2**20,
+    }
+
+
+def length() -> Iterator[Figure]:
+    """Needs 12 GB of disk."""
+    short, long = _long_run(10_000), _long_run(100_000)
+    for what in ("generation", "checkpoint"):
+        name = f"Time a {what}: 100 parameters, 64 chains, 10,000 and 100,000 generations"
+        both = f"{short[what] * 1e3:.3g} and {long[what] * 1e3:.3g} ms"
+        yield Figure(name, both, "flat", long[what] < 1.5 * short[what])
+    memory = f"{short['memory']:.0f} and {long['memory']:.0f} MB"
+    name = f"Peak memory, for results of {short['result']:.0f} and {long['result']:.0f} MB"
+    yield Figure(name, memory, "far below the result", long["memory"] < long["result"] / 4)

@@ -69,12 +69,21 @@ def segments(project):
 
 @pytest.mark.parametrize(("first", "second"), [("parallel", "serial"), ("serial", "parallel")])
 def test_either_build_resumes_the_others_checkpoint(stored, first, second):
-    begun = start(stored, first, 4, "checkpoint.every=0.2s", "sampler.generations=100", nap=0.005)
+    insist = {"parallel": "checkpoint.parallel=true", "serial": "checkpoint.parallel=auto"}
+    begun = start(
+        stored,
+        first,
+        4,
+        insist[first],
+        "checkpoint.every=0.2s",
+        "sampler.generations=100",
+        nap=0.005,
+    )
     assert begun.wait().status == 0, begun.stderr
-    assert start(stored, first, 4, stop_after=60).wait().status == 75
+    assert start(stored, first, 4, insist[first], stop_after=60).wait().status == 75
     early = segments(stored)
     assert early[-1][0] == "serial", "at a stop, rank 0 writes alone"
-    done = start(stored, second, 3).wait()
+    done = start(stored, second, 3, insist[second]).wait()
     assert done.status == 0, done.stderr
     late = segments(stored)[len(early) :]
 
@@ -92,6 +101,7 @@ def test_either_build_resumes_the_others_checkpoint(stored, first, second):
     ("settings", "nap", "driver"),
     [
         (["checkpoint.parallel=false"], 0, "serial"),
+        ([], 0, "mpio"),
         ([], 0.12, "serial"),
         (["checkpoint.parallel=true"], 0.12, "mpio"),
     ],

@@ -8,6 +8,8 @@ python_add_library(core MODULE WITH_SOABI USE_SABI 3.11
   dream_mpi/native/bind.c
   dream_mpi/native/step.c
   dream_mpi/native/moves.c
+  dream_mpi/native/mixture.c
+  dream_mpi/native/coordinates.c
   dream_mpi/native/priors.c
   dream_mpi/native/gaussian.c
   dream_mpi/native/hymod.c

@@ -53,7 +53,7 @@ class UntilSettings(Table):
 
 
 class SamplerSettings(Table):
-    method: Literal["dream-zs", "mt-dream-zs"] = "dream-zs"
+    method: Literal["dream-mix", "dream-zs", "mt-dream-zs"] = "dream-zs"
     chains: Whole = Field(default=8, ge=1, le=100_000)
     generations: Whole = Field(default=5000, ge=1, le=10**9)
     warmup: Whole | None = Field(default=None, ge=0)

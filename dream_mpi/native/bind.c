@@ -88,7 +88,9 @@ PyObject *py_bind(PyObject *Py_UNUSED(self), PyObject *args)
     p->moves.pairs = (int)whole(numbers, "pairs", 1);
     p->moves.jitter = real(numbers, "jitter");
     p->moves.jump_scale = real(numbers, "jump_scale");
-    p->moves.unit_jump = real(numbers, "unit_jump");
+    p->by_halves = whole(numbers, "by_halves", 0);
+    p->step_count = whole(numbers, "step_count", 1);
+    p->mixture_size = whole(numbers, "mixture_size", 0);
     p->moves.snooker = real(numbers, "snooker");
 
     int64_t rows = whole(numbers, "archive_rows", 1), slots = n * (2 * p->tries - 1);
@@ -106,6 +108,11 @@ PyObject *py_bind(PyObject *Py_UNUSED(self), PyObject *args)
     p->window_moves = array(h, arrays, "window_moves", "I2", p->window_length * n);
     p->asked_tickets = array(h, arrays, "asked_tickets", "I1", n * p->tries);
     p->asked_points = array(h, arrays, "asked_points", "F2", n * p->tries * d);
+    p->temperature = array(h, arrays, "temperature", "f1", 1);
+    p->shares = array(h, arrays, "shares", "f2", p->epochs * (2 + p->step_count));
+    p->steps = array(h, arrays, "steps", "f1", p->step_count);
+    p->mixtures = array(h, arrays, "mixtures", "f2", 2 * p->mixture_size);
+    p->scratch = array(h, arrays, "scratch", "F1", 3 * d);
     if (!PyErr_Occurred())
         check_moves(p, rows);
 
@@ -126,6 +133,31 @@ PyObject *py_advance(PyObject *Py_UNUSED(self), PyObject *args)
     int held_back;
     long long asked = advance_chains(&h->p, horizon, &held_back);
     return Py_BuildValue("LO", asked, held_back ? Py_True : Py_False);
+}
+
+PyObject *py_foresee(PyObject *Py_UNUSED(self), PyObject *args)
+{
+    PyObject *capsule;
+    long long index, generation, slot;
+    const char *origin;
+    Py_ssize_t size;
+    handle *h;
+    if (!PyArg_ParseTuple(args, "OLLLy#", &capsule, &index, &generation, &slot, &origin, &size) ||
+        !(h = PyCapsule_GetPointer(capsule, CAPSULE)))
+        return NULL;
+    int64_t d = h->p.dimensions;
+    if (size != 8 * d || index < 0 || index >= h->p.chains || generation < 1)
+        return PyErr_Format(PyExc_ValueError, "no such step");
+    double *from = PyMem_Malloc((size_t)(2 * d + EXTRAS) * sizeof(double));
+    if (!from)
+        return PyErr_NoMemory();
+    double *row = from + d;
+    memcpy(from, origin, (size_t)size);
+    double hurdle = foresee(&h->p, index, generation, slot, from, row);
+    long long ticket = (long long)row[d + TICKET];
+    PyObject *found = Py_BuildValue("Ly#d", ticket, (char *)row, size, hurdle);
+    PyMem_Free(from);
+    return found;
 }
 
 PyObject *py_tell(PyObject *Py_UNUSED(self), PyObject *args)

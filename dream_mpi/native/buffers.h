@@ -2,6 +2,7 @@
 #ifndef DREAM_BUFFERS_H
 #define DREAM_BUFFERS_H
 
+#define PY_SSIZE_T_CLEAN
 #include <Python.h>
 #include <string.h>
 

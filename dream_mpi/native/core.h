@@ -21,7 +21,8 @@ typedef struct {
 } move_settings;
 
 /* What all candidates of one step share. `kind` is a crossover index, or `crossovers` for a
- * unit jump, or `crossovers + 1` for a snooker move through the archive row `anchor`. */
+ * unit jump, or `crossovers + 1` for a snooker move through the archive row `anchor`. The
+ * learned moves follow. */
 typedef struct {
     int64_t kind, anchor;
 } move;
@@ -52,6 +53,40 @@ typedef struct {
 double gaussian(const error_model *errors, int64_t series, const double *observed, int64_t rows,
                 int logs, const double *simulated, const double *point);
 
+/* Coordinates in which a posterior is nearer to normal; mixtures/coordinates.py fits them. */
+typedef struct {
+    double low, high; /* bounds that a logarithm removes, or infinite */
+    double centre, scale, skew, tail;
+} axis;
+
+typedef struct {
+    int64_t dimensions, bend_count;
+    const axis *axes;
+    const double *bends; /* rows of a vertex, a direction along and a direction across */
+} coordinates;
+
+/* Returns log |dy/dx|. */
+double to_coordinates(const coordinates *map, const double *x, double *y);
+void from_coordinates(const coordinates *map, double *y_then_x);
+
+/* A mixture of Student t, as mixtures/proposal.py packs it. A component is a row of its weight,
+ * log constant, degrees of freedom and mean, and then the columns of its Cholesky factor. */
+typedef struct {
+    coordinates map;
+    const double *fence; /* the least and the most of each parameter, for a learned move */
+    int64_t count;
+    const double *components;
+} mixture;
+
+enum { MAX_BENDS = 6, MAX_COMPONENTS = 33 };
+
+mixture unpack_mixture(const double *packed, int64_t dimensions);
+
+/* An independent draw if `step` is 0, or else a local step of that size, up to 1. Returns the log
+ * Hastings factor. `scratch` holds three points. */
+double mixture_move(const mixture *q, double step, stream *random, const double *from, double *to,
+                    double *scratch);
+
 /* As in dream_mpi/randomness.py. */
 enum purpose { PURPOSE_MOVE = 3, PURPOSE_SELECT = 4, PURPOSE_ACCEPT = 5 };
 
@@ -79,11 +114,23 @@ typedef struct {
     chain_status *status;
     double *current, *slots, *factor, *window_states, *asked_points;
     int64_t *waiting, *window_moves, *asked_tickets;
+    int64_t by_halves;         /* the first half of the chains uses epoch 0, and the rest epoch 1 */
+    const double *temperature; /* the power on the likelihood */
+    /* For each epoch: which of the two mixtures is in use, or -1; the share of unit jumps; and
+     * the share of each learned move, whose sizes are in `steps`. */
+    const double *shares, *steps, *mixtures;
+    int64_t step_count, mixture_size;
+    double *scratch;
 } population;
 
 /* Takes each chain as far as it can go without new results, but into no generation past
  * `horizon`. Returns the number of points asked for, and says if the horizon held a chain back. */
 int64_t advance_chains(const population *p, int64_t horizon, int *held_back);
+
+/* The try that a chain would make from `origin` in a generation still to come, as a row with its
+ * extras. Returns by how much its log-likelihood would have to exceed the origin's. */
+double foresee(const population *p, int64_t index, int64_t generation, int64_t slot,
+               const double *origin, double *row);
 
 /* Returns 0 if nothing is waiting for this ticket. */
 int tell_chain(const population *p, int64_t ticket, double log_likelihood);

@@ -8,6 +8,15 @@ def bind(numbers: dict[str, float], arrays: Arrays, /) -> object:
 def advance(handle: object, horizon: int, /) -> tuple[int, bool]:
     """How many points are newly asked for, and whether the horizon held a chain back."""
 
+def foresee(
+    handle: object, chain: int, generation: int, slot: int, origin: bytes, /
+) -> tuple[int, bytes, float]:
+    """The ticket and point of a future try from `origin`, and the gain in log-likelihood that it
+    would need to be accepted: infinite or NaN if it would not be run."""
+
+def to_coordinates(
+    axes: Floats, bends: Floats, x: Floats, y: Floats, log_jacobian: Floats, /
+) -> None: ...
 def tell(handle: object, tickets: Ints, log_likelihoods: Floats, /) -> None: ...
 def uniforms(seed: int, purpose: int, chain: int, generation: int, out: Floats, /) -> None:
     """The stream at an address, for holding this generator against NumPy's."""

@@ -9,6 +9,7 @@
 
 PyObject *py_bind(PyObject *self, PyObject *args);
 PyObject *py_advance(PyObject *self, PyObject *args);
+PyObject *py_foresee(PyObject *self, PyObject *args);
 PyObject *py_tell(PyObject *self, PyObject *args);
 
 static PyObject *py_uniforms(PyObject *Py_UNUSED(self), PyObject *args)
@@ -61,6 +62,24 @@ static PyObject *py_log_prior(PyObject *Py_UNUSED(self), PyObject *args)
     for (Py_ssize_t i = 0; fits && i < v[X].shape[0]; i++)
         ((double *)v[OUT].buf)[i] =
             constant + log_prior(v[TABLE].buf, d, (double *)v[X].buf + i * width);
+    return finish(v, COUNT(v), fits);
+}
+
+static PyObject *py_to_coordinates(PyObject *Py_UNUSED(self), PyObject *args)
+{
+    enum { AXES, BENDS, X, OUT, JACOBIAN };
+    PyObject *o[5];
+    Py_buffer v[5];
+    if (!PyArg_ParseTuple(args, "OOOOO", o, o + 1, o + 2, o + 3, o + 4) ||
+        !borrow(o, v, "f2f2f2F2F1"))
+        return NULL;
+    Py_ssize_t n = v[X].shape[0], d = v[X].shape[1];
+    coordinates map = {d, v[BENDS].shape[0], v[AXES].buf, v[BENDS].buf};
+    int fits = v[AXES].len == d * (Py_ssize_t)sizeof(axis) && v[BENDS].shape[1] == 1 + 2 * d &&
+               v[OUT].len == v[X].len && v[JACOBIAN].shape[0] == n;
+    for (Py_ssize_t i = 0; fits && i < n; i++)
+        ((double *)v[JACOBIAN].buf)[i] =
+            to_coordinates(&map, (double *)v[X].buf + i * d, (double *)v[OUT].buf + i * d);
     return finish(v, COUNT(v), fits);
 }
 
@@ -124,6 +143,8 @@ static PyObject *py_lotka_volterra(PyObject *Py_UNUSED(self), PyObject *args)
 static PyMethodDef methods[] = {
     {"bind", py_bind, METH_VARARGS, NULL},
     {"advance", py_advance, METH_VARARGS, NULL},
+    {"foresee", py_foresee, METH_VARARGS, NULL},
+    {"to_coordinates", py_to_coordinates, METH_VARARGS, NULL},
     {"tell", py_tell, METH_VARARGS, NULL},
     {"uniforms", py_uniforms, METH_VARARGS, NULL},
     {"guard_exit", py_guard_exit, METH_O, NULL},

@@ -26,9 +26,9 @@ static chain chain_at(const population *p, int64_t index)
                    p->slots + first * width(p), p->factor + first, p->waiting + first};
 }
 
-static stream step_stream(const chain *c, enum purpose purpose, int64_t slot)
+static stream step_stream(const chain *c, enum purpose purpose)
 {
-    return stream_at(c->p->seed, purpose, c->index, c->status->generation + 1, slot);
+    return stream_at(c->p->seed, purpose, c->index, c->status->generation + 1, 0);
 }
 
 /* Relative to the current state, so that a constant in the log-likelihood drops out. */
@@ -36,8 +36,8 @@ static double log_weight(const chain *c, int64_t slot)
 {
     const double *there = slot_row(c, slot) + c->p->dimensions;
     const double *here = c->current + c->p->dimensions;
-    return (there[LOG_LIKELIHOOD] - here[LOG_LIKELIHOOD]) + (there[LOG_PRIOR] - here[LOG_PRIOR]) +
-           c->factor[slot];
+    return *c->p->temperature * (there[LOG_LIKELIHOOD] - here[LOG_LIKELIHOOD]) +
+           (there[LOG_PRIOR] - here[LOG_PRIOR]) + c->factor[slot];
 }
 
 static double log_add(double a, double b)
@@ -59,23 +59,67 @@ static int accepts(const chain *c, int64_t stop)
 {
     double forward = log_total(c, 0, c->p->tries);
     double backward = log_add(log_total(c, c->p->tries, stop), 0); /* with the current state */
-    stream random = step_stream(c, PURPOSE_ACCEPT, 0);
+    stream random = step_stream(c, PURPOSE_ACCEPT);
     return log(next_uniform(&random)) < forward - backward;
 }
 
-/* The archive and tuning as they stood `lag` generations before this step. */
-static move_settings settings_for(const chain *c)
+/* How the points of one step are drawn. */
+typedef struct {
+    move_settings settings;
+    move chosen;
+    const double *mixture;
+} recipe;
+
+/* From the archive and tuning as they stood `lag` generations earlier. */
+static recipe recipe_for(const population *p, int64_t index, int64_t generation)
 {
-    const population *p = c->p;
-    int64_t known = c->status->generation + 1 - p->lag;
-    int64_t epoch = known < 0 ? 0 : known / p->epoch_length;
+    int64_t known = generation - p->lag, epoch = known < 0 ? 0 : known / p->epoch_length;
+    if (p->by_halves)
+        epoch = index >= p->chains / 2;
     if (epoch >= p->epochs)
         epoch = p->epochs - 1;
-    move_settings settings = p->moves;
-    settings.archive = p->archive + p->span[2 * epoch] * p->dimensions;
-    settings.archive_size = p->span[2 * epoch + 1] - p->span[2 * epoch];
-    settings.crossover = p->crossover + epoch * settings.crossovers;
-    return settings;
+    const double *shares = p->shares + epoch * (2 + p->step_count);
+    recipe r = {p->moves, {0, -1}, NULL};
+    r.settings.archive = p->archive + p->span[2 * epoch] * p->dimensions;
+    r.settings.archive_size = p->span[2 * epoch + 1] - p->span[2 * epoch];
+    r.settings.crossover = p->crossover + epoch * r.settings.crossovers;
+    r.settings.unit_jump = shares[1];
+
+    /* Stream 0 of a step chooses the move, and stream s + 1 makes the point in slot s. */
+    stream random = stream_at(p->seed, PURPOSE_MOVE, index, generation, 0);
+    if (shares[0] >= 0) {
+        double left = next_uniform(&random);
+        for (int64_t size = 0; size < p->step_count; size++) {
+            if ((left -= shares[2 + size]) < 0) {
+                r.chosen.kind = r.settings.crossovers + 2 + size;
+                r.mixture = p->mixtures + (shares[0] > 0) * p->mixture_size;
+                return r;
+            }
+        }
+    }
+    r.chosen = choose_move(&r.settings, &random);
+    return r;
+}
+
+/* Writes a slot's row, and returns its log Hastings factor from `origin`. */
+static double draw(const population *p, const recipe *r, int64_t index, int64_t generation,
+                   int64_t slot, const double *origin, double *row)
+{
+    const int64_t d = p->dimensions;
+    stream random = stream_at(p->seed, PURPOSE_MOVE, index, generation, slot + 1);
+    double factor;
+    if (r->mixture) {
+        mixture q = unpack_mixture(r->mixture, d);
+        double step = p->steps[r->chosen.kind - r->settings.crossovers - 2];
+        factor = mixture_move(&q, step, &random, origin, row, p->scratch);
+    } else {
+        factor = apply_move(&r->settings, r->chosen, &random, origin, row);
+    }
+    int64_t step_number = (generation - 1) * p->chains + index;
+    row[d + LOG_PRIOR] = p->prior_constant + log_prior(p->prior, d, row);
+    row[d + LOG_LIKELIHOOD] = -INFINITY;
+    row[d + TICKET] = (double)(p->first_ticket + step_number * slot_count(p) + slot);
+    return factor;
 }
 
 /* Draws slots `first` to `stop` around `origin`, and asks for those that can matter.
@@ -86,36 +130,38 @@ static void fill(const chain *c, const double *origin, double origin_factor, int
                  int64_t stop, int64_t *asked)
 {
     const population *p = c->p;
-    const int64_t d = p->dimensions;
-    move_settings settings = settings_for(c);
-    stream random = step_stream(c, PURPOSE_MOVE, 0);
-    move chosen = choose_move(&settings, &random);
-    c->status->move = chosen.kind;
-
-    int64_t step = c->status->generation * p->chains + c->index;
+    const int64_t d = p->dimensions, generation = c->status->generation + 1;
+    recipe r = recipe_for(p, c->index, generation);
+    c->status->move = r.chosen.kind;
     for (int64_t slot = first; slot < stop; slot++) {
         double *row = slot_row(c, slot);
-        int64_t ticket = p->first_ticket + step * slot_count(p) + slot;
-        random = step_stream(c, PURPOSE_MOVE, slot + 1);
-        c->factor[slot] = origin_factor + apply_move(&settings, chosen, &random, origin, row);
-        row[d + LOG_PRIOR] = p->prior_constant + log_prior(p->prior, d, row);
-        row[d + LOG_LIKELIHOOD] = -INFINITY;
-        row[d + TICKET] = (double)ticket;
+        c->factor[slot] = origin_factor + draw(p, &r, c->index, generation, slot, origin, row);
         if (row[d + LOG_PRIOR] + c->factor[slot] > -INFINITY) {
             c->waiting[slot] = 1;
             c->status->missing++;
-            p->asked_tickets[*asked] = ticket;
+            p->asked_tickets[*asked] = (int64_t)row[d + TICKET];
             memcpy(p->asked_points + *asked * d, row, (size_t)d * sizeof(double));
             ++*asked;
         }
     }
 }
 
+double foresee(const population *p, int64_t index, int64_t generation, int64_t slot,
+               const double *origin, double *row)
+{
+    const int64_t d = p->dimensions;
+    recipe r = recipe_for(p, index, generation);
+    double factor = draw(p, &r, index, generation, slot, origin, row);
+    stream random = stream_at(p->seed, PURPOSE_ACCEPT, index, generation, 0);
+    double prior_before = p->prior_constant + log_prior(p->prior, d, origin);
+    return log(next_uniform(&random)) - factor - (row[d + LOG_PRIOR] - prior_before);
+}
+
 /* One of the tries, with probability in proportion to its weight. */
 static int64_t select_try(const chain *c)
 {
     double total = log_total(c, 0, c->p->tries);
-    stream random = step_stream(c, PURPOSE_SELECT, 0);
+    stream random = step_stream(c, PURPOSE_SELECT);
     double left = next_uniform(&random);
     int64_t chosen = 0;
     for (int64_t slot = 0; slot < c->p->tries && left >= 0; slot++) {

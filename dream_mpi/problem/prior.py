@@ -26,6 +26,7 @@ class Prior:
             if marginal.plain is None:
                 alike[marginal.family, tuple(sorted(marginal.keywords))].append(column)
         self.table = np.array(rows, dtype=np.float64)
+        self.bounds = self.table[:, 1:3]
         self._by_scipy = [
             (family, columns, {w: [marginals[c].keywords[w] for c in columns] for w in words})
             for (family, words), columns in alike.items()

@@ -11,12 +11,20 @@ import numpy as np
 from dream_mpi.arrays import Arrays, Floats, Ints
 from dream_mpi.config.schema import SamplerSettings
 from dream_mpi.samplers.base import EXTRAS, ReadStream
+from dream_mpi.samplers.learned import move_tables
 
 CROSSOVER_FLOOR = 0.1  # the share of steps spread evenly over the crossover values
 
 
 class Archive:
-    def __init__(self, settings: SamplerSettings, first_points: Floats) -> None:
+    def __init__(
+        self,
+        settings: SamplerSettings,
+        first_points: Floats,
+        stride: int = 0,
+        mixture_size: int = 0,
+    ) -> None:
+        """It keeps every `stride`-th generation, by default one an epoch."""
         assert settings.warmup is not None
         self._settings, self.every, self._lag = settings, settings.archive_every, settings.lag
         # The first generation after warm-up uses this epoch.
@@ -24,11 +32,12 @@ class Archive:
         frozen = settings.archive == "frozen"
         self._last = self._last_tuned if frozen else settings.generations // self.every
 
-        first = len(first_points)
+        self._stride = stride or self.every
+        first, added = len(first_points), settings.chains * self.every // self._stride
         self._span = np.zeros((self._last + 1, 2), dtype=np.int64)
-        self._span[:, 1] = first + settings.chains * np.arange(self._last + 1)
+        self._span[:, 1] = first + added * np.arange(self._last + 1)
         if frozen:  # the first half of warm-up is far wider than the target
-            early = first + settings.chains * (self._last // 2)
+            early = first + added * (self._last // 2)
             self._span[-1, 0] = min(early, self._span[-1, 1] - first)
         self._points = np.empty((self._span[-1, 1], first_points.shape[1]))
         self._points[:first] = first_points
@@ -36,6 +45,8 @@ class Archive:
         self._set_noise()
         self._crossover = np.empty((self._last + 1, settings.crossovers))
         self._crossover[0] = 1 / settings.crossovers
+        self._tables = move_tables(self._last + 1, settings.unit_jump, mixture_size)
+        self._shares, self._mixtures = self._tables["shares"], self._tables["mixtures"]
         self._travelled = np.zeros(settings.crossovers)
         self._used = np.zeros(settings.crossovers)
         self.epoch = 0
@@ -51,19 +62,19 @@ class Archive:
         return (self.epoch + 1) * self.every + self._lag - 1 if self.growing else np.inf
 
     def numbers(self) -> dict[str, int]:
-        return {"epochs": self._last + 1, "archive_rows": len(self._points)}
+        return {"epochs": self._last + 1, "archive_rows": len(self._points), "by_halves": 0}
 
     def arrays(self) -> Arrays:
         """What the moves read. They hold on to these arrays, so none may be replaced."""
         tables = {"span": self._span, "crossover": self._crossover, "noise": self._noise}
-        return {"archive": self._points, **tables}
+        return {"archive": self._points, **tables, **self._tables}
 
     def absorb(self, states: Floats, moves: Ints) -> None:
         """Completes an epoch from its states, the one before included, and its moves."""
         self.epoch += 1
         points = states[..., :-EXTRAS]
-        stop = self._span[self.epoch, 1]
-        self._points[stop - points.shape[1] : stop] = points[-1]
+        new = slice(*self._span[self.epoch - 1 : self.epoch + 1, 1])
+        self._points[new] = points[self._stride :: self._stride].reshape(-1, points.shape[2])
         self._crossover[self.epoch] = self._crossover[self.epoch - 1]
         if self._settings.adapt_crossover and self.epoch <= self._last_tuned:
             self._tune(points, moves.ravel())
@@ -93,6 +104,7 @@ class Archive:
         new = {
             "archive": self._points[start : self._span[self.epoch, 1]],
             "crossover": self._crossover[self._drained + 1 : self.epoch + 1],
+            "shares": self._shares[self._drained + 1 : self.epoch + 1],
         }
         self._drained = self.epoch
         return new
@@ -105,5 +117,6 @@ class Archive:
         crossover = read("crossover")
         self.epoch = self._drained = len(crossover) - 1
         self._crossover[: len(crossover)] = crossover
+        self._shares[: len(crossover)] = read("shares")
         self._points[: self._span[self.epoch, 1]] = read("archive")
         self._set_noise()

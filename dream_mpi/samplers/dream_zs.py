@@ -15,6 +15,7 @@ from dream_mpi.randomness import Purpose, generator
 from dream_mpi.samplers.archive import Archive
 from dream_mpi.samplers.base import EXTRAS, LOG_LIKELIHOOD, NOTHING, ReadStream, Requests
 from dream_mpi.samplers.initial import Initial
+from dream_mpi.samplers.learner import LearningArchive
 from dream_mpi.samplers.population import Population
 from dream_mpi.samplers.start import MAX_ROUNDS, Start
 from dream_mpi.samplers.window import Window
@@ -38,7 +39,11 @@ class DreamZS:
         self.limit = settings.generations  # no chain passes it; at most the budget
         self.start: Start | None = Start(initial, prior, settings.chains, seed)
         first_points = initial.draw(generator(seed, Purpose.ARCHIVE), settings.archive_start)
-        self._archive = archive = Archive(settings, first_points)
+        self._archive = archive = (
+            LearningArchive(settings, first_points, prior.bounds)
+            if settings.method == "dream-mix"
+            else Archive(settings, first_points)
+        )
         self._window = window = Window(settings, len(prior.marginals) + EXTRAS)
         numbers = settings.model_dump() | {
             "seed": seed,

@@ -34,9 +34,16 @@ class Population:
         self._asked_tickets = np.zeros(chains * tries, dtype=np.int64)
         self._asked_points = np.zeros((chains * tries, dimensions))
         asked = {"asked_tickets": self._asked_tickets, "asked_points": self._asked_points}
+        self.temperature = np.ones(1)  # the power on the likelihood
+        own = {
+            "prior": prior.table,
+            "temperature": self.temperature,
+            "scratch": np.empty(3 * dimensions),
+        }
+        sizes = {"step_count": len(arrays["steps"]), "mixture_size": arrays["mixtures"].shape[1]}
         self._handle = core.bind(
-            {**numbers, "dimensions": dimensions, "prior_constant": prior.constant},
-            {**arrays, **self.state(), **asked, "prior": prior.table},
+            {**numbers, **sizes, "dimensions": dimensions, "prior_constant": prior.constant},
+            {**arrays, **self.state(), **asked, **own},
         )
 
     @property

@@ -1,0 +1,1 @@
+"""Mixtures of Student t, fitted to draws that may be few and correlated."""

@@ -1,0 +1,61 @@
+"""The learned moves: the mixtures that they draw on, and the share of steps that each gets."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dream_mpi.arrays import Arrays, Floats, Ints
+
+# 0 stands for an independent draw; the rest are the sizes of local steps.
+STEPS = np.array([0.0, 1.0, 0.7, 0.45, 0.28, 0.16, 0.08, 0.03])
+MIXTURE, UNIT_JUMP, SHARES = 0, 1, slice(2, None)  # the columns of a row of `shares`
+
+# Distance moved is an average, and blind to a chain that is stuck. So no move ever goes unused.
+JUMP_FLOOR, INDEPENDENT_FLOOR, LOCAL_FLOOR = 0.06, 0.03, 0.09
+GREED = 3  # the power of the distance that a move's share follows
+FARTHEST = 9.0  # squared spreads in one dimension, beyond which a step counts no more
+
+
+def move_tables(epochs: int, unit_jump: float, mixture_size: int) -> Arrays:
+    """For native/bind.c, with no mixture in use."""
+    shares = np.zeros((epochs, 2 + len(STEPS)))
+    shares[:, MIXTURE], shares[:, UNIT_JUMP] = -1, unit_jump
+    return {"shares": shares, "steps": STEPS, "mixtures": np.zeros((2, mixture_size))}
+
+
+def robust_spread(points: Floats) -> Floats:
+    """Of each column: the sd, were it normal; infinite if it does not vary."""
+    low, high = np.quantile(points, (0.05, 0.95), axis=0)
+    return np.where(high > low, (high - low) / 3.29, np.inf)
+
+
+class Rewards:
+    """How far each learned move, and the DREAM(ZS) jumps as one, has carried chains a step."""
+
+    def __init__(self, crossovers: int) -> None:
+        self._first_learned = crossovers + 2
+        self.totals = np.zeros((2, 1 + len(STEPS)))  # distance and steps; the jumps come first
+
+    def add(self, points: Floats, moves: Ints, spread: Floats) -> None:
+        """`points` is (generation, chain, d), and has one generation more than `moves`."""
+        with np.errstate(all="ignore"):
+            squares = np.fmin(np.square(np.diff(points, axis=0) / spread), FARTHEST)
+        arms = np.maximum(moves.ravel() - self._first_learned + 1, 0)
+        self.totals[0] += np.bincount(arms, squares.sum(axis=2).ravel(), len(self.totals[0]))
+        self.totals[1] += np.bincount(arms, minlength=len(self.totals[1]))
+
+    def fade(self) -> None:
+        """For a new mixture, of which the old one's record says only a little."""
+        self.totals *= np.minimum(0.25, 50 / np.maximum(self.totals[1], 1))
+
+    def shares(self, independent: bool = True) -> Floats:
+        """Of the learned moves; the jumps have the rest."""
+        distance, steps = self.totals
+        average = distance.sum() / max(steps.sum(), 1) or 1.0
+        gain = (distance / average + 3) / (steps + 3)  # a move that is hardly tried is average
+        floors = np.array([JUMP_FLOOR, INDEPENDENT_FLOOR, *[LOCAL_FLOOR / 7] * 7])
+        if not independent:
+            gain[1] = floors[1] = 0
+        weights = (gain / gain.max()) ** GREED
+        shares: Floats = floors + (1 - floors.sum()) * weights / weights.sum()
+        return shares[1:]

@@ -25,8 +25,10 @@ lint: $(VENV)/.with-lint
 	$(RUN) ruff format --check .
 	$(RUN) mypy
 
-benchmark: $(VENV)/.with-benchmark
-	$(RUN) python -m benchmarks
+# In an environment of its own, since the peers hold NumPy back. NAMES picks some benchmarks.
+benchmark:
+	$(MAKE) VENV=.venv-benchmark .venv-benchmark/.with-benchmark
+	.venv-benchmark/bin/python -m benchmarks $(NAMES)
 
 $(VENV)/.installed: $(BUILD_INPUTS)
 	test -x "$(BIN)/pip" || $(PYTHON) -m venv "$(VENV)"

@@ -20,6 +20,7 @@ class Purpose(IntEnum):
     ACCEPT = 5
     MODEL = 6
     MODEL_GLOBAL = 7
+    RESAMPLE = 8
 
 
 def generator(

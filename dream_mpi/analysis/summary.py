@@ -10,10 +10,11 @@ import numpy as np
 
 from dream_mpi.analysis.estimates import FIELDS, best_draw, estimate, parameter_draws
 from dream_mpi.analysis.running import RunningMoments
-from dream_mpi.analysis.verdict import judge
+from dream_mpi.analysis.verdict import judge, judge_particles
 from dream_mpi.config.schema import UntilSettings
 from dream_mpi.problem.layout import Layout
 from dream_mpi.samplers.base import LOG_LIKELIHOOD, LOG_PRIOR
+from dream_mpi.samplers.smc import STAGE
 from dream_mpi.storage.files import FORMAT_VERSION
 from dream_mpi.storage.history import History
 from dream_mpi.text import duration, plural
@@ -29,18 +30,23 @@ _COLUMNS = {
 }
 
 
+def stored_chains(sampler: Mapping[str, Any]) -> int:
+    """Particles are stored as one chain, in which relatives are neighbours."""
+    return 1 if "samples" in sampler else int(sampler["chains"])
+
+
 def summarise(
     record: Mapping[str, Any], history: History, status: str, quick: RunningMoments | None = None
 ) -> dict[str, Any]:
     """From a checkpoint's record and history. With `quick`, from that, and without reading."""
     layout = Layout.from_record(record["layout"])
     sampler, done = record["settings"]["sampler"], record["generation"]
-    chains, draws = sampler["chains"], history.length("draws")
+    chains, draws = stored_chains(sampler), history.length("draws")
     criteria = sampler.get("until") or UntilSettings().model_dump()
 
     estimates = {label: dict.fromkeys(FIELDS, math.nan) for label in layout.labels}
-    converged, verdict = False, "NOT CONVERGED: there are no draws after warm-up yet."
-    acceptance = record["acceptance"]
+    converged, verdict = False, "NOT CONVERGED: there are no draws from the posterior yet."
+    acceptance, evidence = record["acceptance"], None
     if quick is not None:
         figures = zip(estimates.values(), *quick.mean_and_sd(), strict=True)
         for found, mean, sd in figures:
@@ -50,9 +56,15 @@ def summarise(
                 found["rhat"] = rhat
         verdict = "Convergence was not judged, to stop quickly; the command `summary` judges it."
     elif draws:
-        acceptance = float(history.read("accepted")[sampler["warmup"] :].mean()) / chains
         columns = parameter_draws(history, chains, layout.dimensions)
         estimates = dict(zip(layout.labels, map(estimate, columns), strict=True))
+    if draws and "samples" in sampler:
+        stages = dict(zip(STAGE, history.read("stages").T, strict=True))
+        error = math.sqrt(stages["variance"][-1])
+        evidence = {"log_z": float(stages["log_z"][-1]), "standard_error": error}
+        converged, verdict = judge_particles(estimates, criteria, sampler, stages["correlation"])
+    elif draws and quick is None:
+        acceptance = float(history.read("accepted")[sampler["warmup"] :].mean()) / chains
         log_posterior = history.read("draws", slice(LOG_PRIOR, LOG_LIKELIHOOD + 1)).sum(axis=2)
         converged, verdict = judge(estimates, criteria, sampler, done, acceptance, log_posterior)
         if status != "finished" and not converged:
@@ -67,7 +79,7 @@ def summarise(
         "seed": record["settings"]["seed"],
         "chains": chains,
         "generations": done,
-        "warmup": sampler["warmup"],
+        "warmup": 0 if "samples" in sampler else sampler["warmup"],
         "draws": draws,
         "acceptance": acceptance,
         "evaluations": record["evaluations"],
@@ -76,6 +88,7 @@ def summarise(
         "seconds": record["seconds"],
         "time": record["time"],
         "parameters": estimates,
+        **({"evidence": evidence} if evidence else {}),
         "best": None if quick else best_draw(history, layout.labels),
         "quick": quick is not None,
     }
@@ -83,15 +96,21 @@ def summarise(
 
 def format_summary(summary: Mapping[str, Any]) -> str:
     lines = [*_table(summary["parameters"]), ""] if summary["draws"] else []
+    size = f"{plural(summary['chains'], 'chain')}, {plural(summary['generations'], 'generation')}"
+    if summary["method"] == "smc":
+        size = plural(summary["generations"], "stage")
     counts = (
-        f"{plural(summary['chains'], 'chain')}, {plural(summary['generations'], 'generation')}, "
-        f"{plural(summary['evaluations'], 'evaluation')} in {duration(summary['seconds'])}"
+        f"{size}, {plural(summary['evaluations'], 'evaluation')} in {duration(summary['seconds'])}"
     )
     if _known(summary["acceptance"]):
         counts += f"; acceptance {summary['acceptance']:.1%}"
     if summary["best"]:
         counts += f"; log-likelihood of the best draw {summary['best']['log_likelihood']:.8g}"
     lines.append(f"{counts}.")
+    if unused := summary["time"]["lookahead_unused"]:
+        lines.append(f"Looking ahead on spare ranks took {plural(unused, 'further model run')}.")
+    if evidence := summary.get("evidence"):
+        lines.append(f"Log evidence: {evidence['log_z']:.2f} +/- {evidence['standard_error']:.2f}.")
     if summary["failures"]:
         causes = ", ".join(f"{c}: {n:,}" for c, n in summary["failures_by_cause"].items() if n)
         lines.append(

@@ -11,6 +11,8 @@ import numpy as np
 from dream_mpi.arrays import Floats
 from dream_mpi.text import plural
 
+MOST_CORRELATION = 0.5
+
 Estimates = Mapping[str, Mapping[str, float]]
 
 
@@ -68,6 +70,24 @@ def judge(
         rounded = int(float(f"{wanted * 1.05:.2g}"))
         advice = f"Continue this run with --set sampler.generations={rounded}"
     return False, f"NOT CONVERGED: {figures} Do not use these estimates yet. {advice}"
+
+
+def judge_particles(
+    estimates: Estimates, criteria: Mapping[str, float], sampler: Mapping[str, Any], left: Floats
+) -> tuple[bool, str]:
+    """`left` is the correlation that each stage's moves left between a particle and its start."""
+    ess = min(np.nan_to_num(found["ess_bulk"]) for found in estimates.values())
+    figures = (
+        f"the moves left a correlation of at most {left.max():.2f} in any stage (must be below "
+        f"{MOST_CORRELATION}), and the smallest effective sample size is {ess:,.0f} "
+        f"(at least {criteria['ess']:,.0f})."
+    )
+    if left.max() < MOST_CORRELATION and ess >= criteria["ess"]:
+        return True, f"Converged: {figures}"
+    more = f"sampler.samples={2 * sampler['samples']}"
+    if left.max() >= MOST_CORRELATION:
+        more += f" sampler.max_moves={4 * sampler['max_moves']}"
+    return False, f"NOT CONVERGED: {figures} Do not use these estimates. Try --fresh --set {more}"
 
 
 def _stuck_chains(log_posterior: Floats) -> int:

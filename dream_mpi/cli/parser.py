@@ -93,6 +93,7 @@ def _build() -> _Parser:
     for name in ("status", "summary"):
         sub[name].add_argument("folder", metavar="OUT", help="the output folder")
         sub[name].add_argument("--json", action="store_true", help="print JSON")
+    sub["check"].add_argument("-n", "--ranks", type=int, help="recommend settings for this many")
     _add_submit_flags(sub["submit"])
     return parser
 

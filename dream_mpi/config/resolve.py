@@ -9,7 +9,7 @@ from typing import Any
 from dream_mpi.config.schema import SamplerSettings, Settings
 from dream_mpi.errors import SettingError
 
-DEFAULT_TRIES = 5
+DEFAULT_TRIES, DEFAULT_SAMPLES = 5, 2000
 DEFAULT_CAP = 1_000_000  # generations, under `until`
 
 
@@ -28,6 +28,18 @@ def resolve(settings: Settings, dimensions: int, earlier: Mapping[str, Any] | No
 def _resolve_sampler(
     sampler: SamplerSettings, dimensions: int, earlier: Mapping[str, Any]
 ) -> SamplerSettings:
+    samples = None
+    if sampler.method == "smc":
+        samples = sampler.samples or DEFAULT_SAMPLES
+        if sampler.until is not None:
+            raise SettingError(
+                "sampler.until", "smc ends when it reaches the posterior. Remove it."
+            )
+    elif sampler.samples is not None:
+        raise SettingError(
+            "sampler.samples", f"is for smc. {sampler.method} takes chains and generations."
+        )
+
     warmup = sampler.warmup
     if warmup is None:
         warmup = earlier.get("warmup", sampler.generations // 2)
@@ -61,6 +73,7 @@ def _resolve_sampler(
     return sampler.model_copy(
         update={
             "warmup": warmup,
+            "samples": samples,
             "chains": chains,
             "tries": sampler.tries or (DEFAULT_TRIES if multi_try else 1),
             "archive_start": archive_start,

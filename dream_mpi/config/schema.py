@@ -53,7 +53,7 @@ class UntilSettings(Table):
 
 
 class SamplerSettings(Table):
-    method: Literal["dream-mix", "dream-zs", "mt-dream-zs"] = "dream-zs"
+    method: Literal["dream-mix", "dream-zs", "mt-dream-zs", "smc"] = "dream-mix"
     chains: Whole = Field(default=8, ge=1, le=100_000)
     generations: Whole = Field(default=5000, ge=1, le=10**9)
     warmup: Whole | None = Field(default=None, ge=0)
@@ -61,6 +61,11 @@ class SamplerSettings(Table):
     until: UntilSettings | None = None
     initial: Any = "latin"
     tries: Whole | None = Field(default=None, ge=1, le=1000)
+    lookahead: bool = True
+    samples: Whole | None = Field(default=None, ge=100, le=10**7)
+    ess_share: float = Field(default=0.5, gt=0, lt=1)
+    correlation: float = Field(default=0.1, gt=0, lt=1)
+    max_moves: Whole = Field(default=200, ge=2)
     lag: Whole = Field(default=10, ge=1, le=10_000)
     pairs: Whole = Field(default=3, ge=1, le=16)
     crossovers: Whole = Field(default=3, ge=1, le=100)

@@ -18,6 +18,7 @@ class Crew:
         self.link = link
         self._at_work = set(range(1, link.size))
         self._halted_at: float | None = None
+        self.grace = GRACE_SECONDS
 
     def set_up(self, setup: Setup, stop: Stop) -> None:
         """Returns once every worker has loaded the model, or a stop is asked for."""
@@ -49,7 +50,7 @@ class Crew:
                 last_heard = time.perf_counter()
             if not self._at_work:
                 break
-            if tag == SILENCE and time.perf_counter() - last_heard > GRACE_SECONDS:
+            if tag == SILENCE and time.perf_counter() - last_heard > self.grace:
                 return False
         self.link.send_to_workers(Tag.END, ending)
         self.link.close()

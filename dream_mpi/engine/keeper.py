@@ -49,9 +49,8 @@ class Keeper:
         if not self.recomputing or not (again := self.recomputing & set(outcome.tickets.tolist())):
             return outcome
         self.recomputing -= again
-        asked = ~np.isin(outcome.tickets, list(again))
-        failures = [failure for failure in outcome.failures if failure.ticket not in again]
-        return Outcome(outcome.tickets[asked], outcome.values[asked], failures, outcome.seconds)
+        tickets = outcome.tickets.tolist()
+        return outcome.pick([row for row, ticket in enumerate(tickets) if ticket not in again])
 
     def note(self, streams: Arrays) -> None:
         if "draws" in streams:

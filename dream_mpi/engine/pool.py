@@ -14,8 +14,8 @@ import numpy as np
 
 from dream_mpi.arrays import Floats
 from dream_mpi.engine.cost import Cost
+from dream_mpi.engine.executor import Running
 from dream_mpi.engine.link import Link, Tag, nap
-from dream_mpi.engine.loop import Running
 from dream_mpi.engine.stop import Stop
 from dream_mpi.models.base import Model, Outcome
 from dream_mpi.samplers.base import NOTHING, Requests
@@ -44,8 +44,13 @@ class Pool:
         self._answers: dict[int, Any] = {}
 
     @property
-    def busy(self) -> bool:
-        return self._points > 0
+    def idle(self) -> int:
+        return len(self._idle)
+
+    @property
+    def seconds_a_point(self) -> float:
+        """Infinite until measured."""
+        return self._cost.per_point
 
     def dispatch(self, queue: Requests) -> Requests:
         size = self._batch_size(queue.size)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 
 from dream_mpi.engine.cost import Cost
-from dream_mpi.engine.loop import Running
+from dream_mpi.engine.executor import Running
 from dream_mpi.engine.stop import Stop
 from dream_mpi.models.base import Outcome
 from dream_mpi.models.evaluator import Evaluator
@@ -23,10 +23,6 @@ class SerialExecutor:
         self._batch: Requests | None = None
         self._since: float | None = None
         self.waited = 0.0
-
-    @property
-    def busy(self) -> bool:
-        return self._batch is not None
 
     def dispatch(self, queue: Requests) -> Requests:
         if self._batch is not None:

@@ -18,6 +18,7 @@ from dream_mpi.engine.link import Link, Message, Tag, nap
 from dream_mpi.engine.shelf import Shelf
 from dream_mpi.engine.stop import Deadline, Stop
 from dream_mpi.errors import DreamError, SettingError
+from dream_mpi.models.base import GUESS_STRIDE
 from dream_mpi.models.evaluator import Evaluator
 from dream_mpi.models.load import loaded_model
 from dream_mpi.problem.definition import Problem
@@ -109,7 +110,8 @@ class Worker:
         if outcome is None:
             return
         send_outputs = setup.problem.model.store
-        if send_outputs and outcome.seconds < setup.hold_below * len(rows):
+        quick = outcome.seconds < setup.hold_below * len(rows)
+        if send_outputs and quick and outcome.tickets.max() < GUESS_STRIDE:
             shelf.add(outcome)
             send_outputs = False
         if send_outputs or outcome.failures:

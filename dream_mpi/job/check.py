@@ -14,7 +14,9 @@ from dream_mpi.config.run_file import read_tables
 from dream_mpi.config.validate import validate
 from dream_mpi.engine.tally import FIRST_FAILURES, Tally
 from dream_mpi.errors import InputError
+from dream_mpi.job.advice import forecast
 from dream_mpi.job.plan import Plan, planned
+from dream_mpi.job.progress import position
 from dream_mpi.job.request import Request
 from dream_mpi.job.resume import check_resume
 from dream_mpi.models.base import Outcome
@@ -26,21 +28,15 @@ from dream_mpi.text import duration, plural
 
 TRIAL_SECONDS = 5.0  # after which no further trial is begun, once one has worked
 TRIALS = 8
-# Rank 0's own time for an evaluation that has a message to itself; see docs/performance.md.
-COORDINATION_SECONDS = 3e-5
-SMALLEST_WORTH_SENDING = 1e-4
 
 
-def check(request: Request) -> Iterator[str]:
+def check(request: Request, ranks: int | None = None) -> Iterator[str]:
     """The report, line by line. Raises what the run itself would raise."""
     with request.blamed():
         settings = validate(read_tables(request.source, request.overrides))
         with planned(request, settings) as plan:
-            sampler, found = plan.settings.sampler, plan.problem.observations
-            yield (
-                f"Settings: {sampler.method}, {plural(plan.problem.layout.dimensions, 'parameter')}"
-                f", {plural(sampler.chains, 'chain')}, {plural(sampler.generations, 'generation')}."
-            )
+            found = plan.problem.observations
+            yield f"Settings: {plan.describe()}."
             yield from found.notes
             yield from (f"Warning: {warning}" for warning in found.warnings)
             evaluator = Evaluator(plan.model, plan.problem, plan.seed)
@@ -52,7 +48,7 @@ def check(request: Request) -> Iterator[str]:
                 good = [trial for trial in trials if not trial.failures]
                 few = good[: math.ceil(TRIAL_SECONDS / cost)]
                 yield from _check_repeats(plan, evaluator, points, few)
-            yield from _forecast(plan, cost)
+            yield from forecast(plan, cost, ranks)
         yield _describe_output(request)
     yield "The run file is ready."
 
@@ -125,24 +121,6 @@ def _check_repeats(
             )
 
 
-def _forecast(plan: Plan, cost: float) -> Iterator[str]:
-    sampler = plan.settings.sampler
-    evaluations = sampler.chains * sampler.generations * (2 * (sampler.tries or 1) - 1)
-    yield f"Cost: up to {evaluations:,} evaluations, or {duration(evaluations * cost)} on one core."
-    if cost < SMALLEST_WORTH_SENDING:
-        yield "Ranks: 1. This model is quicker than a message, so run it without mpirun."
-        return
-    ranks = min(plan.useful_ranks, 1 + math.ceil(cost / COORDINATION_SECONDS))
-    line = (
-        f"Ranks: up to {ranks} are useful, for about {duration(evaluations * cost / (ranks - 1))}."
-    )
-    if ranks == plan.useful_ranks:
-        line += (
-            ' To use more, raise sampler.chains, or take method = "mt-dream-zs" with more tries.'
-        )
-    yield line
-
-
 def plan_against_output(request: Request) -> tuple[Plan, Checkpoint | None]:
     """Raises what the run would raise before it evaluates anything."""
     with request.blamed():
@@ -166,5 +144,4 @@ def _describe_output(request: Request) -> str:
         return f"Warning: {error}"
     if checkpoint is None:
         return f"Output: a new run in {plan.settings.output}."
-    generation = checkpoint.record["generation"]
-    return f"Output: {plan.settings.output} holds this run, at generation {generation:,}."
+    return f"Output: {plan.settings.output} holds this run, at {position(checkpoint.record)}."

@@ -10,7 +10,7 @@ from typing import Any
 
 from dream_mpi import __version__
 from dream_mpi.analysis.running import RunningMoments
-from dream_mpi.analysis.summary import summarise
+from dream_mpi.analysis.summary import stored_chains, summarise
 from dream_mpi.problem.definition import Problem
 from dream_mpi.storage.files import write_json
 from dream_mpi.storage.folder import OutputFolder
@@ -38,7 +38,8 @@ def write_finished(
     settings = dict(record["settings"])
     # `until` may have changed on the way, so the generation that it led to stands in for it.
     sampler = {key: value for key, value in settings["sampler"].items() if key != "until"}
-    settings["sampler"] = sampler | {"generations": record["generation"]}
+    if "until" in settings["sampler"]:
+        settings["sampler"] = sampler | {"generations": record["generation"]}
     attributes = {
         "inference_library": "dream_mpi",
         "inference_library_version": __version__,
@@ -47,7 +48,7 @@ def write_finished(
         "settings": json.dumps(settings),
         "model_edits": json.dumps(record["model_edits"]),
     }
-    write_result(folder.result, history, problem, sampler["chains"], attributes)
+    write_result(folder.result, history, problem, stored_chains(sampler), attributes)
     summary = summarise(record, history, "finished")
     write_json(folder.summary, summary)
     return summary

@@ -16,7 +16,7 @@ from dream_mpi.problem.definition import Problem
 
 SOURCE = "model source: "
 DATA = "data: "
-_BUDGET = {"generations", "until"}
+_FREE = {"generations", "until", "lookahead"}
 _ABSENT = object()
 
 
@@ -38,7 +38,7 @@ def identify(
         },
         "parameters": settings.parameters,
         "likelihood": settings.likelihood.model_dump(),
-        "sampler": settings.sampler.model_dump(exclude=_BUDGET),
+        "sampler": settings.sampler.model_dump(exclude=_FREE),
     }
     found = dict(_flatten(plain(tables)))
     found["order of the parameters"] = list(settings.parameters)

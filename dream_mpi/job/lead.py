@@ -11,7 +11,7 @@ from dream_mpi import __version__
 from dream_mpi.config.run_file import read_tables
 from dream_mpi.config.validate import validate
 from dream_mpi.engine.crew import Crew
-from dream_mpi.engine.loop import Executor
+from dream_mpi.engine.executor import Executor
 from dream_mpi.engine.pool import Pool
 from dream_mpi.engine.serial import SerialExecutor
 from dream_mpi.engine.stop import Stop
@@ -21,6 +21,7 @@ from dream_mpi.job.deadline import find_deadline
 from dream_mpi.job.finish import write_finished, write_stopped
 from dream_mpi.job.log import Log
 from dream_mpi.job.plan import Plan, planned
+from dream_mpi.job.progress import position
 from dream_mpi.job.request import Request
 from dream_mpi.job.result import Result
 from dream_mpi.job.resume import check_resume, model_edits, needs_no_more
@@ -109,21 +110,15 @@ class Lead:
             return None
         result = Result(folder.path, summary)
         self._log.say(str(result))
-        self._log.say(
-            f"The run in {folder.path} is already finished. Raise sampler.generations or "
-            "tighten sampler.until to continue it, or use --fresh to start again."
-        )
+        more = "" if plan.settings.sampler.samples else "Raise sampler.generations to continue it. "
+        self._log.say(f"The run in {folder.path} is already finished. {more}--fresh starts again.")
         return result
 
     def _introduce(self, plan: Plan, resumed: Checkpoint | None) -> None:
-        sampler, log = plan.settings.sampler, self._log
+        log = self._log
         ranks = self._crew.link.size if self._crew else 1
-        log.say(
-            f"dream_mpi {__version__}: {sampler.method}, "
-            f"{plural(plan.problem.layout.dimensions, 'parameter')}, "
-            f"{plural(sampler.chains, 'chain')}, {plural(sampler.generations, 'generation')} "
-            f"({sampler.warmup:,} of warm-up), seed {plan.seed}, {plural(ranks, 'rank')}."
-        )
+        where = f"seed {plan.seed}, {plural(ranks, 'rank')}"
+        log.say(f"dream_mpi {__version__}: {plan.describe()}, {where}.")
         for note in plan.problem.observations.notes:
             log.say(note)
         for warning in plan.problem.observations.warnings:
@@ -135,7 +130,7 @@ class Lead:
                 log.warn("continuing with an edited model, as asked. The result records this.")
             for warning in resumed.warnings:
                 log.warn(warning)
-            log.say(f"Resuming from generation {resumed.record['generation']:,}.")
+            log.say(f"Resuming from {position(resumed.record)}.")
 
     def _sample(self, plan: Plan, folder: OutputFolder, resumed: Checkpoint | None) -> Result:
         stop, crew = self._stop, self._crew
@@ -167,6 +162,8 @@ class Lead:
 
         summary = None
         if complete:
+            if crew is not None and isinstance(executor, Pool) and executor.idle < executor.workers:
+                crew.grace += 20 * executor.seconds_a_point  # for the last guesses to end
             if resumed and resumed.record["evaluations"] == sampling.record["evaluations"]:
                 stop.set_deadline(None)  # only the analysis is left, and it cannot be done in parts
             arguments = folder, plan.problem, sampling.record, sampling.history

@@ -20,7 +20,9 @@ from dream_mpi.problem.definition import Problem, define_problem
 from dream_mpi.problem.prior import Prior
 from dream_mpi.samplers.dream_zs import DreamZS
 from dream_mpi.samplers.initial import Initial
+from dream_mpi.samplers.smc import SMC
 from dream_mpi.storage.collective import has_mpio
+from dream_mpi.text import plural
 
 QUICK_MODEL_SECONDS = 0.1  # workers with a slower model would keep a meeting waiting
 
@@ -43,16 +45,19 @@ class Plan:
     def useful_ranks(self) -> int:
         """Rank 0, and a worker for each batch that can be outstanding at one time."""
         sampler = self.settings.sampler
-        return 1 - (-sampler.chains * (sampler.tries or 1) // (self.model.block or 1))
+        points = sampler.samples or sampler.chains * (sampler.tries or 1)
+        return 1 + math.ceil(points / (self.model.block or 1))
 
     def advice_for(self, ranks: int) -> str:
-        """For a job with more ranks than are useful."""
+        """For a job with more ranks than are fully used."""
         sampler, points = self.settings.sampler, (ranks - 1) * (self.model.block or 1)
+        fate = "can only look ahead, which gains less" if self.looks_ahead else "will be idle"
         chains, tries = math.ceil(points / (sampler.tries or 1)), math.ceil(points / sampler.chains)
+        cure = f"sampler.chains={chains}, or with sampler.method=mt-dream-zs sampler.tries={tries}"
         return (
-            f"these settings can use {self.useful_ranks} ranks, so {ranks - self.useful_ranks} of "
-            f"the {ranks} will be idle. A new run would use all with sampler.chains={chains}, or "
-            f"with sampler.method=mt-dream-zs sampler.tries={tries}."
+            f"these settings can fully use {self.useful_ranks} ranks, so "
+            f"{ranks - self.useful_ranks} of the {ranks} {fate}. A new run would use all with "
+            f"{f'sampler.samples={points}' if sampler.samples else cure}."
         )
 
     @property
@@ -68,9 +73,26 @@ class Plan:
             return 0.0  # a block's output could not be recomputed if it were lost
         return math.inf if self.settings.checkpoint.parallel is True else QUICK_MODEL_SECONDS
 
-    def sampler(self) -> DreamZS:
+    @property
+    def looks_ahead(self) -> bool:
+        sampler = self.settings.sampler
+        return sampler.lookahead and sampler.samples is None and self.model.block is None
+
+    def describe(self) -> str:
+        sampler = self.settings.sampler
+        if sampler.samples is not None:
+            budget = plural(sampler.samples, "particle")
+        else:
+            generations = plural(sampler.generations, "generation")
+            budget = (
+                f"{plural(sampler.chains, 'chain')}, {generations} ({sampler.warmup:,} of warm-up)"
+            )
+        return f"{sampler.method}, {plural(self.problem.layout.dimensions, 'parameter')}, {budget}"
+
+    def sampler(self) -> DreamZS | SMC:
+        kind = SMC if self.settings.sampler.method == "smc" else DreamZS
         in_step = self.model.block is not None
-        return DreamZS(self.settings.sampler, self.prior, self.initial, self.seed, in_step)
+        return kind(self.settings.sampler, self.prior, self.initial, self.seed, in_step)
 
 
 @contextmanager
@@ -87,7 +109,14 @@ def planned(
     problem = define_problem(settings)
     settings = resolve(settings, problem.layout.dimensions, earlier)
     prior = problem.prior()
-    initial = Initial(settings.sampler.initial, prior, problem.layout, settings.sampler.chains)
+    start = settings.sampler.initial
+    if settings.sampler.method == "smc":
+        start = "prior"
+        for marginal in (marginal for marginal in prior.marginals if marginal.family is None):
+            raise SettingError(
+                marginal.key, "is improper, and smc starts from the prior. Give bounds or a prior."
+            )
+    initial = Initial(start, prior, problem.layout, settings.sampler.chains)
     with loaded_model(problem, request.live) as model:
         sources = source_digests(settings.model.python, request.live)
         identity = identify(settings, problem, model, sources)

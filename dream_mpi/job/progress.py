@@ -68,16 +68,17 @@ class Monitor:
 
 def describe(figures: Mapping[str, Any]) -> tuple[str, str]:
     """Where the run is, and how it is doing."""
-    phase = "warm-up" if figures["generation"] < figures["warmup"] else "sampling"
     acceptance, rhat, left = (figures[key] for key in ("acceptance", "rhat", "seconds_left"))
-    parts = [
-        f"acceptance {'-' if acceptance is None else f'{acceptance:.1%}'}",
-        f"R-hat {f'{rhat:.3f}' if rhat is not None and math.isfinite(rhat) else '-'}",
-    ]
-    if left is not None:
-        parts.append(
-            f"{'at most ' if figures['until'] else ''}{duration(math.ceil(left) or 1)} left"
-        )
+    parts = [f"acceptance {'-' if acceptance is None else f'{acceptance:.1%}'}"]
+    if "temperature" in figures:
+        phase = f"temperature {figures['temperature']:.3g}"
+        parts += [plural(figures["moves"], "move"), plural(figures["evaluations"], "evaluation")]
+    else:
+        phase = "warm-up" if figures["generation"] < figures["warmup"] else "sampling"
+        parts.append(f"R-hat {f'{rhat:.3f}' if rhat is not None and math.isfinite(rhat) else '-'}")
+        if left is not None:
+            bound = "at most " if figures["until"] else ""
+            parts.append(f"{bound}{duration(math.ceil(left) or 1)} left")
     if figures.get("started") is not None:
         phase, parts = "starting", [f"{plural(figures['started'], 'chain')} ready"]
     if failed := sum(figures["failures"].values()):
@@ -85,20 +86,26 @@ def describe(figures: Mapping[str, Any]) -> tuple[str, str]:
     return phase, ", ".join(parts)
 
 
+def position(figures: Mapping[str, Any]) -> str:
+    return f"{'stage' if 'temperature' in figures else 'generation'} {figures['generation']:,}"
+
+
 def progress_line(figures: Mapping[str, Any]) -> str:
     phase, details = describe(figures)
+    if "temperature" in figures:
+        return f"Stage {figures['generation']} ({phase}): {details}"
     done, total = figures["generation"], figures["generations"]
     return f"Generation {done:,} of {total:,} ({100 * done // total}%, {phase}): {details}"
 
 
 class Display:
-    def __init__(self, log: Log, interval: float | None, total: int) -> None:
+    def __init__(self, log: Log, interval: float | None) -> None:
         self._log, self._interval = log, interval
         self._started = self._last_line = time.perf_counter()
         if not log.quiet and on_terminal():
             tqdm.monitor_interval = 0  # no thread of its own
             log.bar = tqdm(
-                total=total,
+                total=1,
                 file=sys.stdout,
                 leave=False,
                 ncols=min(shutil.get_terminal_size().columns, 120) - 1,
@@ -110,7 +117,8 @@ class Display:
         bar, now = self._log.bar, time.perf_counter()
         if bar is not None:
             phase, details = describe(figures)
-            bar.n, bar.desc = figures["generation"], phase
+            bar.n = figures.get("temperature", figures["generation"] / figures["generations"])
+            bar.desc = phase
             bar.bar_format = f"{{desc}} {{percentage:3.0f}}% |{{bar}}| {details}"
             bar.refresh()
         interval = self._interval

@@ -5,8 +5,10 @@ from __future__ import annotations
 from typing import Any
 
 from dream_mpi.arrays import group, ungroup
+from dream_mpi.engine.executor import Executor
 from dream_mpi.engine.keeper import Keeper
-from dream_mpi.engine.loop import Engine, Executor
+from dream_mpi.engine.lookahead import LookAhead
+from dream_mpi.engine.loop import Engine
 from dream_mpi.engine.pool import Pool
 from dream_mpi.engine.stop import Stop
 from dream_mpi.engine.tally import Tally
@@ -21,6 +23,7 @@ from dream_mpi.job.status import StatusWriter
 from dream_mpi.job.stopwatch import Stopwatch
 from dream_mpi.job.until import has_converged, next_check
 from dream_mpi.samplers.base import NOTHING
+from dream_mpi.samplers.dream_zs import DreamZS
 from dream_mpi.storage.checkpoint import Checkpoint, CheckpointWriter
 from dream_mpi.storage.files import WriteError
 from dream_mpi.storage.folder import OutputFolder
@@ -54,7 +57,13 @@ class Sampling:
             keeper = Keeper(self._sampler, plan.problem.likelihood.shape)
             if (lost := keeper.recover(self.history)).size:
                 log.say(f"Running {plural(lost.size, 'point')} again, for their stored output.")
-        self._engine = Engine(self._sampler, executor, self._tally, keeper, lost)
+        self._lookahead = None
+        if isinstance(self._sampler, DreamZS) and isinstance(executor, Pool) and plan.looks_ahead:
+            if executor.workers >= plan.useful_ranks:
+                self._lookahead = LookAhead(self._sampler, executor, plan.useful_ranks - 1)
+                if resumed is not None and keeper is None:
+                    self._lookahead.restore(ungroup("lookahead", resumed.state))
+        self._engine = Engine(self._sampler, executor, self._tally, keeper, self._lookahead, lost)
         pool = executor if isinstance(executor, Pool) and plan.workers_write else None
         self._saver = Saver(plan, writer, keeper, pool)
         self._status = StatusWriter(folder.status, executor, layout)
@@ -79,25 +88,34 @@ class Sampling:
 
     def run(self) -> bool:
         """True if sampling is complete, and False if it was stopped. Either way it is saved."""
-        settings, sampler = self._plan.settings, self._sampler
-        display = Display(self._log, settings.progress, settings.sampler.generations)
-        earliest = sampler.furthest
+        display = Display(self._log, self._plan.settings.progress)
         try:
             with self._status.publishing(self._figures()):
-                while True:
-                    sampler.limit = next_check(settings.sampler, earliest)
-                    arrived = self._reach_limit(display)
-                    self.save(hurry=not arrived, idle=arrived)
-                    if not arrived or sampler.limit == settings.sampler.generations:
-                        return arrived
-                    if has_converged(settings.sampler, self.history, self._plan.problem.layout):
-                        return True
-                    earliest = sampler.limit + 1
+                if isinstance(self._sampler, DreamZS):
+                    return self._run_chains(self._sampler, display)
+                return self._work_and_save(display)
         finally:
             display.close()
             self._log.flush()
 
-    def _reach_limit(self, display: Display) -> bool:
+    def _run_chains(self, sampler: DreamZS, display: Display) -> bool:
+        settings, earliest = self._plan.settings.sampler, sampler.furthest
+        while True:
+            sampler.limit = next_check(settings, earliest)
+            if not self._work_and_save(display):
+                return False
+            if sampler.limit == settings.generations:
+                return True
+            if has_converged(settings, self.history, self._plan.problem.layout):
+                return True
+            earliest = sampler.limit + 1
+
+    def _work_and_save(self, display: Display) -> bool:
+        arrived = self._work(display)
+        self.save(hurry=not arrived, idle=arrived)
+        return arrived
+
+    def _work(self, display: Display) -> bool:
         seconds = min(SLICE_SECONDS, self._plan.settings.checkpoint.every)
         while not self._stop.reason:
             try:
@@ -121,24 +139,25 @@ class Sampling:
         streams = self._sampler.drain() | self._tally.drain()
         self.monitor.add(streams)
         self._saver.add(streams, self._engine.results)
-        if self._tally.failed and self._sampler.start is None and not self._warned:
+        if self._tally.failed and not self._warned and self._sampler.generation:
             self._warned = True
             self._log.warn("the model fails at some points, which are rejected. See run.log.")
         self._log.flush()
 
     def _has_news(self) -> bool:
-        start = self._sampler.start
-        return self._engine.results > self._saved_results and (start is None or start.found > 0)
+        return (
+            self._engine.results > self._saved_results and self._sampler.progress()["started"] != 0
+        )
 
     def _figures(self) -> dict[str, Any]:
-        start = self._sampler.start
+        progress = self._sampler.progress()
+        unused = self._lookahead.unused if self._lookahead else 0
         return {
-            **self.monitor.figures(self._sampler.generation),
-            "furthest": self._sampler.furthest,
-            "started": None if start is None else start.found,
+            **self.monitor.figures(progress["generation"]),
+            **progress,
             "evaluations": self._tally.evaluations,
             "failures": dict(self._tally.failures),
-            **self._watch.record(self._tally.model_seconds),
+            **self._watch.record(self._tally.model_seconds, unused),
         }
 
     def save(self, hurry: bool = False, idle: bool = False) -> None:
@@ -146,9 +165,14 @@ class Sampling:
             self._gather()
             self.record = self._fixed | self._figures()
             state = group("sampler", self._sampler.state()) | group("tally", self._tally.state())
+            if self._lookahead is not None:
+                state |= group("lookahead", self._lookahead.state())
             # Few states of warm-up last until a stored draw, and those can be run again, unless
             # the model draws its noise by the block.
-            past_warmup = self._sampler.furthest > self.record["warmup"]
+            past_warmup = (
+                self.record.get("furthest", 0) > self.record["warmup"]
+                or self.record.get("temperature") == 1
+            )
             live_too = past_warmup or self._plan.model.block is not None
             self._saver.save(self.record, state, live_too, hurry, idle)
         self._saved_results = self._engine.results

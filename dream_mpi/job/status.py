@@ -9,9 +9,9 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from dream_mpi.engine.loop import Executor
+from dream_mpi.engine.executor import Executor
 from dream_mpi.errors import InputError
-from dream_mpi.job.progress import progress_line
+from dream_mpi.job.progress import position, progress_line
 from dream_mpi.problem.layout import Layout
 from dream_mpi.storage.checkpoint import read_checkpoint
 from dream_mpi.storage.files import FORMAT_VERSION, WriteError, read_json, write_json
@@ -110,7 +110,7 @@ def format_status(status: Mapping[str, Any]) -> str:
         lines += _where_time_goes(status["time"], status["seconds"])
     if saved := status["saved"]:
         age = duration(max(round(now - saved["updated"]), 1))
-        lines.append(f"Last checkpoint: generation {saved['generation']:,}, {age} ago.")
+        lines.append(f"Last checkpoint: {position({**status, **saved})}, {age} ago.")
     if longest := status["longest"]:
         batch = f", on one of {longest['batch']} points" if longest["batch"] > 1 else ""
         age = duration(max(status["updated"] - longest["since"], 0))

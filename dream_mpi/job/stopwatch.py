@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
-from dream_mpi.engine.loop import Executor
+from dream_mpi.engine.executor import Executor
 
 
 class Stopwatch:
@@ -26,7 +26,7 @@ class Stopwatch:
         self._writing += time.perf_counter() - started
         self._writes += 1
 
-    def record(self, model_seconds: float) -> dict[str, Any]:
+    def record(self, model_seconds: float, unused_runs: int) -> dict[str, Any]:
         """`model_seconds` is the total of all workers and restarts."""
         seconds, waited = time.perf_counter() - self._started, self._executor.waited
         new = {
@@ -36,6 +36,7 @@ class Stopwatch:
             "rank0_cpu": time.process_time() - self._cpu,
             "checkpoints": self._writing,
             "checkpoint_count": self._writes,
+            "lookahead_unused": unused_runs,
         }
         totals = {name: self._earlier[name] + value for name, value in new.items()}
         return {"seconds": self._seconds + seconds, "time": {"model": model_seconds, **totals}}

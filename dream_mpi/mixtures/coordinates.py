@@ -49,7 +49,7 @@ def _normal_fit(axis: Floats, column: Floats) -> float:
 
 
 def _few(x: Floats) -> Floats:
-    return x[np.linspace(0, len(x) - 1, min(len(x), AXIS_POINTS)).astype(int)]
+    return x.take(np.linspace(0, len(x) - 1, min(len(x), AXIS_POINTS)).astype(int), axis=0)
 
 
 def unbounded(x: Floats, bounds: Floats, effective: float) -> Coordinates:

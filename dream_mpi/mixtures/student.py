@@ -119,7 +119,8 @@ def _expect(y: Floats, mixture: Students, parameters: int, tune: bool) -> Fit:
 
     def log_terms(nu: float, radii: Floats) -> Floats:
         constants = mixture._replace(freedom=nu).log_constants(roots)
-        return constants[:, None] - (nu + d) / 2 * np.log1p(radii / nu)
+        terms: Floats = constants[:, None] - (nu + d) / 2 * np.log1p(radii / nu)
+        return terms
 
     if tune:
         few = radii[:, :: max(len(y) // 1000, 1)]

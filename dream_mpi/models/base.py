@@ -24,6 +24,10 @@ class Model:
 CAUSES = ("exception", "nan", "shape")
 
 
+# A look-ahead evaluation travels under its ticket plus a multiple of this.
+GUESS_STRIDE = 2**44
+
+
 class Failure(NamedTuple):
     ticket: int
     point: Floats
@@ -39,3 +43,14 @@ class Outcome(NamedTuple):
     failures: list[Failure]
     seconds: float
     outputs: Floats | None = None
+
+    def pick(self, rows: list[int]) -> Outcome:
+        tickets = self.tickets[rows]
+        failures = [failure for failure in self.failures if failure.ticket in tickets]
+        outputs = None if self.outputs is None else self.outputs[rows]
+        seconds = self.seconds * len(rows) / len(self.tickets)
+        return Outcome(tickets, self.values[rows], failures, seconds, outputs)
+
+    def with_tickets_restored(self) -> Outcome:
+        failures = [f._replace(ticket=f.ticket % GUESS_STRIDE) for f in self.failures]
+        return self._replace(tickets=self.tickets % GUESS_STRIDE, failures=failures)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dream_mpi.arrays import Floats, Ints
-from dream_mpi.models.base import Failure, Model, Outcome
+from dream_mpi.models.base import GUESS_STRIDE, Failure, Model, Outcome
 from dream_mpi.models.noise import Noise
 from dream_mpi.models.python import user_traceback
 from dream_mpi.problem.definition import Problem
@@ -90,10 +90,11 @@ class Evaluator:
             return np.full((len(x), *self._shape), np.nan), faults
 
     def _call(self, x: Floats, ticket: int, seeded: bool) -> Any:
+        ticket = int(ticket) % GUESS_STRIDE
         if seeded:
-            self._noise.seed_globals(int(ticket))
+            self._noise.seed_globals(ticket)
         if self.model.takes_rng:
-            return self.model.function(x, rng=self._noise.rng(int(ticket)))
+            return self.model.function(x, rng=self._noise.rng(ticket))
         return self.model.function(x)
 
     def _shaped(self, output: Any, lead: tuple[int, ...]) -> Floats:

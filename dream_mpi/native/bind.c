@@ -112,6 +112,7 @@ PyObject *py_bind(PyObject *Py_UNUSED(self), PyObject *args)
     p->shares = array(h, arrays, "shares", "f2", p->epochs * (2 + p->step_count));
     p->steps = array(h, arrays, "steps", "f1", p->step_count);
     p->mixtures = array(h, arrays, "mixtures", "f2", 2 * p->mixture_size);
+    p->verdicts = array(h, arrays, "verdicts", "F2", 2 * (p->moves.crossovers + 2 + p->step_count));
     p->scratch = array(h, arrays, "scratch", "F1", 3 * d);
     if (!PyErr_Occurred())
         check_moves(p, rows);
@@ -153,9 +154,11 @@ PyObject *py_foresee(PyObject *Py_UNUSED(self), PyObject *args)
         return PyErr_NoMemory();
     double *row = from + d;
     memcpy(from, origin, (size_t)size);
-    double hurdle = foresee(&h->p, index, generation, slot, from, row);
+    double log_uniform;
+    long long kind = foresee(&h->p, index, generation, slot, from, row, &log_uniform);
     long long ticket = (long long)row[d + TICKET];
-    PyObject *found = Py_BuildValue("Ly#d", ticket, (char *)row, size, hurdle);
+    PyObject *found = kind < 0 ? Py_NewRef(Py_None)
+                               : Py_BuildValue("Ly#Ld", ticket, (char *)row, size, kind, log_uniform);
     PyMem_Free(from);
     return found;
 }

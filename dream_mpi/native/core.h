@@ -120,7 +120,7 @@ typedef struct {
      * the share of each learned move, whose sizes are in `steps`. */
     const double *shares, *steps, *mixtures;
     int64_t step_count, mixture_size;
-    double *scratch;
+    double *scratch, *verdicts; /* the last: steps rejected and accepted, by kind of move */
 } population;
 
 /* Takes each chain as far as it can go without new results, but into no generation past
@@ -128,9 +128,10 @@ typedef struct {
 int64_t advance_chains(const population *p, int64_t horizon, int *held_back);
 
 /* The try that a chain would make from `origin` in a generation still to come, as a row with its
- * extras. Returns by how much its log-likelihood would have to exceed the origin's. */
-double foresee(const population *p, int64_t index, int64_t generation, int64_t slot,
-               const double *origin, double *row);
+ * extras, and the log of the uniform that would judge it. Returns the kind of move, or -1 if the
+ * model would not be run. */
+int64_t foresee(const population *p, int64_t index, int64_t generation, int64_t slot,
+                const double *origin, double *row, double *log_uniform);
 
 /* Returns 0 if nothing is waiting for this ticket. */
 int tell_chain(const population *p, int64_t ticket, double log_likelihood);

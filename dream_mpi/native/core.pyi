@@ -10,9 +10,9 @@ def advance(handle: object, horizon: int, /) -> tuple[int, bool]:
 
 def foresee(
     handle: object, chain: int, generation: int, slot: int, origin: bytes, /
-) -> tuple[int, bytes, float]:
-    """The ticket and point of a future try from `origin`, and the gain in log-likelihood that it
-    would need to be accepted: infinite or NaN if it would not be run."""
+) -> tuple[int, bytes, int, float] | None:
+    """A future try from `origin`: its ticket, point and kind of move, and the log of the uniform
+    that would judge it. None if the model would not be run."""
 
 def to_coordinates(
     axes: Floats, bends: Floats, x: Floats, y: Floats, log_jacobian: Floats, /

@@ -146,15 +146,14 @@ static void fill(const chain *c, const double *origin, double origin_factor, int
     }
 }
 
-double foresee(const population *p, int64_t index, int64_t generation, int64_t slot,
-               const double *origin, double *row)
+int64_t foresee(const population *p, int64_t index, int64_t generation, int64_t slot,
+                const double *origin, double *row, double *log_uniform)
 {
-    const int64_t d = p->dimensions;
     recipe r = recipe_for(p, index, generation);
     double factor = draw(p, &r, index, generation, slot, origin, row);
     stream random = stream_at(p->seed, PURPOSE_ACCEPT, index, generation, 0);
-    double prior_before = p->prior_constant + log_prior(p->prior, d, origin);
-    return log(next_uniform(&random)) - factor - (row[d + LOG_PRIOR] - prior_before);
+    *log_uniform = log(next_uniform(&random));
+    return row[p->dimensions + LOG_PRIOR] + factor > -INFINITY ? r.chosen.kind : -1;
 }
 
 /* One of the tries, with probability in proportion to its weight. */
@@ -182,6 +181,7 @@ static void complete(const chain *c, int accepted)
     int64_t place = ++c->status->generation % p->window_length * p->chains + c->index;
     memcpy(p->window_states + place * width(p), c->current, bytes);
     p->window_moves[place] = c->status->move;
+    p->verdicts[2 * c->status->move + accepted]++;
     c->status->phase = PROPOSE;
 }
 

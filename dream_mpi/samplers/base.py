@@ -14,6 +14,7 @@ from dream_mpi.arrays import Arrays, Floats, Ints
 LOG_PRIOR, LOG_LIKELIHOOD, TICKET = -3, -2, -1
 EXTRAS = 3
 
+Guess = tuple[int, bytes]  # a ticket, and a point that may be asked for under it
 ReadStream = Callable[[str], NDArray[Any]]
 
 
@@ -59,6 +60,10 @@ class Sampler(Protocol):
 
     def unanswered(self) -> Requests:
         """What was asked and not yet told, by rising ticket."""
+
+    def progress(self) -> dict[str, Any]:
+        """How far it is, in plain values: at least `generation`, and `started`, which counts the
+        chains that have a starting point while some lack one."""
 
     def live_states(self) -> Floats:
         """Evaluated points that may yet be drained as draws, as rows with their extras."""

@@ -1,10 +1,12 @@
-"""DREAM(ZS) and MT-DREAM(ZS): ter Braak and Vrugt 2008, Laloy and Vrugt 2012, Vrugt 2016.
+"""The archive methods: DREAM(ZS) and MT-DREAM(ZS) as in Vrugt 2016, and `dream-mix`.
 
 Each chain steps as soon as its own results are back. docs/methods.md lists where this departs
 from the papers.
 """
 
 from __future__ import annotations
+
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +15,8 @@ from dream_mpi.config.schema import SamplerSettings
 from dream_mpi.problem.prior import Prior
 from dream_mpi.randomness import Purpose, generator
 from dream_mpi.samplers.archive import Archive
-from dream_mpi.samplers.base import EXTRAS, LOG_LIKELIHOOD, NOTHING, ReadStream, Requests
+from dream_mpi.samplers.base import EXTRAS, NOTHING, Guess, ReadStream, Requests
+from dream_mpi.samplers.foresight import Foresight
 from dream_mpi.samplers.initial import Initial
 from dream_mpi.samplers.learner import LearningArchive
 from dream_mpi.samplers.population import Population
@@ -34,7 +37,7 @@ class DreamZS:
         seed: int,
         in_step: bool = False,
     ) -> None:
-        assert settings.archive_start is not None
+        assert settings.archive_start is not None and settings.tries is not None
         self._in_step = in_step
         self.limit = settings.generations  # no chain passes it; at most the budget
         self.start: Start | None = Start(initial, prior, settings.chains, seed)
@@ -45,14 +48,17 @@ class DreamZS:
             else Archive(settings, first_points)
         )
         self._window = window = Window(settings, len(prior.marginals) + EXTRAS)
+        self._first_ticket = MAX_ROUNDS * settings.chains
+        self._tickets_a_generation = settings.chains * (2 * settings.tries - 1)
         numbers = settings.model_dump() | {
             "seed": seed,
-            "first_ticket": MAX_ROUNDS * settings.chains,
+            "first_ticket": self._first_ticket,
             "window_length": window.length,
         }
         self._population = Population(
             prior, numbers | archive.numbers(), archive.arrays() | window.arrays()
         )
+        self._foresight = Foresight(self._population, settings.tries)
         self._horizon = 0  # the last generation that may be begun, when last looked at
 
     @property
@@ -63,6 +69,19 @@ class DreamZS:
     @property
     def furthest(self) -> int:
         return self._population.furthest
+
+    def progress(self) -> dict[str, Any]:
+        started = None if self.start is None else self.start.found
+        return {"generation": self.generation, "furthest": self.furthest, "started": started}
+
+    @property
+    def oldest_ticket(self) -> int:
+        return self._first_ticket + self.generation * self._tickets_a_generation
+
+    def guesses(self, per_chain: float) -> list[Guess]:
+        if self.start is not None:
+            return []
+        return self._foresight.guesses(min(self._catch_up(), self.limit), per_chain)
 
     def ask(self) -> Requests:
         population = self._population
@@ -91,7 +110,7 @@ class DreamZS:
 
     def live_states(self) -> Floats:
         if self.start is not None:
-            return self.start.rows[self.start.rows[:, LOG_LIKELIHOOD] > -np.inf]
+            return self.start.evaluated
         population = self._population
         recent = self._window.unclosed(population.generations)
         return np.vstack((recent, population.current, population.candidates()))

@@ -128,4 +128,4 @@ def effective_draws(series: Floats) -> float:
         correlation = np.nan_to_num(lagged / lagged[0], nan=1.0)
     early = np.logical_and.accumulate(correlation > 0.05, axis=0)
     times = 2 * (correlation * early).sum(axis=0) - 1
-    return length * chains / max(float(np.median(times)), 1.0)
+    return float(length * chains / max(np.median(times), 1.0))

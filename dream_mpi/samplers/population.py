@@ -40,6 +40,8 @@ class Population:
             "temperature": self.temperature,
             "scratch": np.empty(3 * dimensions),
         }
+        self._verdicts = np.zeros((int(numbers["crossovers"]) + 2 + len(arrays["steps"]), 2))
+        own["verdicts"] = self._verdicts
         sizes = {"step_count": len(arrays["steps"]), "mixture_size": arrays["mixtures"].shape[1]}
         self._handle = core.bind(
             {**numbers, **sizes, "dimensions": dimensions, "prior_constant": prior.constant},
@@ -87,6 +89,18 @@ class Population:
 
     def unanswered(self) -> Requests:
         return Requests.from_rows(self._slots[self._waiting > 0]).by_urgency()
+
+    def foresee(
+        self, chain: int, generation: int, slot: int, origin: bytes
+    ) -> tuple[int, bytes, int, float] | None:
+        return core.foresee(self._handle, chain, generation, slot, origin)
+
+    def acceptance_by_move(self) -> list[float]:
+        """Of late. It is only for guessing, and so no part of the state."""
+        if self._verdicts.sum() > 1000:
+            self._verdicts /= 2
+        rates = (self._verdicts[:, 1] + 0.5) / (self._verdicts.sum(axis=1) + 2)
+        return list(rates.tolist())
 
     def candidates(self) -> Floats:
         """The tries that have been evaluated, in steps that are not yet decided."""

@@ -27,8 +27,17 @@ class Start:
     def found(self) -> int:
         return int(np.isfinite(self.rows[:, LOG_LIKELIHOOD]).sum())
 
+    @property
+    def evaluated(self) -> Floats:
+        """The rows with a likelihood above zero."""
+        return self.rows[self.rows[:, LOG_LIKELIHOOD] > -np.inf]
+
+    @property
+    def is_waiting(self) -> bool:
+        return bool(self._waiting.any())
+
     def ask(self) -> Requests:
-        if self._waiting.any():
+        if self.is_waiting:
             return NOTHING
         chains = len(self.rows)
         lacking = np.flatnonzero(self.rows[:, LOG_LIKELIHOOD] == -np.inf)

@@ -19,6 +19,8 @@ from dream_mpi.problem.definition import Problem
 from dream_mpi.problem.layout import Layout
 from dream_mpi.problem.observations import Observations
 from dream_mpi.samplers.base import LOG_LIKELIHOOD, LOG_PRIOR, TICKET
+from dream_mpi.samplers.learned import SHARES, STEPS
+from dream_mpi.samplers.smc import STAGE
 from dream_mpi.storage.files import (
     FORMAT_VERSION,
     check_format,
@@ -45,7 +47,10 @@ def write_result(
                 group = file.create_group("simulations")
                 _write_simulations(group, history, problem.likelihood.shape, chains)
             _write_data(file, observations)
-            _write_tuning(file.create_group("sampler"), history, chains)
+            if history.length("stages"):
+                _write_stages(file.create_group("sampler"), history.read("stages"))
+            else:
+                _write_tuning(file.create_group("sampler"), history, chains)
             if history.length("failures"):
                 _write_failures(file.create_group("failures"), history.read("failures"), layout)
         publish(temporary, path)
@@ -55,7 +60,11 @@ def _size(history: History, problem: Problem, chains: int) -> int:
     """In bytes, a little too high."""
     width = problem.layout.dimensions + 4
     values = width * chains * (history.length("draws") + history.length("warmup"))
-    values += width * history.length("failures") + 8 * history.length("accepted")
+    values += (
+        width * history.length("failures")
+        + 8 * history.length("accepted")
+        + 12 * history.length("shares")
+    )
     if problem.model.store:
         values += chains * history.length("draws") * math.prod(problem.likelihood.shape)
     data = [*problem.observations.inputs.values(), problem.observations.values]
@@ -141,6 +150,16 @@ def _write_tuning(group: Any, history: History, chains: int) -> None:
     sizes = dict(zip(("epoch", "crossover"), crossover.shape, strict=True))
     _add_dimensions(group, sizes)
     group.create_variable("crossover_probability", tuple(sizes), data=crossover)
+    if (shares := history.read("shares")[:, SHARES]).any():
+        group.dimensions["step_size"] = len(STEPS)
+        group.create_variable("step_size", ("step_size",), data=STEPS)
+        group.create_variable("learned_share", ("epoch", "step_size"), data=shares)
+
+
+def _write_stages(group: Any, stages: Floats) -> None:
+    _add_dimensions(group, {"stage": len(stages)}, first=1)
+    for name, values in zip(STAGE, stages.T, strict=True):
+        group.create_variable(name, ("stage",), data=values)
 
 
 def _write_failures(group: Any, rows: Floats, layout: Layout) -> None:

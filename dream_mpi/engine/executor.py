@@ -1,0 +1,29 @@
+"""What the engine needs from whatever runs the model."""
+
+from __future__ import annotations
+
+from typing import NamedTuple, Protocol
+
+from dream_mpi.arrays import Floats
+from dream_mpi.models.base import Outcome
+from dream_mpi.samplers.base import Requests
+
+
+class Running(NamedTuple):
+    rank: int
+    since: float  # by time.time()
+    points: Floats
+
+
+class Executor(Protocol):
+    workers: int
+    waited: float  # seconds that rank 0 spent in the model, or asleep
+
+    def dispatch(self, queue: Requests) -> Requests:
+        """Takes what it has room for from the front of the queue, and returns the rest."""
+
+    def collect(self, until: float) -> list[Outcome]:
+        """Finished batches. Returns none if `until` passes or a stop is asked for first."""
+
+    def longest_running(self) -> Running | None:
+        """May be called from another thread."""

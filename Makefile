@@ -28,6 +28,7 @@ lint: $(VENV)/.with-lint
 # In an environment of its own, since the peers hold NumPy back. NAMES picks some benchmarks.
 benchmark:
 	$(MAKE) VENV=.venv-benchmark .venv-benchmark/.with-benchmark
+	.venv-benchmark/bin/python -m bumps.dream.build_compiled
 	.venv-benchmark/bin/python -m benchmarks $(NAMES)
 
 $(VENV)/.installed: $(BUILD_INPUTS)

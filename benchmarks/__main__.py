@@ -9,9 +9,11 @@ from dream_mpi.engine.launcher import default_to_one_thread
 def main(names: list[str]) -> int:
     default_to_one_thread()
     os.environ.setdefault("UCX_TLS", "self,sm")  # all ranks are on this machine
-    from benchmarks import engine, long_jobs, models
+    from benchmarks import efficiency, engine, long_jobs, models, scaling
 
     benchmarks = (
+        *(efficiency.efficiency, efficiency.other_targets, efficiency.cpu_efficiency),
+        *(efficiency.evidence, scaling.uneven, scaling.few_chains, scaling.scaling),
         *(engine.overhead, engine.throughput, engine.speedup, models.simulators),
         *(long_jobs.ranks256, long_jobs.length),
     )
@@ -29,4 +31,5 @@ def main(names: list[str]) -> int:
     return int(missed)
 
 
-sys.exit(main(sys.argv[1:]))
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))

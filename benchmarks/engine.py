@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Iterator
+from functools import cache
 from statistics import median
 
 import emcee
@@ -18,6 +19,7 @@ from benchmarks.harness import Figure, run
 from benchmarks.targets import g10, turns_for
 
 REPEATS = 5
+CLASSIC = "sampler.method=dream-zs"  # so that fitting a mixture is not taken for overhead
 CHAINS, GENERATIONS = 32, 6250
 
 
@@ -55,25 +57,30 @@ def overhead() -> Iterator[Figure]:
     yield Figure("Ours with result.nc and diagnostics counted", f"{median(whole) * 1e6:.1f} us")
 
 
+@cache
+def message_cost() -> float:
+    """With a worker for each chain nothing is batched. The workers crowd rank 0 off the cores of
+    a small machine, so its own processor time is the measure."""
+    summary = run("g10", 65, CLASSIC, "sampler.chains=64", "sampler.generations=500")
+    return float(summary["time"]["rank0_cpu"] / summary["evaluations"])
+
+
 def throughput() -> Iterator[Figure]:
     rates = []
     for _ in range(3):
-        summary = run("g10", 3, "sampler.chains=32", "sampler.generations=6000")
+        summary = run("g10", 3, CLASSIC, "sampler.chains=32", "sampler.generations=6000")
         rates.append(summary["evaluations"] / summary["seconds"])
     rate = median(rates)
     name = "Evaluations a second on G10, 3 ranks, 32 chains"
     yield Figure(name, f"{rate:,.0f}", "at least 30,000", rate >= 30_000)
 
-    # With a worker for each chain nothing is batched. The workers crowd rank 0 off the cores of
-    # a small machine, so its own processor time is the measure.
-    summary = run("g10", 65, "sampler.chains=64", "sampler.generations=500")
-    cost = summary["time"]["rank0_cpu"] / summary["evaluations"]
+    cost = message_cost()
     name = "Rank 0's processor time an evaluation, one to a message, 65 ranks"
     yield Figure(name, f"{cost * 1e6:.0f} us ({1 / cost:,.0f} a second)")
 
 
 def speedup() -> Iterator[Figure]:
-    settings = (f"model.options.turns={turns_for(1e-3)}", "sampler.generations=600")
+    settings = (CLASSIC, f"model.options.turns={turns_for(1e-3)}", "sampler.generations=600")
     ratios, costs = [], []
     for _ in range(REPEATS):
         alone, together = run("g10_busy", 1, *settings), run("g10_busy", 3, *settings)

@@ -55,6 +55,14 @@ def g10_asleep(x: Floats, seconds: float) -> float:
     return g10(x)
 
 
+_CLOCK = np.random.default_rng()
+
+
+def g10_uneven(x: Floats, mean: float) -> float:
+    time.sleep(_CLOCK.lognormal(np.log(mean) - 0.75**2 / 2, 0.75))
+    return g10(x)
+
+
 class Target(NamedTuple):
     """A posterior with known moments. `log_density` takes one point or rows of them."""
 

@@ -8,6 +8,7 @@ import importlib.util
 import shutil
 import subprocess
 import sysconfig
+from itertools import product
 
 import numpy as np
 import pytest
@@ -15,6 +16,9 @@ from driving import drive, make_sampler
 from scipy import stats
 from support import ROOT
 
+from dream_mpi.mixtures.coordinates import Coordinates
+from dream_mpi.mixtures.proposal import pack
+from dream_mpi.mixtures.student import Students
 from dream_mpi.samplers import population
 
 CHAINS, STEPS = 10_000, 40
@@ -26,11 +30,30 @@ MOVES = {
     "unit jump": {"snooker": 0, "unit_jump": 1},
     "snooker": {"snooker": 1},
 }
+LEARNED = {"independent": 0, "wide local": 1, "local": 3, "small local": 5}  # rungs of STEPS
+
+
+def use_only(sampler, target, rung):
+    """Installs a mixture that fits poorly, with every kind of coordinate, for one learned move."""
+    d = len(target.axes)
+    bend = np.zeros((1, 1 + 2 * d))
+    bend[0, [0, 1, 2 + d]] = 0.2, 1, 0.15
+    scales = np.array([0.6 * np.eye(d) + 0.2, 1.5 * np.eye(d)])
+    mixture = Students(np.array([0.3, 0.7]), np.outer([-0.7, 0.5], np.ones(d)), scales, 5.0)
+    fence = np.tile([-4.0, 5.0], (d, 1))
+    packed = pack(fence, Coordinates(np.array(target.axes, dtype=float), bend), [mixture])
+    tables = sampler._archive.arrays()
+    tables["mixtures"][0, : len(packed)] = packed
+    tables["shares"][0, [0, 3 + rung]] = 0, 1
 
 
 class CorrelatedNormal:
     parameters = {"x": {"size": 4, "start": [-2, 2]}}  # noqa: RUF012
     root = np.linalg.cholesky((np.eye(4) + 1) / 2 * np.outer([1, 2, 1, 0.5], [1, 2, 1, 0.5]))
+
+    axes = [  # noqa: RUF012
+        [-np.inf, np.inf, 0, sd, skew, 0.8] for sd, skew in ((1, 0), (2, 0.3), (1, 0), (0.5, 0))
+    ]
 
     def draw(self, rng):
         return rng.standard_normal((CHAINS, 4)) @ self.root.T
@@ -52,6 +75,8 @@ class SkewedAndBounded:
     }
     exact = (stats.expon(), stats.gamma(2, scale=0.5), stats.truncnorm(1, np.inf, loc=-1))
 
+    axes = ([0, np.inf, -0.5, 1, 0, 1], [0, 30, -3.5, 1, -0.2, 0.9], [-np.inf, 20, -3, 0.03, 0, 1])
+
     def draw(self, rng):
         return np.column_stack([marginal.rvs(CHAINS, random_state=rng) for marginal in self.exact])
 
@@ -72,8 +97,12 @@ def worst_error(target, move, tries):
         warmup=0,
         archive_start=500,
         tries=tries,
-        **MOVES[move],
+        **MOVES.get(move, {"method": "dream-mix"}),
     )
+    if move == "probe":
+        sampler._archive.arrays()["shares"][0, 2] = 1
+    if move in LEARNED:
+        use_only(sampler, target, LEARNED[move])
     end = drive(sampler, target.log_likelihood)["draws"][-1, :, : start.shape[1]]
     assert np.mean(np.any(end != start, axis=1)) > 0.9, "chains that stay put keep any target"
     z = target.to_normal(end)
@@ -87,13 +116,19 @@ def worst_error(target, move, tries):
 
 
 @pytest.mark.parametrize("target", [CorrelatedNormal(), SkewedAndBounded()], ids=type)
-@pytest.mark.parametrize("tries", [1, 3])
-@pytest.mark.parametrize("move", MOVES)
+@pytest.mark.parametrize(
+    ("move", "tries"), [*product(MOVES, [1, 3]), *product([*LEARNED, "probe"], [1])]
+)
 def test_move_keeps_target(move, tries, target):
     assert worst_error(target, move, tries) < LIMIT
 
 
 MISTAKES = {
+    "no Jacobian": (("coordinates.c", "log_jacobian += log(slope)", ""), ("independent", 1)),
+    "local step from a component chosen by weight": (
+        ("mixture.c", "[WEIGHT] : responsibility[k]", "[WEIGHT] : component(q, k)[WEIGHT]"),
+        ("local", 1),
+    ),
     "no snooker factor": (
         ("moves.c", "(double)(dimensions - 1) * log(fabs(1 + step))", "0"),
         ("snooker", 1),

@@ -23,11 +23,11 @@ def f(x):
 """
 
 
-@pytest.mark.parametrize("method", ["dream-zs", "mt-dream-zs"])
+@pytest.mark.parametrize("method", ["dream-mix", "dream-zs", "mt-dream-zs", "smc"])
 def test_any_rank_count_gives_the_same_result(project, method):
     project.write("model.py", UNEVEN)
     settings = (f"sampler.method={method}", "sampler.generations=120")
-    settings += ("model.store=true",)
+    settings += ("model.store=true", *["sampler.samples=150"] * (method == "smc"))
     project.run(*settings)
     assert min(project.summary()["failures_by_cause"][c] for c in ("exception", "nan")) > 0
     for ranks in (2, 4, 7):
@@ -234,5 +234,5 @@ def test_ranks_that_each_believe_they_are_alone_are_refused(project):
 
 def test_idle_ranks_are_warned_about_with_settings_that_would_use_them(project):
     warning = project.run("sampler.chains=2", "sampler.generations=20", ranks=5).stderr
-    assert "2 of the 5 will be idle" in warning
+    assert "2 of the 5 can only look ahead" in warning
     assert "sampler.chains=4" in warning and "sampler.tries=2" in warning

@@ -163,8 +163,18 @@ def test_check_estimates_and_writes_nothing(project, capsys):
     project.write("model.py", SLOW)
     assert main(["check", str(project.run_file), "--set", "sampler.method=mt-dream-zs"]) == 0
     report = capsys.readouterr().out
-    assert "up to 16,200 evaluations" in report and "up to 31 are useful" in report
+    assert "about 16,200 evaluations" in report and "31 are fully used" in report
     assert "Warning" not in report and not project.out.exists()
+
+
+@pytest.mark.parametrize(("ranks", "method"), [(16, "dream-mix"), (2000, "smc")])
+def test_check_recommends_settings_that_it_accepts(project, capsys, ranks, method):
+    project.write("model.py", SLOW.replace("0.001", "0.1"))
+    assert main(["check", str(project.run_file), "--ranks", str(ranks)]) == 0
+    advice = re.search(r"Recommended, for about .*: (--set .*)", capsys.readouterr().out)[1]
+    assert f"sampler.method={method}" in advice
+    assert main(["check", str(project.run_file), *advice.split()]) == 0
+    assert int(re.search(r"Ranks: (\S+)", capsys.readouterr().out)[1].replace(",", "")) >= ranks
 
 
 @pytest.mark.parametrize(

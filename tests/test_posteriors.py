@@ -6,7 +6,7 @@ from scipy import stats
 
 import dream_mpi
 
-METHODS = ["dream-zs", "mt-dream-zs"]
+METHODS = ["dream-mix", "dream-zs", "mt-dream-zs"]
 
 
 def assert_mean(values, exact, blocks=6):
@@ -58,13 +58,14 @@ def test_weights_of_two_distant_modes(method):
     assert_mean(result.posterior["a"] > 0, 5 / 6)
 
 
-def test_a_flat_likelihood_gives_back_the_prior_whatever_its_scale():
+@pytest.mark.parametrize("method", METHODS[:2])
+def test_a_flat_likelihood_gives_back_the_prior_whatever_its_scale(method):
     priors = {
         "permeability": stats.uniform(1e-16, 3e-16),
         "modulus": stats.norm(2e11, 1e9),
         "share": stats.beta(2, 5),
     }
-    result = sample(lambda x: 0.0, priors, method="dream-zs")
+    result = sample(lambda x: 0.0, priors, method=method)
     for name, prior in priors.items():
         assert_moments(result.posterior[name], prior.mean(), prior.var())
     assert result.converged

@@ -49,6 +49,7 @@ def run(project, folder="out", **overrides):
     "settings",
     [
         {},
+        {"sampler__method": "dream-mix"},
         {"sampler__method": "mt-dream-zs", "sampler__tries": 2, "sampler__thin": 3},
         {"sampler__archive": "growing", "model__store": True},
         {"model__vectorized": True, "model__block": 4, "model__store": True},
@@ -71,6 +72,22 @@ def test_stops_in_every_phase_change_nothing(project, monkeypatch, settings):
     assert_same_result(project.out, project.folder / "unbroken")
 
 
+@pytest.mark.parametrize("settings", [{"model__store": True}, {"model__vectorized": True}])
+def test_smc_resumes_within_a_stage(project, monkeypatch, settings):
+    project.write("model.py", STOPPING)
+    if by_block := "model__vectorized" in settings:
+        project.edit("run.toml", "model.py:f", "model.py:noisy_rows")
+    settings |= {"sampler__method": "smc", "sampler__samples": 201}
+    monkeypatch.setattr("dream_mpi.engine.serial.BATCH_SECONDS", 0)
+    stages = run(project, "unbroken", **settings).summary["generations"]
+    monkeypatch.setenv("CALLS", "45" if by_block else "700")
+    stops = 0
+    while run(project, **settings).status != "finished":
+        stops += 1
+    assert stops > stages
+    assert_same_result(project.out, project.folder / "unbroken")
+
+
 def test_results_that_wait_for_a_slower_one_are_not_computed_again(project, monkeypatch):
     """With one point to a batch, a step's finished tries are in the checkpoint."""
     project.write("model.py", STOPPING.replace("    count()\n", "    count()\n    log(x)\n") + LOG)
@@ -88,6 +105,18 @@ def log(x):
     with open(os.path.dirname(__file__) + "/calls", "a") as file:
         print(x.tolist(), file=file)
 """
+
+
+def test_a_growing_archive_can_be_extended_from_inside_an_epoch(project):
+    settings = {
+        "sampler__method": "dream-mix",
+        "sampler__archive": "growing",
+        "sampler__warmup": 100,
+    }
+    run(project, sampler__generations=205, **settings)
+    run(project, **settings)
+    run(project, "unbroken", **settings)
+    assert_same_result(project.out, project.folder / "unbroken")
 
 
 def test_raising_generations_continues_and_keeps_warm_up_and_the_earlier_result(project):

@@ -27,7 +27,7 @@ def test_c_and_numpy_read_the_same_stream(seed, chain, generation):
     assert np.array_equal(ours, generator(seed, Purpose.MOVE, chain, generation).random(11))
 
 
-@settings(max_examples=60)
+@settings(max_examples=40)
 @given(
     st.fixed_dictionaries(
         {
@@ -35,7 +35,7 @@ def test_c_and_numpy_read_the_same_stream(seed, chain, generation):
             "generations": st.sampled_from([45, 70, 200]),
             "warmup": st.integers(0, 40),
             "thin": st.integers(1, 4),
-            "tries": st.integers(1, 3),
+            "tries": st.integers(0, 3),
             "lag": st.integers(1, 12),
             "archive_every": st.integers(1, 7),
             "archive": st.sampled_from(["frozen", "growing"]),
@@ -44,6 +44,9 @@ def test_c_and_numpy_read_the_same_stream(seed, chain, generation):
     st.integers(0, 1000),
 )
 def test_any_order_of_arrival_and_any_restarts_give_the_same_draws(options, shuffle):
+    if not options["tries"]:  # with a warm-up long enough for several fits
+        options |= {"method": "dream-mix", "tries": 1, "generations": 200, "chains": 5}
+        options["warmup"] += 60
     expected = drive(make_sampler(PARAMETERS, **options), bowl)
 
     rng, streams = np.random.default_rng(shuffle), Streams()

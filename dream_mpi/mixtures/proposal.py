@@ -58,12 +58,14 @@ def _race(x: Floats, bounds: Floats, effective: float) -> tuple[Coordinates, Sea
     plain = unbounded(x, bounds, effective)
     warps = warped(plain, x, effective)
     options = [plain, warps, bent(plain, x, effective), warps and bent(warps, x, effective)]
+    # Chains that have not mixed look like as many modes, and BIC believes them.
+    most = min(most_components(x.shape[1]), max(3, int(effective / (2 * x.shape[1]))))
     entries = []
     for coordinates in (option for option in options if option is not None):
         y, log_jacobian = coordinates(x)
         if np.isfinite(log_jacobian).all():
             penalty = coordinates.parameters * math.log(effective) / (2 * effective)
-            search = Search(y, effective, most_components(x.shape[1]))
+            search = Search(y, effective, most)
             entries.append((coordinates, search, float(log_jacobian.mean()) - penalty))
     if not entries:
         raise np.linalg.LinAlgError

@@ -75,6 +75,8 @@ def _converge(y: Floats, responsibility: Floats, effective: float) -> Fit:
     trust, freedom, before = np.ones_like(responsibility), 12.0, -math.inf
     for iteration in range(ITERATIONS):
         alive = responsibility.mean(axis=1) * len(y) >= min(2, len(y))
+        if not alive.any():  # the draws were so few that a component collapsed onto one
+            raise np.linalg.LinAlgError
         mixture, parameters = _maximise(y, responsibility[alive], trust[alive], effective, freedom)
         fit = _expect(y, mixture, parameters, tune=iteration in (0, 1, 3, 7))
         responsibility, trust, freedom = fit.responsibility, fit.trust, fit.mixture.freedom

@@ -109,7 +109,7 @@ PyObject *py_bind(PyObject *Py_UNUSED(self), PyObject *args)
     p->asked_tickets = array(h, arrays, "asked_tickets", "I1", n * p->tries);
     p->asked_points = array(h, arrays, "asked_points", "F2", n * p->tries * d);
     p->temperature = array(h, arrays, "temperature", "f1", 1);
-    p->shares = array(h, arrays, "shares", "f2", p->epochs * (2 + p->step_count));
+    p->shares = array(h, arrays, "shares", "f2", p->epochs * (LEARNED_SHARES + p->step_count));
     p->steps = array(h, arrays, "steps", "f1", p->step_count);
     p->mixtures = array(h, arrays, "mixtures", "f2", 2 * p->mixture_size);
     p->verdicts = array(h, arrays, "verdicts", "F2", 2 * (p->moves.crossovers + 2 + p->step_count));

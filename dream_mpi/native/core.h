@@ -17,14 +17,15 @@ typedef struct {
     int64_t crossovers;
     const double *noise; /* sd of the additive noise, by dimension */
     int pairs;
-    double jitter, jump_scale, unit_jump, snooker;
+    double jitter, jump_scale, unit_jump, snooker, probe;
 } move_settings;
 
 /* What all candidates of one step share. `kind` is a crossover index, or `crossovers` for a
  * unit jump, or `crossovers + 1` for a snooker move through the archive row `anchor`. The
- * learned moves follow. */
+ * learned moves follow. A probe counts as a unit jump. */
 typedef struct {
     int64_t kind, anchor;
+    int is_probe;
 } move;
 
 move choose_move(const move_settings *settings, stream *random);
@@ -100,6 +101,8 @@ typedef struct {
     int64_t missing, move, chosen;
 } chain_status;
 
+enum { MIXTURE, UNIT_JUMP_SHARE, PROBE_SHARE, LEARNED_SHARES }; /* a row of `shares` */
+
 enum phase { PROPOSE, SELECT, DECIDE };
 
 /* A view of arrays that Python owns; samplers/population.py describes them. */
@@ -116,8 +119,8 @@ typedef struct {
     int64_t *waiting, *window_moves, *asked_tickets;
     int64_t by_halves;         /* the first half of the chains uses epoch 0, and the rest epoch 1 */
     const double *temperature; /* the power on the likelihood */
-    /* For each epoch: which of the two mixtures is in use, or -1; the share of unit jumps; and
-     * the share of each learned move, whose sizes are in `steps`. */
+    /* For each epoch: which of the two mixtures is in use, or -1; the shares of unit jumps
+     * and of probes; and the share of each learned move, whose sizes are in `steps`. */
     const double *shares, *steps, *mixtures;
     int64_t step_count, mixture_size;
     double *scratch, *verdicts; /* the last: steps rejected and accepted, by kind of move */

@@ -5,15 +5,17 @@
 
 move choose_move(const move_settings *settings, stream *random)
 {
+    if (settings->probe > 0 && next_uniform(random) < settings->probe)
+        return (move){settings->crossovers, -1, 1};
     if (next_uniform(random) < settings->snooker)
-        return (move){settings->crossovers + 1, next_index(random, settings->archive_size)};
+        return (move){settings->crossovers + 1, next_index(random, settings->archive_size), 0};
     if (next_uniform(random) < settings->unit_jump)
-        return (move){settings->crossovers, -1};
+        return (move){settings->crossovers, -1, 0};
     int64_t kind = 0;
     double left = next_uniform(random);
     while (kind < settings->crossovers - 1 && (left -= settings->crossover[kind]) >= 0)
         kind++;
-    return (move){kind, -1};
+    return (move){kind, -1, 0};
 }
 
 /* Draws `count` different archive rows, none of them the row `barred`. */
@@ -95,11 +97,25 @@ static double snooker_jump(const move_settings *settings, move chosen, stream *r
     return dimensions == 1 ? 0 : (double)(dimensions - 1) * log(fabs(1 + step));
 }
 
+/* One coordinate, by anything from a hundredth of a difference to a hundred of them. It finds a
+ * scale that the archive has wrong in a few steps, where other moves would need thousands. */
+static void probe_jump(const move_settings *settings, stream *random, const double *from, double *to)
+{
+    const double *rows[2];
+    draw_rows(settings, random, 2, -1, rows);
+    int64_t j = next_index(random, settings->dimensions);
+    memcpy(to, from, (size_t)settings->dimensions * sizeof(double));
+    to[j] += pow(100, 2 * next_uniform(random) - 1) * (rows[0][j] - rows[1][j]);
+}
+
 double apply_move(const move_settings *settings, move chosen, stream *random, const double *from,
                   double *to)
 {
     if (chosen.anchor >= 0)
         return snooker_jump(settings, chosen, random, from, to);
-    difference_jump(settings, chosen, random, from, to);
+    if (chosen.is_probe)
+        probe_jump(settings, random, from, to);
+    else
+        difference_jump(settings, chosen, random, from, to);
     return 0;
 }

@@ -78,21 +78,22 @@ static recipe recipe_for(const population *p, int64_t index, int64_t generation)
         epoch = index >= p->chains / 2;
     if (epoch >= p->epochs)
         epoch = p->epochs - 1;
-    const double *shares = p->shares + epoch * (2 + p->step_count);
-    recipe r = {p->moves, {0, -1}, NULL};
+    const double *shares = p->shares + epoch * (LEARNED_SHARES + p->step_count);
+    recipe r = {p->moves, {0, -1, 0}, NULL};
     r.settings.archive = p->archive + p->span[2 * epoch] * p->dimensions;
     r.settings.archive_size = p->span[2 * epoch + 1] - p->span[2 * epoch];
     r.settings.crossover = p->crossover + epoch * r.settings.crossovers;
-    r.settings.unit_jump = shares[1];
+    r.settings.unit_jump = shares[UNIT_JUMP_SHARE];
+    r.settings.probe = shares[PROBE_SHARE];
 
     /* Stream 0 of a step chooses the move, and stream s + 1 makes the point in slot s. */
     stream random = stream_at(p->seed, PURPOSE_MOVE, index, generation, 0);
-    if (shares[0] >= 0) {
+    if (shares[MIXTURE] >= 0) {
         double left = next_uniform(&random);
         for (int64_t size = 0; size < p->step_count; size++) {
-            if ((left -= shares[2 + size]) < 0) {
+            if ((left -= shares[LEARNED_SHARES + size]) < 0) {
                 r.chosen.kind = r.settings.crossovers + 2 + size;
-                r.mixture = p->mixtures + (shares[0] > 0) * p->mixture_size;
+                r.mixture = p->mixtures + (shares[MIXTURE] > 0) * p->mixture_size;
                 return r;
             }
         }

@@ -57,6 +57,11 @@ class Archive:
         return self.epoch < self._last
 
     @property
+    def frozen(self) -> bool:
+        """For good; a growing archive that is full grows again when the budget is raised."""
+        return self._settings.archive == "frozen" and not self.growing
+
+    @property
     def reach(self) -> float:
         """The last generation whose moves can be made from the epochs so far."""
         return (self.epoch + 1) * self.every + self._lag - 1 if self.growing else np.inf

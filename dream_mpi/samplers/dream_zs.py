@@ -128,7 +128,7 @@ class DreamZS:
 
     def _oldest_needed(self) -> int:
         archive = self._archive
-        return archive.epoch * archive.every if archive.growing else self._window.closed
+        return self._window.closed if archive.frozen else archive.epoch * archive.every
 
     def drain(self) -> Arrays:
         self._catch_up()

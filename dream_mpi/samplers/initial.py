@@ -51,17 +51,18 @@ class Initial:
 
     def draw(self, rng: np.random.Generator, count: int) -> Floats:
         """Points at which the prior is finite."""
-        points = self._draw(rng, count)
+        points = self.draw_once(rng, count)
         for _ in range(1000):
             outside = np.flatnonzero(self._prior.log_density(points) == -np.inf)
             if not outside.size:
                 return points
-            points[outside] = self._draw(rng, len(outside))
+            points[outside] = self.draw_once(rng, len(outside))
         raise SettingError(
             KEY, "hardly any starting point has a prior above zero. Start within the bounds."
         )
 
-    def _draw(self, rng: np.random.Generator, count: int) -> Floats:
+    def draw_once(self, rng: np.random.Generator, count: int) -> Floats:
+        """Where a vague prior overflows, some of these lie outside its support."""
         shares = rng.random((self._layout.dimensions, count))
         if self._kind == "latin":
             strata = rng.permuted(np.broadcast_to(np.arange(count), shares.shape), axis=1)

@@ -8,7 +8,7 @@ from dream_mpi.arrays import Arrays, Floats, Ints
 
 # 0 stands for an independent draw; the rest are the sizes of local steps.
 STEPS = np.array([0.0, 1.0, 0.7, 0.45, 0.28, 0.16, 0.08, 0.03])
-MIXTURE, UNIT_JUMP, SHARES = 0, 1, slice(2, None)  # the columns of a row of `shares`
+MIXTURE, UNIT_JUMP, PROBE, SHARES = 0, 1, 2, slice(3, None)  # the columns of a row of `shares`
 
 # Distance moved is an average, and blind to a chain that is stuck. So no move ever goes unused.
 JUMP_FLOOR, INDEPENDENT_FLOOR, LOCAL_FLOOR = 0.06, 0.03, 0.09
@@ -18,7 +18,7 @@ FARTHEST = 9.0  # squared spreads in one dimension, beyond which a step counts n
 
 def move_tables(epochs: int, unit_jump: float, mixture_size: int) -> Arrays:
     """For native/bind.c, with no mixture in use."""
-    shares = np.zeros((epochs, 2 + len(STEPS)))
+    shares = np.zeros((epochs, SHARES.start + len(STEPS)))
     shares[:, MIXTURE], shares[:, UNIT_JUMP] = -1, unit_jump
     return {"shares": shares, "steps": STEPS, "mixtures": np.zeros((2, mixture_size))}
 
@@ -48,12 +48,12 @@ class Rewards:
         """For a new mixture, of which the old one's record says only a little."""
         self.totals *= np.minimum(0.25, 50 / np.maximum(self.totals[1], 1))
 
-    def shares(self, independent: bool = True) -> Floats:
-        """Of the learned moves; the jumps have the rest."""
+    def shares(self, independent: bool = True, jumps: float = JUMP_FLOOR) -> Floats:
+        """Of the learned moves; the jumps have the rest, which is at least `jumps`."""
         distance, steps = self.totals
         average = distance.sum() / max(steps.sum(), 1) or 1.0
         gain = (distance / average + 3) / (steps + 3)  # a move that is hardly tried is average
-        floors = np.array([JUMP_FLOOR, INDEPENDENT_FLOOR, *[LOCAL_FLOOR / 7] * 7])
+        floors = np.array([jumps, INDEPENDENT_FLOOR, *[LOCAL_FLOOR / 7] * 7])
         if not independent:
             gain[1] = floors[1] = 0
         weights = (gain / gain.max()) ** GREED

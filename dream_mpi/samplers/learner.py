@@ -11,14 +11,26 @@ from dream_mpi.config.schema import SamplerSettings
 from dream_mpi.mixtures.proposal import Draws, fit_proposal, packed_size
 from dream_mpi.samplers.archive import Archive
 from dream_mpi.samplers.base import EXTRAS, LOG_LIKELIHOOD, LOG_PRIOR, ReadStream
-from dream_mpi.samplers.learned import MIXTURE, SHARES, UNIT_JUMP, Rewards, robust_spread
+from dream_mpi.samplers.learned import (
+    JUMP_FLOOR,
+    MIXTURE,
+    PROBE,
+    SHARES,
+    UNIT_JUMP,
+    Rewards,
+    robust_spread,
+)
 
 ARCHIVE_POINTS = 40_000  # more are not kept, if thinning by up to `archive_every` can avoid it
 LAST_FIT, FIT_GROWTH = 0.9, 1.25  # the last as a share of warm-up; and each against the one before
 # Until this share of warm-up, chains do not hop to each other. Each settles in its own basin
 # first, or the basin that was found soonest would draw them all and the rest be forgotten.
 FIRST_HOP = 0.25
-MOST_FITS = 80  # reached only while the chains are still climbing
+MOST_FITS = 80  # reached only by chains that keep climbing, or mix poorly
+SETTLED = 20  # effective draws a dimension
+# A mixture knows only where the chains have been. Until the last fit, at least this share of
+# steps are jumps, and this share of those are probes.
+EXPLORING_JUMPS, PROBES = 0.25, 0.4
 FOLDS = 8
 
 
@@ -42,6 +54,8 @@ class LearningArchive(Archive):
         self._first_hop = int(FIRST_HOP * self._last_tuned)
         self._shares[: self._first_hop, UNIT_JUMP] = 0
         self._fit_epochs = self._schedule(d) if packed_size(d) else range(0)
+        self._last_fit = self._fit_epochs[0] if self._fit_epochs else self._last_tuned
+        self._shares[: self._last_fit, PROBE] = PROBES
         self._fitted_at = 0
         self._levels = np.zeros(self._last_tuned + 1)  # the median log posterior of each epoch
         self._rewards = Rewards(settings.crossovers)
@@ -66,7 +80,7 @@ class LearningArchive(Archive):
         if self.epoch not in self._fit_epochs:
             return False
         climbing = self._settled_since() > self.epoch // 2
-        due = self.epoch >= FIT_GROWTH * self._fitted_at or self.epoch == self._fit_epochs[0]
+        due = self.epoch >= FIT_GROWTH * self._fitted_at or self.epoch == self._last_fit
         return climbing or due
 
     def absorb(self, states: Floats, moves: Ints) -> None:
@@ -81,15 +95,20 @@ class LearningArchive(Archive):
             states[1:, :, LOG_PRIOR] + states[1:, :, LOG_LIKELIHOOD]
         )
         if self._is_time_to_fit():
-            self._fitted_at = self.epoch
             draws = self._recent_draws()
+            # A fit to few draws is cheap, and the next one gains much from it: do not wait.
+            if draws.effective > SETTLED * draws.points.shape[1]:
+                self._fitted_at = self.epoch
             if (packed := fit_proposal(draws, self._bounds)) is not None:
                 row[MIXTURE] = row[MIXTURE] == 0
                 self._mixtures[int(row[MIXTURE]), : len(packed)] = packed
                 self._spread = robust_spread(draws.points)
                 self._rewards.fade()
         if row[MIXTURE] >= 0:
-            row[SHARES] = self._rewards.shares(independent=self.epoch >= self._first_hop)
+            row[SHARES] = self._rewards.shares(
+                independent=self.epoch >= self._first_hop,
+                jumps=EXPLORING_JUMPS if self.epoch < self._last_fit else JUMP_FLOOR,
+            )
 
     def _recent_draws(self) -> Draws:
         chains, d = self._settings.chains, self._points.shape[1]

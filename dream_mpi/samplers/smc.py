@@ -45,7 +45,7 @@ class SMC:
             seed,
             in_step,
         )
-        self._start = Start(initial, prior, count, seed)
+        self._initial, self._start = initial, Start(initial, prior, count, seed)
         half = count // 2
         self._tables = move_tables(2, settings.unit_jump, packed_size(d)) | {
             "archive": np.zeros((count, d)),  # the particles as they were resampled
@@ -83,7 +83,10 @@ class SMC:
         if not self.generation:
             # One round only: redrawing where the likelihood is zero would inflate the evidence.
             if not self._start.rounds:
-                return self._start.ask()
+                count, rng = len(population.current), generator(self._seed, Purpose.START)
+                first = self._start.attempt(np.arange(count), self._initial.draw_once(rng, count))
+                if first.size:
+                    return first
             if self._start.is_waiting:
                 return NOTHING
             population.current[...] = self._start.rows

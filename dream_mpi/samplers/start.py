@@ -50,10 +50,14 @@ class Start:
             )
         rng = generator(self._seed, Purpose.START, generation=self.rounds)
         points = (self._initial.draw if self.rounds else self._initial.first)(rng, chains)[lacking]
-        self.rows[lacking, :-EXTRAS] = points
-        self.rows[lacking, LOG_PRIOR] = self._prior.log_density(points)
-        self.rows[lacking, TICKET] = self.rounds * chains + lacking
-        self._waiting[lacking] = True
+        return self.attempt(lacking, points)
+
+    def attempt(self, chains: Ints, points: Floats) -> Requests:
+        """One round. A point that the prior rules out is not run, and its likelihood stays zero."""
+        self.rows[chains, :-EXTRAS] = points
+        self.rows[chains, LOG_PRIOR] = self._prior.log_density(points)
+        self.rows[chains, TICKET] = self.rounds * len(self.rows) + chains
+        self._waiting[chains] = self.rows[chains, LOG_PRIOR] > -np.inf
         self.rounds += 1
         return self.unanswered()
 

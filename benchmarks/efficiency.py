@@ -48,15 +48,17 @@ class Score(NamedTuple):
     moments: Floats  # mean and sd
 
     def __str__(self) -> str:
-        errors = f"means {self.mean_error:.2f} sd, sds {self.sd_error:.0%} off"
-        return f"{self.efficiency:.3g} (R-hat {self.rhat:.3f}; {errors})"
+        errors = f"; means {self.mean_error:.2f} sd, sds {self.sd_error:.0%} off"
+        return (
+            f"{self.efficiency:.3g} (R-hat {self.rhat:.3f}{errors if self.sd_error >= 0 else ''})"
+        )
 
 
 def _score(draws: Floats, evaluations: int, truth: Any) -> Score:
-    """`draws` is (chain, draw, parameter); without `truth`, its own moments stand in."""
+    """`draws` is (chain, draw, parameter); without `truth`, the errors are NaN."""
     found = [mixing(np.ascontiguousarray(draws[..., j])) for j in range(draws.shape[2])]
     moments = np.array([draws.mean(axis=(0, 1)), draws.std(axis=(0, 1))])
-    mean, sd = moments if truth is None else truth
+    mean, sd = moments * np.nan if truth is None else truth
     return Score(
         1000 * min(f["ess_bulk"] for f in found) / evaluations,
         max(f["rhat"] for f in found),
@@ -147,7 +149,7 @@ def efficiency() -> Iterator[Figure]:
         for name, score in ours.items():
             theirs = {peer: peers[name, peer].result() for peer in PEERS}
             goal = GOALS.get(name) or 5 * max(s.efficiency for s in theirs.values())
-            right = score.rhat < 1.01 and score.mean_error < 0.1 and score.sd_error < 0.1
+            right = score.rhat < 1.01 and not (score.mean_error > 0.1 or score.sd_error > 0.1)
             met = right and score.efficiency >= goal
             yield Figure(f"{name}: **dream-mix**", str(score), f"at least {goal:.3g}", met)
             if name == "MIX10":

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import io
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -33,12 +34,14 @@ def _emcee(differential: bool) -> Peer:
 def _bumps(chains_a_parameter: int) -> Peer:
     def run(density: Density, start: Start, evaluations: int, seed: int) -> Floats:
         from bumps.dream.core import Dream
-        from bumps.dream.model import LogDensity
 
         np.random.seed(seed)
         d = start(1).shape[1]
         bounds = np.outer([-np.inf, np.inf], np.ones(d))
-        model = LogDensity(density, bounds, [f"x{j}" for j in range(d)])
+        labels = [f"x{j}" for j in range(d)]
+        model = SimpleNamespace(
+            bounds=bounds, labels=labels, map=lambda points: np.array([density(x) for x in points])
+        )
         population = start(max(chains_a_parameter * d, 10))[None]
         dream = Dream(model=model, population=population, draws=evaluations, alpha=0)
         dream.monitor = lambda *_: True

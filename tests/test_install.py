@@ -17,6 +17,7 @@ def call(*command, cwd):
 
 
 @pytest.mark.mpi
+@pytest.mark.skipif(not (shutil.which("git") and (ROOT / ".git").exists()), reason="needs git")
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_an_installed_copy_runs_an_example(source, tmp_path):
     clone = tmp_path / "clone"

@@ -18,6 +18,7 @@ from dream_mpi.native import core
 
 LOW, HIGH, CENTRE, SCALE, SKEW, TAIL = range(6)
 MAX_BENDS = 6  # as in native/core.h
+MAX_BENT_DIMENSIONS = 100  # beyond this, the search would hold rank 0 up for a minute
 AXIS_POINTS = 1500  # plenty for a few numbers an axis
 
 
@@ -102,7 +103,11 @@ def bent(start: Coordinates, x: Floats, effective: float) -> Coordinates | None:
     """With curved ridges straightened, one parabola at a time; None if there are none."""
     d, current = x.shape[1], start
     penalty = d * math.log(effective) / effective
-    while d > 1 and effective > 4 * d and len(current.bends) < min(MAX_BENDS, d):
+    while (
+        1 < d <= MAX_BENT_DIMENSIONS
+        and effective > 4 * d
+        and len(current.bends) < min(MAX_BENDS, d)
+    ):
         y = current(x)[0]
         mean, root = y.mean(axis=0), np.linalg.cholesky(covariance(y))
         whiten = np.linalg.inv(root)

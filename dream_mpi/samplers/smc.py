@@ -73,6 +73,7 @@ class SMC:
         return {
             "generation": self.generation,
             "started": None,
+            "seconds_left": None,  # the number of stages is not known in advance
             "temperature": float(self._stage[TEMPERATURE]),
             "moves": int(self._population.generations.min() - self._marks[1]),
             "acceptance": float(self._stage[ACCEPTANCE]) if self._marks[2] > 2 else None,

@@ -80,7 +80,7 @@ def test_smc_resumes_within_a_stage(project, monkeypatch, settings):
     settings |= {"sampler__method": "smc", "sampler__samples": 201}
     monkeypatch.setattr("dream_mpi.engine.serial.BATCH_SECONDS", 0)
     stages = run(project, "unbroken", **settings).summary["generations"]
-    monkeypatch.setenv("CALLS", "45" if by_block else "700")
+    monkeypatch.setenv("CALLS", "25" if by_block else "300")
     stops = 0
     while run(project, **settings).status != "finished":
         stops += 1

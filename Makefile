@@ -18,7 +18,7 @@ test: $(VENV)/.with-test
 # The same tests on Debian's Open MPI, parallel HDF5 and SLURM. Installing those takes root.
 test-hpc: $(HPC)/.installed $(VENV)/.installed
 	PATH="$(abspath $(HPC))/bin:$$PATH" SERIAL_PYTHON="$(BIN)/python" \
-		python -m pytest -n 2 -m "mpi or hpc" --ignore tests/test_install.py
+		python -m pytest -n 2 --dist loadgroup -m "mpi or hpc" --ignore tests/test_install.py
 
 lint: $(VENV)/.with-lint
 	$(RUN) ruff check .

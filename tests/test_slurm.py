@@ -9,7 +9,8 @@ from support import Process, assert_same_result, serial_python
 import dream_mpi
 from dream_mpi.storage.files import read_json
 
-pytestmark = pytest.mark.hpc
+# In one process: two clusters on a machine would give out the same job ids.
+pytestmark = [pytest.mark.hpc, pytest.mark.xdist_group("slurm")]
 
 # Crawls until SLURM has restarted the job often enough.
 MODEL = """

@@ -80,12 +80,13 @@ def throughput() -> Iterator[Figure]:
 
 
 def speedup() -> Iterator[Figure]:
-    settings = (CLASSIC, f"model.options.turns={turns_for(1e-3)}", "sampler.generations=600")
-    ratios, costs = [], []
-    for _ in range(REPEATS):
+    turns, ratios, costs = turns_for(1e-3), [], []
+    for _ in range(REPEATS + 2):
+        settings = (CLASSIC, f"model.options.turns={turns}", "sampler.generations=500")
         alone, together = run("g10_busy", 1, *settings), run("g10_busy", 3, *settings)
         ratios.append(alone["seconds"] / together["seconds"])
         costs.append(alone["time"]["model"] / alone["evaluations"])
+        turns = round(turns * 1e-3 / costs[-1])  # follows the machine's drift
     name = f"Speed-up on 3 ranks, 8 chains, a model of {median(costs) * 1e3:.1f} ms"
     spread = f"{median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})"
     yield Figure(name, spread, "at least 1.6", median(ratios) >= 1.6)

@@ -75,5 +75,5 @@ def wall_time(sampler: SamplerSettings, d: int, cost: float, ranks: int) -> floa
         in_turn = sampler.generations * min(tries, 2)
         each = workers / (sampler.chains * tries)
         if sampler.lookahead and each > 1 and tries == 1:
-            in_turn /= 1 + math.log2(each)  # as measured; see docs/performance.md
+            in_turn /= 1 + math.log2(each)  # a little below the one measured speed-up
     return max(runs * cost / workers, in_turn * cost, runs * COORDINATION_SECONDS)

@@ -1,4 +1,4 @@
-"""What `dream-mix` adds to the archive: a mixture, refitted at fixed epochs of warm-up."""
+"""What `dream-mix` adds to the archive: a mixture, refitted from time to time in warm-up."""
 
 from __future__ import annotations
 

@@ -3,17 +3,8 @@ project(dream_mpi LANGUAGES C)
 
 find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.SABIModule)
 
-python_add_library(core MODULE WITH_SOABI USE_SABI 3.11
-  dream_mpi/native/module.c
-  dream_mpi/native/bind.c
-  dream_mpi/native/step.c
-  dream_mpi/native/moves.c
-  dream_mpi/native/mixture.c
-  dream_mpi/native/coordinates.c
-  dream_mpi/native/priors.c
-  dream_mpi/native/gaussian.c
-  dream_mpi/native/hymod.c
-  dream_mpi/native/lotka_volterra.c)
+file(GLOB sources CONFIGURE_DEPENDS dream_mpi/native/*.c)
+python_add_library(core MODULE WITH_SOABI USE_SABI 3.11 ${sources})
 set_target_properties(core PROPERTIES C_STANDARD 11 C_VISIBILITY_PRESET hidden)
 target_link_libraries(core PRIVATE m)
 

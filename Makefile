@@ -7,18 +7,23 @@ BIN := $(abspath $(VENV))/bin
 RUN := PATH="$(BIN):$$PATH" UCX_TLS=self,sm
 BUILD_INPUTS := pyproject.toml CMakeLists.txt $(wildcard dream_mpi/native/*.[ch] jobscripts/*.sh)
 
-.PHONY: demo test test-hpc lint benchmark
+.PHONY: demo test test-slow test-hpc lint benchmark
 
 demo: $(VENV)/.installed
 	$(RUN) mpirun -n 4 python -m dream_mpi examples/lynx_hare/run.toml
 
 test: $(VENV)/.with-test
-	$(RUN) python -m pytest -n 2 -m "not hpc"
+	$(RUN) python -m compileall -q dream_mpi
+	$(RUN) python -m pytest -n 2 -m "not hpc and not slow"
 
-# The same tests on Debian's Open MPI, parallel HDF5 and SLURM. Installing those takes root.
+test-slow: $(VENV)/.with-test
+	$(RUN) python -m pytest -n 2 -m "slow and not hpc"
+
+# The same tests on Debian's Open MPI, parallel HDF5 and SLURM, and those against R.
+# Installing these takes root.
 test-hpc: $(HPC)/.installed $(VENV)/.installed
 	PATH="$(abspath $(HPC))/bin:$$PATH" SERIAL_PYTHON="$(BIN)/python" \
-		python -m pytest -n 2 --dist loadgroup -m "mpi or hpc" --ignore tests/test_install.py
+		python -m pytest -n 2 --dist loadgroup -m "(mpi and not slow) or hpc"
 
 lint: $(VENV)/.with-lint
 	$(RUN) ruff check .
@@ -36,7 +41,7 @@ $(VENV)/.installed: $(BUILD_INPUTS)
 	"$(BIN)/python" -m pip install --quiet --editable ".[mpich]"
 	touch $@
 
-$(HPC)/.site:
+$(HPC)/.site: .ci/install-hpc
 	bash .ci/install-hpc
 	CFLAGS=-O0 HDF5_PKGCONFIG_NAME=hdf5-openmpi PYTHON=$(PYTHON) bash jobscripts/setup_site.sh "$(HPC)"
 	touch $@

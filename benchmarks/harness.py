@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -13,6 +14,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 TARGETS = Path(__file__).with_name("targets.py")
+EXAMPLES = Path(__file__).parents[1] / "examples"
 MPIRUN = shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun"
 
 
@@ -21,6 +23,14 @@ class Figure(NamedTuple):
     value: str
     goal: str = ""
     met: bool = True
+
+
+def public_data(name: str) -> Path:
+    """A file of the public records, which the project does not ship."""
+    path = Path(os.environ.get("DREAM_MPI_DATA", EXAMPLES.parents[1] / "shared/data"), name)
+    if not path.exists():
+        raise SystemExit(f"{path} is absent. Point DREAM_MPI_DATA at the public records.")
+    return path
 
 
 @contextmanager

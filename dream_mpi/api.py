@@ -6,17 +6,19 @@ import os
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from dream_mpi.config.run_file import split_key
+from dream_mpi.config.run_file import FUNCTIONS, split_key
 from dream_mpi.engine.stop import Stop
 from dream_mpi.errors import InputError, SettingError
 from dream_mpi.job.execute import execute
 from dream_mpi.job.request import Request
 from dream_mpi.job.result import Result, load
+from dream_mpi.problem.signatures import streamflow_signatures
+from dream_mpi.user_code import LIVE, Function
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
-__all__ = ["Result", "load", "run", "sample"]
+__all__ = ["Result", "load", "run", "sample", "streamflow_signatures"]
 
 
 def run(
@@ -46,7 +48,12 @@ def run(
         if not (key := split_key(dotted)):
             raise InputError(f'{dotted!r} is not a key. Write it like "sampler.chains".')
         pairs.append((key, value))
-    request = Request(path_or_settings, pairs, None, fresh, accept_model_change, quiet)
+    live: dict[str, Function] = {}
+    source = path_or_settings
+    if isinstance(source, Mapping):
+        source = _stand_in(source, (), live)
+    pairs = [(key, _stand_in(value, key, live)) for key, value in pairs]
+    request = Request(source, pairs, live, fresh, accept_model_change, quiet)
     return _execute(request, comm)
 
 
@@ -55,12 +62,14 @@ def sample(
     parameters: Mapping[str, Any],
     *,
     observed: Any = None,
-    likelihood: str | Mapping[str, Any] = "log",
+    likelihood: str | int | Mapping[str, Any] = "log",
     vectorized: bool = False,
     options: Mapping[str, Any] | None = None,
     seed: int | None = None,
     output: str | os.PathLike[str] | None = None,
     model: Mapping[str, Any] | None = None,
+    prior: Mapping[str, Any] | None = None,
+    prediction: Mapping[str, Any] | None = None,
     checkpoint: Mapping[str, Any] | None = None,
     fresh: bool = False,
     accept_model_change: bool = False,
@@ -78,6 +87,8 @@ def sample(
         likelihood: A kind, or the whole [likelihood] table.
         output: A folder for checkpoints and results. Without one, nothing is left on disk.
         model: Further keys of the [model] table.
+        prior: The [prior] table, in which functions may be live.
+        prediction: The [prediction] table.
         checkpoint: The [checkpoint] table.
         **sampler: The keys of the [sampler] table, such as `method` and `generations`.
     """
@@ -85,9 +96,16 @@ def sample(
         raise InputError('sample() takes a function and a dictionary such as {"a": (0, 1)}.')
     tables: dict[str, Any] = {
         "seed": seed,
-        "model": {"vectorized": vectorized, "options": options or {}, **(model or {})},
-        "parameters": {name: _as_table(name, prior) for name, prior in parameters.items()},
-        "likelihood": {"kind": likelihood} if isinstance(likelihood, str) else likelihood,
+        "model": {
+            "vectorized": vectorized,
+            "options": options or {},
+            **(model or {}),
+            "python": function,
+        },
+        "parameters": {name: _as_table(name, entry) for name, entry in parameters.items()},
+        "prior": prior or {},
+        "likelihood": likelihood if isinstance(likelihood, Mapping) else {"kind": likelihood},
+        "prediction": prediction,
         "sampler": sampler,
         "checkpoint": checkpoint or {},
     }
@@ -95,7 +113,9 @@ def sample(
         tables["data"] = {"values": observed}
     if output is not None:
         tables["output"] = output
-    request = Request(tables, (), function, fresh, accept_model_change, quiet, output is None)
+    live: dict[str, Function] = {}
+    tables = _stand_in(tables, (), live)
+    request = Request(tables, (), live, fresh, accept_model_change, quiet, output is None)
     return _execute(request, comm)
 
 
@@ -103,6 +123,21 @@ def _execute(request: Request, comm: Intracomm | None) -> Result:
     _, result = execute(request, Stop(), comm)
     assert result is not None
     return result
+
+
+def _stand_in(value: Any, key: tuple[str, ...], live: dict[str, Function]) -> Any:
+    """A copy in which names stand for live functions, which could not be sent to other ranks."""
+    if isinstance(value, Mapping) and any(key == known[: len(key)] for known in FUNCTIONS):
+        return {name: _stand_in(entry, (*key, name), live) for name, entry in value.items()}
+    if key in FUNCTIONS and isinstance(value, list | tuple):
+        return [_stand_in(entry, key, live) for entry in value]
+    if key in FUNCTIONS and callable(value):
+        name = ".".join(key)
+        while name in live:
+            name += "+"
+        live[name] = value
+        return LIVE + name
+    return value
 
 
 def _as_table(name: str, prior: Any) -> Any:
@@ -113,8 +148,9 @@ def _as_table(name: str, prior: Any) -> Any:
     from scipy import stats
 
     family = prior.dist
-    if not isinstance(getattr(stats, family.name, None), stats.rv_continuous):
-        raise SettingError(f"parameters.{name}", "must be a continuous scipy.stats distribution.")
+    known = getattr(stats, family.name, None)
+    if not isinstance(known, stats.rv_continuous | stats.rv_discrete):
+        raise SettingError(f"parameters.{name}", "must be one of scipy.stats' own distributions.")
     words = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
     given = dict(zip(words, prior.args, strict=False)) | prior.kwds
     return {"prior": family.name, "loc": 0, **given}

@@ -21,6 +21,8 @@ class Purpose(IntEnum):
     MODEL = 6
     MODEL_GLOBAL = 7
     RESAMPLE = 8
+    RESET = 9
+    PREDICTION = 10
 
 
 def generator(

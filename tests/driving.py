@@ -7,7 +7,7 @@ import numpy as np
 from dream_mpi.config.resolve import resolve
 from dream_mpi.config.validate import validate
 from dream_mpi.problem.definition import define_problem
-from dream_mpi.samplers.dream_zs import DreamZS
+from dream_mpi.samplers import make
 from dream_mpi.samplers.initial import Initial
 
 
@@ -15,16 +15,17 @@ def make_problem(parameters, **tables):
     return define_problem(validate({"model": {}, "parameters": parameters, **tables}))
 
 
-def make_sampler(parameters, seed=1, in_step=False, **sampler):
+def make_sampler(parameters, seed=1, in_step=False, ranked=False, prior=None, **sampler):
     if sampler.get("tries", 1) > 1:
         sampler["method"] = "mt-dream-zs"
     sampler.setdefault("method", "dream-zs")
-    settings = validate({"seed": seed, "model": {}, "parameters": parameters, "sampler": sampler})
+    tables = {"parameters": parameters, "prior": prior or {}, "sampler": sampler}
+    settings = validate({"seed": seed, "model": {}, **tables})
     problem = define_problem(settings)
     resolved = resolve(settings, problem.layout.dimensions, None).sampler
     prior = problem.prior()
     initial = Initial(resolved.initial, prior, problem.layout, resolved.chains)
-    return DreamZS(resolved, prior, initial, seed, in_step)
+    return make.make_sampler(resolved, prior, initial, seed, in_step, ranked)
 
 
 class Streams:
@@ -48,4 +49,31 @@ def drive(sampler, log_likelihood):
         sampler.tell(requests.tickets, log_likelihood(requests.points))
     streams = Streams()
     streams.take_from(sampler)
+    return streams
+
+
+def assert_any_order_gives_the_same(make, log_likelihood, shuffle):
+    """Answers a few requests at a time, and now and then goes on from the saved state."""
+    expected = drive(make(), log_likelihood)
+    rng, streams, sampler = np.random.default_rng(shuffle), Streams(), make()
+    pending = sampler.ask()
+    while pending.size:
+        # Newest first, mostly, so that some chains fall as far behind as they can.
+        order = np.argsort(-pending.tickets) if shuffle % 2 else rng.permutation(pending.size)
+        count = rng.integers(1, max(pending.size // 2, 4))
+        told, pending = pending.pick(order[:count]), pending.pick(order[count:])
+        sampler.tell(told.tickets, log_likelihood(told.points))
+        if rng.random() < 0.01:
+            streams.take_from(sampler)
+            state = {name: array.copy() for name, array in sampler.state().items()}
+            sampler = make()
+            sampler.restore(state, streams.__getitem__)
+            assert sorted(sampler.unanswered().tickets) == sorted(pending.tickets)
+            pending = sampler.unanswered()
+        pending = pending.join(sampler.ask())
+    streams.take_from(sampler)
+
+    assert streams.names() == expected.names()
+    for name in expected.names():
+        assert np.array_equal(streams[name], expected[name]), name
     return streams

@@ -1,9 +1,14 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from reference_models import HYMOD_BOUNDS, hymod_discharge
 from scipy.integrate import solve_ivp
 
-from dream_mpi.models.builtin import hymod, lotka_volterra
+from dream_mpi.models.builtin import lotka_volterra
+from dream_mpi.models.watersheds import watershed
+
+hymod = partial(watershed, "hymod")
 
 
 def test_hymod_follows_its_equations_over_the_whole_range():

@@ -66,12 +66,14 @@ KEYS = [*known_keys(), "parameters.a", *(f"parameters.v.{k}" for k in ("sd", "st
 @given(st.sampled_from(KEYS), VALUES)
 def test_any_value_at_any_key_is_taken_or_refused_by_name(key, value):
     tables = {
-        "model": {},
+        "model": {"python": "live:f"},
         "parameters": {"a": {"min": 0, "max": 1}, "v": {"size": 2, "prior": "halfnormal", "sd": 1}},
         "data": {"values": [1.0, 2.0]},
         "likelihood": {"kind": "gaussian"},
     }
-    request = Request(tables, [(tuple(key.split(".")), value)], live=lambda x, **options: x[:2])
+    request = Request(
+        tables, [(tuple(key.split(".")), value)], live={"f": lambda x, **options: x[:2]}
+    )
     with contextlib.ExitStack() as stack:
         try:
             given = validate(read_tables(request.source, request.overrides))

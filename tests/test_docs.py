@@ -43,7 +43,7 @@ def test_the_examples_in_the_manual_run(project, capsys):
 def test_imports_point_one_way():
     order = ["native", *re.findall(r"^\| `(\w+)`", page("docs/architecture.md"), re.M)[:10]]
     for rank, package in enumerate(order):
-        for path in (ROOT / "dream_mpi" / package).glob("*.py"):
+        for path in (ROOT / "dream_mpi" / package).rglob("*.py"):
             for node in ast.walk(ast.parse(path.read_text())):
                 if isinstance(node, ast.ImportFrom) and node.module.startswith("dream_mpi."):
                     assert node.module.split(".")[1] not in order[rank + 1 :], path

@@ -3,8 +3,10 @@
 import numpy as np
 import pytest
 from reference_models import HYMOD_BOUNDS, hymod_discharge
-from scipy import optimize, special
+from scipy import optimize, special, stats
 from support import EXAMPLES, public_data
+
+import dream_mpi
 
 # Mean and sd from posteriordb's reference posterior, hudson_lynx_hare-lotka_volterra.
 LYNX_HARE = {
@@ -38,6 +40,7 @@ def test_lynx_hare_matches_the_reference_posterior(project):
         assert abs(found[name]["sd"] / sd - 1) < 0.15
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 def test_hymod_on_the_leaf_river_matches_an_independent_optimiser(project):
     path = public_data("leaf_river/bound.txt")
@@ -59,11 +62,33 @@ def test_hymod_on_the_leaf_river_matches_an_independent_optimiser(project):
         assert abs(summary["best"]["parameters"][name] - optimum) < found["sd"]
 
 
+@pytest.mark.slow
+def test_two_modes_have_their_weights(project):
+    run_example(project, "two_modes", "sampler.generations=40000")
+    small = (dream_mpi.load(project.out).posterior["x"] < 0).mean(axis=0)
+    shares = small.reshape(20, -1).mean(axis=1)
+    assert abs(shares.mean() - 1 / 6) < 5 * stats.sem(shares) < 0.03
+
+
+@pytest.mark.slow
+def test_the_student_t_settles_within_the_papers_budget(project):
+    project.command(EXAMPLES / "student_100/run.toml", "--set", "output=out")
+    result = dream_mpi.load(project.out)
+    assert result.summary["gelman_rubin"]["largest"] < 1.2
+    pairs = np.corrcoef(result.posterior["x"].reshape(-1, 100).T)[np.triu_indices(100, 1)]
+    # What all parameters share has some 150 effective draws, and so is known to 12% in variance.
+    assert abs(pairs.mean() - 0.5) < 5 * 0.25 * 0.12 and pairs.std() < 0.06
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "truth"),
     [
         ("hymod", {"Cmax": 260, "b": 0.4, "alpha": 0.8, "Rs": 0.02, "Rq": 0.46}),
         ("straight_line", {"intercept": 1, "slope": 0.5, "likelihood.sigma": 0.8}),
+        ("model_averaging", {"weight[1]": 0.2, "weight[6]": 0.25, "weight[7]": 0.35}),
+        ("glue_predator_prey", {"alpha": 0.5471, "beta": 0.0281, "gamma": 0.8439, "delta": 0.0266}),
+        ("soil_temperature", {"mean": 20, "amplitude": 5, "phase": 8, "damping_depth": 20}),
     ],
 )
 def test_synthetic_examples_recover_their_truth(project, name, truth):

@@ -16,6 +16,7 @@ def call(*command, cwd):
     return done.stdout
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 @pytest.mark.skipif(not (shutil.which("git") and (ROOT / ".git").exists()), reason="needs git")
 @pytest.mark.parametrize("source", ["wheel", "git"])

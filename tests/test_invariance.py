@@ -148,6 +148,7 @@ MISTAKES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mistake", MISTAKES)
 def test_the_check_catches(mistake, tmp_path, monkeypatch):
     """Builds the C core with the mistake put in."""

@@ -45,6 +45,7 @@ every = "0.02s"
 
 @pytest.mark.mpi
 @pytest.mark.timeout(200 + 30 * KILLS)
+@pytest.mark.slow
 def test_kills(project):
     project.write("model.py", MODEL)
     project.edit("run.toml", "[parameters]", TABLES)

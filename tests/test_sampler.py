@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from driving import Streams, drive, make_sampler
+from driving import assert_any_order_gives_the_same, drive, make_sampler
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
@@ -47,31 +47,10 @@ def test_any_order_of_arrival_and_any_restarts_give_the_same_draws(options, shuf
     if not options["tries"]:  # with a warm-up long enough for several fits
         options |= {"method": "dream-mix", "tries": 1, "generations": 200, "chains": 5}
         options["warmup"] += 60
-    expected = drive(make_sampler(PARAMETERS, **options), bowl)
-
-    rng, streams = np.random.default_rng(shuffle), Streams()
-    sampler = make_sampler(PARAMETERS, **options)
-    pending = sampler.ask()
-    while pending.size:
-        # Newest first, mostly, so that some chains fall as far behind as they can.
-        order = np.argsort(-pending.tickets) if shuffle % 2 else rng.permutation(pending.size)
-        count = rng.integers(1, 4)
-        told, pending = pending.pick(order[:count]), pending.pick(order[count:])
-        sampler.tell(told.tickets, bowl(told.points))
-        if rng.random() < 0.01:
-            streams.take_from(sampler)
-            state = {name: array.copy() for name, array in sampler.state().items()}
-            sampler = make_sampler(PARAMETERS, **options)
-            sampler.restore(state, streams.__getitem__)
-            assert sorted(sampler.unanswered().tickets) == sorted(pending.tickets)
-            pending = sampler.unanswered()
-        pending = pending.join(sampler.ask())
-    streams.take_from(sampler)
-
+    streams = assert_any_order_gives_the_same(
+        lambda: make_sampler(PARAMETERS, **options), bowl, shuffle
+    )
     assert len(streams["draws"]) == (options["generations"] - options["warmup"]) // options["thin"]
-    assert streams.names() == expected.names()
-    for name in expected.names():
-        assert np.array_equal(streams[name], expected[name]), name
 
 
 def test_chains_run_ahead_of_a_slow_one_as_far_as_the_lag_allows():

@@ -9,12 +9,25 @@ from typing import Any
 
 import numpy as np
 
+from dream_mpi.analysis.gelman_rubin import gelman_rubin
+from dream_mpi.analysis.running import Moments
 from dream_mpi.arrays import Floats
 from dream_mpi.samplers.base import LOG_LIKELIHOOD, LOG_PRIOR
 from dream_mpi.storage.history import History
 
 MEMORY_BYTES = 2**27  # of draws held at a time, or one parameter's if that is more
-FIELDS = ("mean", "sd", "q2.5", "q50", "q97.5", "mcse_mean", "rhat", "ess_bulk", "ess_tail")
+FIELDS = (
+    "mean",
+    "sd",
+    "q2.5",
+    "q50",
+    "q97.5",
+    "mcse_mean",
+    "rhat",
+    "ess_bulk",
+    "ess_tail",
+    "gelman_rubin",
+)
 
 
 def parameter_draws(history: History, chains: int, dimensions: int) -> Iterator[Floats]:
@@ -34,7 +47,10 @@ def mixing(draws: Floats) -> dict[str, float]:
     # One chain is compared with itself, half against half.
     half = draws.shape[1] // 2
     several = draws if len(draws) > 1 else np.vstack((draws[:, :half], draws[:, -half:]))
-    return {"rhat": _diagnose("rhat", several), "ess_bulk": _diagnose("ess", draws, method="bulk")}
+    rhat = _diagnose("rhat", several)
+    if math.isnan(rhat):  # two values about their median fold into one
+        rhat = _diagnose("rhat", several, method="z_scale")
+    return {"rhat": rhat, "ess_bulk": _diagnose("ess", draws, method="bulk")}
 
 
 def estimate(draws: Floats) -> dict[str, float]:
@@ -47,22 +63,25 @@ def estimate(draws: Floats) -> dict[str, float]:
         standard = (draws - found["mean"]) / found["sd"]
         found["mcse_mean"] = found["sd"] * _diagnose("mcse", standard, method="mean")
         found["ess_tail"] = _diagnose("ess", draws, method="tail", prob=(0.05, 0.95))
+        found["gelman_rubin"] = float(gelman_rubin(Moments.of(standard.T[..., None]))[0])
     return found | mixing(draws)
 
 
-def best_draw(history: History, labels: Sequence[str]) -> dict[str, Any] | None:
+def best_draw(history: History, labels: Sequence[str], ranked: bool) -> dict[str, Any] | None:
     """The stored draw with the highest posterior density, warm-up included."""
-    best, highest = None, -math.inf
+    best, highest = None, (-math.inf, -math.inf)
     for stream in ("warmup", "draws"):
         for block in history.blocks(stream):
             rows = block.reshape(-1, block.shape[-1])
             density = rows[:, LOG_PRIOR] + rows[:, LOG_LIKELIHOOD]
-            if density.max() > highest:
-                best, highest = rows[density.argmax()].tolist(), float(density.max())
+            level = rows[:, LOG_LIKELIHOOD] * ranked  # which counts before any prior
+            row = np.where(level == level.max(), density, -np.inf).argmax()
+            if (level[row], density[row]) > highest:
+                best, highest = rows[row].tolist(), (level[row], density[row])
     if best is None:
         return None
     point = dict(zip(labels, best, strict=False))
-    return {"lp": highest, "log_likelihood": best[LOG_LIKELIHOOD], "parameters": point}
+    return {"lp": float(highest[1]), "log_likelihood": best[LOG_LIKELIHOOD], "parameters": point}
 
 
 def _can_diagnose(draws: Floats) -> bool:

@@ -8,16 +8,21 @@ from typing import Any
 
 import numpy as np
 
+from dream_mpi.analysis.acceptable import explain_none
 from dream_mpi.analysis.estimates import FIELDS, best_draw, estimate, parameter_draws
+from dream_mpi.analysis.gelman_rubin import Trace
 from dream_mpi.analysis.running import RunningMoments
 from dream_mpi.analysis.verdict import judge, judge_particles
+from dream_mpi.config.methods import METHODS
 from dream_mpi.config.schema import UntilSettings
 from dream_mpi.problem.layout import Layout
 from dream_mpi.samplers.base import LOG_LIKELIHOOD, LOG_PRIOR
 from dream_mpi.samplers.smc import STAGE
 from dream_mpi.storage.files import FORMAT_VERSION
 from dream_mpi.storage.history import History
-from dream_mpi.text import duration, plural
+from dream_mpi.text import align, duration, plural
+
+NOT_JUDGED = "Convergence was not judged, to stop quickly; the command `summary` judges it."
 
 _COLUMNS = {
     "mean": "mean",
@@ -28,17 +33,35 @@ _COLUMNS = {
     "rhat": "R-hat",
     "ess_bulk": "ESS",
 }
+_FORMS = {
+    "rhat": ".3f",
+    "gelman_rubin": ".3f",
+    "ess_bulk": ".0f",
+    "ess_tail": ".0f",
+    "mcse_mean": ".2g",
+}
+
+
+def has_chains(sampler: Mapping[str, Any]) -> bool:
+    return METHODS[sampler["method"]].has_chains
 
 
 def stored_chains(sampler: Mapping[str, Any]) -> int:
     """Particles are stored as one chain, in which relatives are neighbours."""
-    return 1 if "samples" in sampler else int(sampler["chains"])
+    return int(sampler["chains"]) if has_chains(sampler) else 1
 
 
 def summarise(
-    record: Mapping[str, Any], history: History, status: str, quick: RunningMoments | None = None
+    record: Mapping[str, Any],
+    history: History,
+    status: str,
+    trace: Trace | None = None,
+    quick: RunningMoments | None = None,
 ) -> dict[str, Any]:
-    """From a checkpoint's record and history. With `quick`, from that, and without reading."""
+    """From a checkpoint's record and the acceptable part of its history.
+
+    With `quick`, from that, and without reading.
+    """
     layout = Layout.from_record(record["layout"])
     sampler, done = record["settings"]["sampler"], record["generation"]
     chains, draws = stored_chains(sampler), history.length("draws")
@@ -54,19 +77,26 @@ def summarise(
         if (rhats := quick.rhat()) is not None:
             for found, rhat in zip(estimates.values(), rhats.tolist(), strict=True):
                 found["rhat"] = rhat
-        verdict = "Convergence was not judged, to stop quickly; the command `summary` judges it."
+        verdict = NOT_JUDGED
     elif draws:
         columns = parameter_draws(history, chains, layout.dimensions)
         estimates = dict(zip(layout.labels, map(estimate, columns), strict=True))
-    if draws and "samples" in sampler:
+    # A discrete parameter may have all its mass on one value.
+    certain = {label for label in record.get("discrete", ()) if estimates[label]["sd"] == 0}
+    judged = {
+        label: found for label, found in estimates.items() if label not in certain
+    } or estimates
+    if not draws and record.get("ranked"):
+        verdict = explain_none(history, record) or verdict
+    elif draws and not has_chains(sampler):
         stages = dict(zip(STAGE, history.read("stages").T, strict=True))
         error = math.sqrt(stages["variance"][-1])
         evidence = {"log_z": float(stages["log_z"][-1]), "standard_error": error}
-        converged, verdict = judge_particles(estimates, criteria, sampler, stages["correlation"])
+        converged, verdict = judge_particles(judged, criteria, sampler, stages["correlation"])
     elif draws and quick is None:
         acceptance = float(history.read("accepted")[sampler["warmup"] :].mean()) / chains
         log_posterior = history.read("draws", slice(LOG_PRIOR, LOG_LIKELIHOOD + 1)).sum(axis=2)
-        converged, verdict = judge(estimates, criteria, sampler, done, acceptance, log_posterior)
+        converged, verdict = judge(judged, criteria, sampler, done, acceptance, log_posterior)
         if status != "finished" and not converged:
             verdict = "NOT CONVERGED so far. The run is unfinished; do not use these estimates yet."
     return {
@@ -79,7 +109,7 @@ def summarise(
         "seed": record["settings"]["seed"],
         "chains": chains,
         "generations": done,
-        "warmup": 0 if "samples" in sampler else sampler["warmup"],
+        "warmup": sampler["warmup"] if has_chains(sampler) else 0,
         "draws": draws,
         "acceptance": acceptance,
         "evaluations": record["evaluations"],
@@ -89,7 +119,10 @@ def summarise(
         "time": record["time"],
         "parameters": estimates,
         **({"evidence": evidence} if evidence else {}),
-        "best": None if quick else best_draw(history, layout.labels),
+        "gelman_rubin": trace.summary() if trace else None,
+        "resets": history.length("resets"),
+        "warnings": record.get("warnings", []),
+        "best": None if quick else best_draw(history, layout.labels, record.get("ranked", False)),
         "quick": quick is not None,
     }
 
@@ -97,7 +130,7 @@ def summarise(
 def format_summary(summary: Mapping[str, Any]) -> str:
     lines = [*_table(summary["parameters"]), ""] if summary["draws"] else []
     size = f"{plural(summary['chains'], 'chain')}, {plural(summary['generations'], 'generation')}"
-    if summary["method"] == "smc":
+    if not has_chains(summary):
         size = plural(summary["generations"], "stage")
     counts = (
         f"{size}, {plural(summary['evaluations'], 'evaluation')} in {duration(summary['seconds'])}"
@@ -111,6 +144,9 @@ def format_summary(summary: Mapping[str, Any]) -> str:
         lines.append(f"Looking ahead on spare ranks took {plural(unused, 'further model run')}.")
     if evidence := summary.get("evidence"):
         lines.append(f"Log evidence: {evidence['log_z']:.2f} +/- {evidence['standard_error']:.2f}.")
+    if prediction := summary.get("prediction"):
+        lines += _describe_prediction(prediction)
+    lines += [f"Warning: {warning}" for warning in summary.get("warnings", ())]
     if summary["failures"]:
         causes = ", ".join(f"{c}: {n:,}" for c, n in summary["failures_by_cause"].items() if n)
         lines.append(
@@ -124,19 +160,36 @@ def format_summary(summary: Mapping[str, Any]) -> str:
 def _table(estimates: Mapping[str, Mapping[str, Any]]) -> list[str]:
     rows = [["parameter", *_COLUMNS.values()]]
     for label, found in estimates.items():
-        rows.append([label, *(_cell(field, found) for field in _COLUMNS)])
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return [
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
-    ]
+        rows.append([label, *(cell(field, found) for field in _COLUMNS)])
+    return align(rows)
 
 
-def _cell(field: str, found: Mapping[str, Any]) -> str:
-    value, sd = found[field], found["sd"]
-    if not _known(value):
+def _describe_prediction(prediction: Mapping[str, Any]) -> list[str]:
+    lines, level = [], f"{100 * prediction['level']:g}%"
+    for period in ("training", "evaluation"):
+        for number, found in enumerate(each := prediction.get(period, []), start=1):
+            if not _known(found.get("rmse")):
+                continue
+            name = period.capitalize() if "evaluation" in prediction else "Fit"
+            bands = [
+                f"{band} interval holds {found[band]['coverage']:.1%} and is "
+                f"{found[band]['width']:.4g} wide"
+                for band in ("simulation", "total")
+                if band in found and _known(found[band]["width"])
+            ]
+            lines.append(
+                f"{name}{f' of series {number}' if len(each) > 1 else ''}: "
+                f"RMSE {found['rmse']:.4g}; the {level} {'; the '.join(bands)}."
+            )
+    return lines
+
+
+def cell(field: str, found: Mapping[str, Any]) -> str:
+    value, sd = found.get(field), found["sd"]
+    if value is None or not _known(value):
         return "-"
-    if field in ("rhat", "ess_bulk"):
-        return f"{value:.3f}" if field == "rhat" else f"{value:.0f}"
+    if field in _FORMS:
+        return format(value, _FORMS[field])
     # Enough digits to show the spread, however small it is beside the value.
     extra = math.log10(abs(value) / sd) if value and _known(sd) and sd > 0 else 0
     return f"{value:.{int(np.clip(extra + 3, 4, 15))}g}"

@@ -16,6 +16,7 @@ COMMANDS = {
     "check": "validate a run file, try the model, and estimate the cost",
     "status": "show the progress of a run, its slowest evaluation and where its time goes",
     "summary": "print the estimates of a run, finished or not",
+    "diagnose": "print all convergence diagnostics, those of single chains included",
     "submit": "write a SLURM job that requeues itself until the run is done, and submit it",
     "doctor": "report on MPI, the launcher, HDF5, threads and cores",
 }
@@ -90,9 +91,12 @@ def _build() -> _Parser:
             help="resume although the model's source was edited; you vouch that its values are not",
         )
     sub["run"].add_argument("--quiet", action="store_true", help="print warnings and errors only")
-    for name in ("status", "summary"):
+    for name in ("status", "summary", "diagnose"):
         sub[name].add_argument("folder", metavar="OUT", help="the output folder")
         sub[name].add_argument("--json", action="store_true", help="print JSON")
+    for flag, default in (("quantile", 0.025), ("accuracy", 0.01), ("probability", 0.95)):
+        about = f"for Raftery and Lewis's run length; default {default}"
+        sub["diagnose"].add_argument(f"--{flag}", type=float, default=default, help=about)
     sub["check"].add_argument("-n", "--ranks", type=int, help="recommend settings for this many")
     _add_submit_flags(sub["submit"])
     return parser

@@ -9,7 +9,6 @@ from typing import Any
 from dream_mpi.config.schema import SamplerSettings, Settings
 from dream_mpi.errors import SettingError
 
-DEFAULT_TRIES, DEFAULT_SAMPLES = 5, 2000
 DEFAULT_CAP = 1_000_000  # generations, under `until`
 
 
@@ -28,54 +27,83 @@ def resolve(settings: Settings, dimensions: int, earlier: Mapping[str, Any] | No
 def _resolve_sampler(
     sampler: SamplerSettings, dimensions: int, earlier: Mapping[str, Any]
 ) -> SamplerSettings:
-    samples = None
-    if sampler.method == "smc":
-        samples = sampler.samples or DEFAULT_SAMPLES
-        if sampler.until is not None:
-            raise SettingError(
-                "sampler.until", "smc ends when it reaches the posterior. Remove it."
-            )
-    elif sampler.samples is not None:
-        raise SettingError(
-            "sampler.samples", f"is for smc. {sampler.method} takes chains and generations."
-        )
+    _check_keys(sampler)
+    given = {key for key in sampler.model_fields_set if getattr(sampler, key) is not None}
+    defaults = {
+        "tries": 1,
+        "chains": _default_chains(sampler, dimensions),
+        "warmup": earlier.get("warmup", sampler.generations // 2),
+        **({"generations": DEFAULT_CAP} if sampler.until else {}),
+        **sampler.about.defaults,
+    }
+    sampler = sampler.model_copy(update={k: v for k, v in defaults.items() if k not in given})
 
-    warmup = sampler.warmup
-    if warmup is None:
-        warmup = earlier.get("warmup", sampler.generations // 2)
-    if sampler.until is not None and "generations" not in sampler.model_fields_set:
-        sampler = sampler.model_copy(update={"generations": DEFAULT_CAP})
-    if sampler.generations - warmup < sampler.thin:
+    assert sampler.warmup is not None
+    if sampler.generations - sampler.warmup < sampler.thin:
         raise SettingError(
             "sampler.generations",
-            f"{sampler.generations} generations leave no draw after sampler.warmup = {warmup} "
-            f"with sampler.thin = {sampler.thin}. The total includes warm-up: raise it.",
+            f"{sampler.generations} generations leave no draw after sampler.warmup = "
+            f"{sampler.warmup} with sampler.thin = {sampler.thin}. The total includes warm-up: "
+            "raise it.",
         )
-
-    multi_try = sampler.method == "mt-dream-zs"
-    if not multi_try and sampler.tries not in (None, 1):
-        raise SettingError(
-            "sampler.tries", 'only method = "mt-dream-zs" makes several tries. Set that method.'
-        )
-
-    chains = sampler.chains
-    points = sampler.initial if isinstance(sampler.initial, list) else []
-    if "chains" not in sampler.model_fields_set and len(points) > 1 and isinstance(points[0], list):
-        chains = len(points)
+    _check_chains(sampler, dimensions)
 
     smallest_archive = 2 * sampler.pairs + 1
-    archive_start = sampler.archive_start or max(10 * dimensions, 10 * sampler.pairs, chains)
-    if archive_start < smallest_archive:
+    start = sampler.archive_start or max(10 * dimensions, 10 * sampler.pairs, sampler.chains)
+    if start < smallest_archive:
         raise SettingError(
             "sampler.archive_start",
             f"{sampler.pairs} pairs need at least {smallest_archive} points. Raise it.",
         )
-    return sampler.model_copy(
-        update={
-            "warmup": warmup,
-            "samples": samples,
-            "chains": chains,
-            "tries": sampler.tries or (DEFAULT_TRIES if multi_try else 1),
-            "archive_start": archive_start,
-        }
-    )
+    return sampler.model_copy(update={"archive_start": start})
+
+
+def _check_keys(sampler: SamplerSettings) -> None:
+    method = sampler.method
+    if not sampler.about.has_chains:
+        if sampler.until is not None:
+            raise SettingError(
+                "sampler.until", f"{method} ends when it reaches the posterior. Remove it."
+            )
+        if sampler.outlier != "none":
+            raise SettingError("sampler.outlier", f"{method} has no chains to test. Remove it.")
+    elif sampler.samples is not None:
+        raise SettingError("sampler.samples", f"is for smc. {method} takes chains and generations.")
+    if method != "mt-dream-zs" and sampler.tries not in (None, 1):
+        raise SettingError(
+            "sampler.tries", 'only method = "mt-dream-zs" makes several tries. Set that method.'
+        )
+    if method not in ("rwm", "am") and sampler.proposal_sd is not None:
+        raise SettingError(
+            "sampler.proposal_sd", "is for rwm and am. Remove it, or set the method."
+        )
+
+
+def _default_chains(sampler: SamplerSettings, dimensions: int) -> int:
+    points = sampler.initial if isinstance(sampler.initial, list) else []
+    if len(points) > 1 and isinstance(points[0], list):
+        return len(points)
+    if sampler.about.family == "halves":
+        return max(
+            12,
+            2 * dimensions if sampler.crossovers == 1 or sampler.method == "de-mc" else dimensions,
+        )
+    return sampler.chains
+
+
+def _check_chains(sampler: SamplerSettings, dimensions: int) -> None:
+    fewest, why = 1, ""
+    if sampler.outlier != "none":
+        fewest, why = 4, "for an outlier test"
+    if sampler.about.family == "halves":
+        fewest = 6 if sampler.snooker else 4
+        why = "since each half of them is moved by differences within the other"
+        if sampler.crossovers == 1 and 2 * dimensions > fewest:
+            # Whole differences never lead out of the plane that the chains span.
+            fewest, why = 2 * dimensions, "twice the number of parameters, to span them all"
+    if sampler.chains < fewest:
+        raise SettingError(
+            "sampler.chains",
+            f"is {sampler.chains}, but {sampler.method} needs at least {fewest}, {why}. "
+            'Raise it, or use method = "dream-zs".',
+        )

@@ -16,7 +16,12 @@ from dream_mpi.text import read_text
 Override = tuple[tuple[str, ...], Any]
 
 _PATHS = (("output",), ("data", "file"))
-_FUNCTIONS = (("model", "python"),)
+FUNCTIONS = (
+    ("model", "python"),
+    ("prior", "python"),
+    ("prior", "draw"),
+    ("prior", "constraints"),
+)
 _AS_GIVEN = (("model", "options"), ("data", "values"))  # may hold any live object
 
 
@@ -96,12 +101,12 @@ def _tidy(value: Any, key: tuple[str, ...], folder: Path) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if isinstance(value, list | tuple):
-        return [_tidy(entry, (*key, ""), folder) for entry in value]
+        return [_tidy(entry, key if key in FUNCTIONS else (*key, ""), folder) for entry in value]
     if key in _PATHS and isinstance(value, str | os.PathLike):
         if not os.fspath(value).strip():
             raise SettingError(".".join(key), "is empty. Give a path.")
         return _absolute(value, folder)
-    if key in _FUNCTIONS and isinstance(value, str):
+    if key in FUNCTIONS and isinstance(value, str):
         file, _, function = value.rpartition(":")
         if file.endswith(".py"):
             return f"{_absolute(file, folder)}:{function}"

@@ -1,6 +1,6 @@
 """The keys of a run file, with their types and defaults.
 
-Tables whose keys vary (priors, sigma, starting points) are checked by the code that uses them.
+Values whose form varies (priors, nuisance variables, starts) are checked where they are used.
 """
 
 from __future__ import annotations
@@ -9,7 +9,17 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from dream_mpi.config.values import AutoOrBool, Columns, Duration, Input, Numbers, Whole
+from dream_mpi.config.methods import METHODS, Method
+from dream_mpi.config.values import (
+    AutoOrBool,
+    Columns,
+    Duration,
+    Input,
+    MethodName,
+    Numbers,
+    Texts,
+    Whole,
+)
 
 
 class Table(BaseModel):
@@ -18,13 +28,19 @@ class Table(BaseModel):
 
 class ModelSettings(Table):
     python: str | None = None
-    builtin: Literal["hymod", "lotka_volterra"] | None = None
+    builtin: Literal["hymod", "hmodel", "sacsma", "lotka_volterra", "bma"] | None = None
     vectorized: bool = False
     options: dict[str, Any] = {}
     stochastic: bool | None = None
     block: Whole = Field(default=16, ge=1)
     on_error: Literal["reject", "abort"] = "reject"
     store: bool = False
+
+
+class PriorSettings(Table):
+    python: str | None = None
+    draw: str | None = None
+    constraints: Texts = []
 
 
 class DataSettings(Table):
@@ -34,15 +50,36 @@ class DataSettings(Table):
     inputs: dict[str, Input] = {}
     scale: float = 1.0
     spinup: Whole = Field(default=0, ge=0)
+    training: Whole | None = Field(default=None, ge=1)
     missing: Numbers = []
     skip: Whole = Field(default=0, ge=0)
     delimiter: Literal[",", ";", "\t", "|", " "] | None = None
     decimal: Literal[".", ","] | None = None
 
 
-class LikelihoodSettings(Table):
-    kind: Literal["log", "density", "gaussian", "lognormal"] = "log"
+class SeriesSettings(Table):
+    kind: Any = "log"
     sigma: Any = None
+    sigma_slope: Any = None
+    sigma_of: Literal["simulated", "observed"] | None = None
+    phi: Any = None
+    phi2: Any = None
+    phi3: Any = None
+    phi4: Any = None
+    beta: Any = None
+    xi: Any = None
+    nu: Any = None
+    bias: Any = None
+    boxcox: Any = None
+    boxcox_shift: Any = None
+    dispersion: Any = None
+    limit: Any = None
+    limit_slope: Any = None
+    shaping: Any = None
+
+
+class LikelihoodSettings(SeriesSettings):
+    series: list[SeriesSettings] | None = None
 
 
 class UntilSettings(Table):
@@ -53,7 +90,7 @@ class UntilSettings(Table):
 
 
 class SamplerSettings(Table):
-    method: Literal["dream-mix", "dream-zs", "mt-dream-zs", "smc"] = "dream-mix"
+    method: MethodName = "dream-mix"
     chains: Whole = Field(default=8, ge=1, le=100_000)
     generations: Whole = Field(default=5000, ge=1, le=10**9)
     warmup: Whole | None = Field(default=None, ge=0)
@@ -75,9 +112,29 @@ class SamplerSettings(Table):
     jump_scale: float = Field(default=1.0, gt=0)
     jitter: float = Field(default=0.1, ge=0, le=1)
     noise: float = Field(default=1e-12, ge=0)
+    bounds: Literal["reject", "fold", "reflect", "bound"] = "reject"
+    outlier: Literal["none", "iqr", "grubbs", "peirce", "chauvenet"] = "none"
+    random_swap: float = Field(default=0.1, gt=0, le=1)
+    proposal_sd: Numbers | None = None
     archive: Literal["frozen", "growing"] = "frozen"
     archive_start: Whole | None = Field(default=None, ge=3, le=10**7)
+    archive_jumps: float = Field(default=0.5, ge=0, le=1)
     archive_every: Whole = Field(default=10, ge=1, le=10_000)
+
+    @property
+    def about(self) -> Method:
+        return METHODS[self.method]
+
+    @property
+    def at_a_time(self) -> int:
+        """The most points that can be with the workers at once, without look-ahead."""
+        moving = (self.chains + 1) // 2 if self.about.family == "halves" else self.chains
+        return self.samples or moving * (self.tries or 1)
+
+
+class PredictionSettings(Table):
+    draws: Whole = Field(default=1000, ge=0, le=10**6)
+    level: float = Field(default=0.95, gt=0, lt=1)
 
 
 class CheckpointSettings(Table):
@@ -92,7 +149,9 @@ class Settings(Table):
     progress: Duration | None = None
     model: ModelSettings
     parameters: dict[str, dict[str, Any]]
+    prior: PriorSettings = PriorSettings()
     data: DataSettings | None = None
     likelihood: LikelihoodSettings = LikelihoodSettings()
     sampler: SamplerSettings = SamplerSettings()
+    prediction: PredictionSettings | None = None
     checkpoint: CheckpointSettings = CheckpointSettings()

@@ -71,6 +71,8 @@ def _explain(error: Mapping[str, Any], path: list[str]) -> str:
 
 def _offer_key(path: list[str]) -> str:
     keys = [key.split(".") for key in known_keys()]
+    if path[:2] == ["likelihood", "series"]:  # whose tables have the keys of [likelihood]
+        path = [path[0], path[-1]]
     siblings = [key[-1] for key in keys if key[:-1] == path[:-1]]
     offer = suggest(path[-1], siblings)
     homes = [key[:-1] for key in keys if key[-1] == path[-1]]

@@ -8,6 +8,9 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, PlainValidator
 
+from dream_mpi.config.methods import METHODS
+from dream_mpi.errors import suggest
+
 _SECONDS = {"d": 86400, "h": 3600, "ms": 1e-3, "min": 60, "m": 60, "s": 1}
 _PART = r"(\d+\.?\d*|\.\d+)\s*(d|h|ms|min|m|s)\s*"
 
@@ -64,6 +67,12 @@ def _auto_or_bool(value: object) -> object:
     raise ValueError(f'must be "auto", true or false, not {value!r}.')
 
 
+def _method(value: object) -> object:
+    if isinstance(value, str) and value in METHODS:
+        return value
+    raise ValueError(f"{value!r} is not known. {suggest(str(value), METHODS)}")
+
+
 def _listed(value: object) -> object:
     return value if isinstance(value, list) else [value]
 
@@ -73,4 +82,6 @@ Duration = Annotated[float, BeforeValidator(parse_duration)]
 Whole = Annotated[int, BeforeValidator(_whole)]
 Columns = Annotated[Any, PlainValidator(_columns)]
 Input = Annotated[Any, PlainValidator(_input)]
+MethodName = Annotated[str, BeforeValidator(_method)]
+Texts = Annotated[list[str], BeforeValidator(_listed)]
 Numbers = Annotated[list[float], BeforeValidator(_listed)]

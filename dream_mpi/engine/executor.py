@@ -19,6 +19,10 @@ class Executor(Protocol):
     workers: int
     waited: float  # seconds that rank 0 spent in the model, or asleep
 
+    @property
+    def is_busy(self) -> bool:
+        """Whether some batch has not been collected."""
+
     def dispatch(self, queue: Requests) -> Requests:
         """Takes what it has room for from the front of the queue, and returns the rest."""
 

@@ -9,18 +9,18 @@ from dream_mpi.engine.keeper import Keeper
 from dream_mpi.engine.lookahead import LookAhead
 from dream_mpi.engine.tally import Tally
 from dream_mpi.models.base import Outcome
-from dream_mpi.samplers.base import Requests, Sampler
+from dream_mpi.samplers.base import NOTHING, Asker, Requests
 
 
 class Engine:
     def __init__(
         self,
-        sampler: Sampler,
+        sampler: Asker,
         executor: Executor,
         tally: Tally,
-        keeper: Keeper | None,
-        lookahead: LookAhead | None,
-        lost: Requests,
+        keeper: Keeper | None = None,
+        lookahead: LookAhead | None = None,
+        lost: Requests = NOTHING,
     ) -> None:
         """`lost` are points that `keeper` needs run again."""
         self._sampler, self._executor, self._tally = sampler, executor, tally
@@ -65,4 +65,4 @@ class Engine:
             if self._keeper is not None:
                 outcome = self._keeper.intercept(outcome)
             if self._tally.admit(outcome):
-                self._sampler.tell(outcome.tickets, outcome.values)
+                self._sampler.tell(outcome.tickets, outcome.values, outcome.outputs)

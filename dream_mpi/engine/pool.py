@@ -48,6 +48,10 @@ class Pool:
         return len(self._idle)
 
     @property
+    def is_busy(self) -> bool:
+        return self._points > 0
+
+    @property
     def seconds_a_point(self) -> float:
         """Infinite until measured."""
         return self._cost.per_point

@@ -24,6 +24,10 @@ class SerialExecutor:
         self._since: float | None = None
         self.waited = 0.0
 
+    @property
+    def is_busy(self) -> bool:
+        return self._batch is not None
+
     def dispatch(self, queue: Requests) -> Requests:
         if self._batch is not None:
             return queue

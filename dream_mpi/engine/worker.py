@@ -6,7 +6,7 @@ import socket
 import time
 import traceback
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Mapping
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,11 +18,12 @@ from dream_mpi.engine.link import Link, Message, Tag, nap
 from dream_mpi.engine.shelf import Shelf
 from dream_mpi.engine.stop import Deadline, Stop
 from dream_mpi.errors import DreamError, SettingError
-from dream_mpi.models.base import GUESS_STRIDE
+from dream_mpi.models.base import PREDICTION_TICKETS
 from dream_mpi.models.evaluator import Evaluator
-from dream_mpi.models.load import loaded_model
+from dream_mpi.models.load import load_model
 from dream_mpi.problem.definition import Problem
 from dream_mpi.storage.names import TICKETS
+from dream_mpi.user_code import Function, UserCode
 
 
 class Setup(NamedTuple):
@@ -33,7 +34,7 @@ class Setup(NamedTuple):
 
 
 class Worker:
-    def __init__(self, link: Link, stop: Stop, live: Callable[..., Any] | None) -> None:
+    def __init__(self, link: Link, stop: Stop, live: Mapping[str, Function]) -> None:
         self._link, self._stop, self._live = link, stop, live
         self._inbox: deque[Message] = deque()
         self._waits = deque([0.0], maxlen=3)  # the last few; the shortest is a safe guess
@@ -62,8 +63,8 @@ class Worker:
         if self._halted:
             return
         self._stop.set_deadline(setup.deadline)
-        loading = loaded_model(setup.problem, self._live)
-        if (model := self._stop.unless_stopped(stack.enter_context, loading)) is None:
+        code = stack.enter_context(UserCode(self._live))
+        if (model := self._stop.unless_stopped(load_model, setup.problem, code)) is None:
             return
         evaluator = Evaluator(model, setup.problem, setup.seed)
         shelf = Shelf(self._link.rank, setup.problem.likelihood.shape)
@@ -109,9 +110,9 @@ class Worker:
         outcome = self._stop.unless_stopped(evaluator, rows[:, 0].astype(np.int64), rows[:, 1:])
         if outcome is None:
             return
-        send_outputs = setup.problem.model.store
+        send_outputs = setup.problem.model.store or int(rows[0, 0]) in PREDICTION_TICKETS
         quick = outcome.seconds < setup.hold_below * len(rows)
-        if send_outputs and quick and outcome.tickets.max() < GUESS_STRIDE:
+        if send_outputs and quick and outcome.tickets.max() < PREDICTION_TICKETS.start:
             shelf.add(outcome)
             send_outputs = False
         if send_outputs or outcome.failures:

@@ -38,7 +38,7 @@ def forecast(plan: Plan, cost: float, ranks: int | None) -> Iterator[str]:
     yield f"On {plural(ranks, 'rank')}, these settings take {taking(sampler, ranks)}."
     if ranks > served:
         yield f"Rank 0 can keep only some {served:,} busy with a model this quick."
-    proper = all(marginal.family is not None for marginal in plan.prior.marginals)
+    proper = not (any(plan.prior.obstacles_to_drawing()) or plan.problem.likelihood.is_ranked)
     options = _options(max(min(ranks, served) - 1, 1), d, proper)
     best = min(options, key=lambda option: wall_time(option, d, cost, ranks))
     words = [f"sampler.{key}={value}" for key, value in best.model_dump(exclude_unset=True).items()]
@@ -74,6 +74,8 @@ def wall_time(sampler: SamplerSettings, d: int, cost: float, ranks: int) -> floa
     if sampler.samples is None:
         in_turn = sampler.generations * min(tries, 2)
         each = workers / (sampler.chains * tries)
-        if sampler.lookahead and each > 1 and tries == 1:
+        if sampler.about.family == "halves":
+            in_turn *= 2
+        elif sampler.lookahead and each > 1 and tries == 1:
             in_turn /= 1 + math.log2(each)  # a little below the one measured speed-up
     return max(runs * cost / workers, in_turn * cost, runs * COORDINATION_SECONDS)

@@ -38,7 +38,7 @@ def check(request: Request, ranks: int | None = None) -> Iterator[str]:
             found = plan.problem.observations
             yield f"Settings: {plan.describe()}."
             yield from found.notes
-            yield from (f"Warning: {warning}" for warning in found.warnings)
+            yield from (f"Warning: {warning}" for warning in (*found.warnings, *plan.warnings))
             evaluator = Evaluator(plan.model, plan.problem, plan.seed)
             points = _trial_points(plan)
             trials = _try_model(plan, evaluator, points)

@@ -8,14 +8,20 @@ from collections.abc import Mapping
 from importlib import metadata
 from typing import Any
 
+import numpy as np
+
 from dream_mpi import __version__
+from dream_mpi.analysis.acceptable import acceptable_part
+from dream_mpi.analysis.gelman_rubin import Trace, trace
+from dream_mpi.analysis.prediction import Prediction
 from dream_mpi.analysis.running import RunningMoments
-from dream_mpi.analysis.summary import stored_chains, summarise
+from dream_mpi.analysis.summary import NOT_JUDGED, has_chains, stored_chains, summarise
 from dream_mpi.problem.definition import Problem
+from dream_mpi.problem.layout import Layout
 from dream_mpi.storage.files import write_json
 from dream_mpi.storage.folder import OutputFolder
 from dream_mpi.storage.history import History
-from dream_mpi.storage.result_file import write_result
+from dream_mpi.storage.result_file import Groups, write_result
 
 PACKAGES = ("numpy", "scipy", "h5py", "h5netcdf", "mpi4py", "arviz-stats")
 QUICK_VALUES = 500_000  # the most that can be analysed in the second or so that a stop allows
@@ -32,9 +38,14 @@ def versions() -> dict[str, str]:
 
 
 def write_finished(
-    folder: OutputFolder, problem: Problem, record: Mapping[str, Any], history: History
+    folder: OutputFolder,
+    problem: Problem,
+    record: Mapping[str, Any],
+    history: History,
+    prediction: Prediction | None,
 ) -> dict[str, Any]:
     """Returns the summary. It is written last: it is the sign that the result is there."""
+    history = acceptable_part(history, record["ranked"])
     settings = dict(record["settings"])
     # `until` may have changed on the way, so the generation that it led to stands in for it.
     sampler = {key: value for key, value in settings["sampler"].items() if key != "until"}
@@ -48,8 +59,18 @@ def write_finished(
         "settings": json.dumps(settings),
         "model_edits": json.dumps(record["model_edits"]),
     }
-    write_result(folder.result, history, problem, stored_chains(sampler), attributes)
-    summary = summarise(record, history, "finished")
+    further: Groups = dict(prediction.groups) if prediction else {}
+    if (found := _trace(record, history)) is not None:
+        further["convergence"] = {
+            "generation": (("generation",), found.generations),
+            "parameter": (("parameter",), np.array(problem.layout.labels, dtype=object)),
+            "gelman_rubin": (("generation", "parameter"), found.each),
+            "gelman_rubin_multivariate": (("generation",), found.joint),
+        }
+    write_result(folder.result, history, problem, stored_chains(sampler), attributes, further)
+    summary = summarise(record, history, "finished", found)
+    if prediction is not None:
+        summary["prediction"] = prediction.summary
     write_json(folder.summary, summary)
     return summary
 
@@ -57,7 +78,23 @@ def write_finished(
 def write_stopped(
     folder: OutputFolder, record: Mapping[str, Any], history: History, moments: RunningMoments
 ) -> dict[str, Any]:
-    few = moments.values <= QUICK_VALUES
-    summary = summarise(record, history, "stopped", None if few else moments)
+    if moments.values <= QUICK_VALUES:
+        summary = summarise_unfinished(record, history, with_trace=False)
+    elif record["ranked"]:  # the moments may hold draws that are none of the posterior
+        summary = summarise(record, History(), "stopped") | {"quick": True, "verdict": NOT_JUDGED}
+    else:
+        summary = summarise(record, history, "stopped", quick=moments)
     write_json(folder.summary, summary)
     return summary
+
+
+def summarise_unfinished(
+    record: Mapping[str, Any], history: History, with_trace: bool = True
+) -> dict[str, Any]:
+    history = acceptable_part(history, record.get("ranked", False))
+    return summarise(record, history, "stopped", _trace(record, history) if with_trace else None)
+
+
+def _trace(record: Mapping[str, Any], history: History) -> Trace | None:
+    sampler, layout = record["settings"]["sampler"], Layout.from_record(record["layout"])
+    return trace(history, sampler, layout.dimensions) if has_chains(sampler) else None

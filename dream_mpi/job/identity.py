@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from dream_mpi.config.schema import Settings
+from dream_mpi.config.schema import SamplerSettings, Settings
 from dream_mpi.models.base import Model
 from dream_mpi.problem.definition import Problem
+from dream_mpi.user_code import LIVE
 
 SOURCE = "model source: "
 DATA = "data: "
@@ -28,7 +29,7 @@ def identify(
     tables = {
         "seed": settings.seed,
         "model": {
-            "python": (settings.model.python or "").rpartition(":")[2],
+            "python": _name(settings.model.python) or "",
             "builtin": settings.model.builtin,
             "options": settings.model.options,
             "vectorized": model.vectorized,
@@ -37,21 +38,36 @@ def identify(
             "store": settings.model.store if model.block else None,
         },
         "parameters": settings.parameters,
-        "likelihood": settings.likelihood.model_dump(),
+        "prior": {
+            "python": _name(settings.prior.python),
+            "draw": _name(settings.prior.draw),
+            "constraints": list(map(_name, settings.prior.constraints)) or None,
+        },
+        "likelihood": settings.likelihood.model_dump(exclude_none=True),
         "sampler": settings.sampler.model_dump(exclude=_FREE),
     }
     found = dict(_flatten(plain(tables)))
     found["order of the parameters"] = list(settings.parameters)
     found |= {f"{SOURCE}{name}": digest for name, digest in sources.items()}
     found |= {f"{DATA}input {name}": _digest(values) for name, values in inputs.items()}
+    for column, values in problem.observations.columns.items():
+        found[f"{DATA}column {column}"] = _digest(values)
     if observed is not None:
         found[f"{DATA}the observations"] = _digest(observed)
     return found
 
 
+def _name(reference: str | None) -> str | None:
+    """Of a function, without the place of its file."""
+    return reference and ("" if reference.startswith(LIVE) else reference.rpartition(":")[2])
+
+
 def changes(earlier: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
     """One line for each difference."""
     lines = []
+    # A run from before a setting existed had what is now its default.
+    defaults = {"sampler": SamplerSettings().model_dump(exclude=_FREE)}
+    earlier = dict(_flatten(defaults)) | dict(earlier)
     for key in dict.fromkeys((*earlier, *now)):
         before, after = earlier.get(key, _ABSENT), now.get(key, _ABSENT)
         if before == after:
@@ -67,6 +83,9 @@ def changes(earlier: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
 def recorded(settings: Settings) -> dict[str, Any]:
     """The settings in plain JSON types; `dream_mpi.run` takes them back."""
     tables: dict[str, Any] = plain(settings.model_dump(exclude_none=True))
+    if settings.likelihood.series is not None:  # in which a key that is left out is inherited
+        given = (table.model_dump(exclude_unset=True) for table in settings.likelihood.series)
+        tables["likelihood"]["series"] = plain(list(given))
     if settings.data is not None and settings.data.values is not None:
         values = np.ma.filled(np.ma.array(settings.data.values, dtype=np.float64), np.nan)
         tables["data"]["values"] = values.tolist() if values.size <= 10_000 else _digest(values)

@@ -21,11 +21,13 @@ from dream_mpi.job.deadline import find_deadline
 from dream_mpi.job.finish import write_finished, write_stopped
 from dream_mpi.job.log import Log
 from dream_mpi.job.plan import Plan, planned
+from dream_mpi.job.predicting import make_prediction
 from dream_mpi.job.progress import position
 from dream_mpi.job.request import Request
 from dream_mpi.job.result import Result
 from dream_mpi.job.resume import check_resume, model_edits, needs_no_more
 from dream_mpi.job.sampling import Sampling
+from dream_mpi.job.stage import Stages, Stopped
 from dream_mpi.models.evaluator import Evaluator
 from dream_mpi.storage.checkpoint import Checkpoint, read_checkpoint
 from dream_mpi.storage.files import to_json
@@ -106,7 +108,9 @@ class Lead:
         if summary is None or summary["status"] != "finished" or not folder.result.exists():
             return None
         newly_stored = plan.settings.model.store and not record["settings"]["model"]["store"]
-        if newly_stored or not needs_no_more(plan, checkpoint):
+        asked = plan.prediction if plan.settings.prediction and summary["draws"] else None
+        newly_asked = asked and asked.model_dump() != summary.get("prediction", {}).get("settings")
+        if newly_stored or newly_asked or not needs_no_more(plan, checkpoint):
             return None
         result = Result(folder.path, summary)
         self._log.say(str(result))
@@ -121,7 +125,7 @@ class Lead:
         log.say(f"dream_mpi {__version__}: {plan.describe()}, {where}.")
         for note in plan.problem.observations.notes:
             log.say(note)
-        for warning in plan.problem.observations.warnings:
+        for warning in (*plan.problem.observations.warnings, *plan.warnings):
             log.warn(warning)
         if ranks > plan.useful_ranks:
             log.warn(plan.advice_for(ranks))
@@ -151,7 +155,11 @@ class Lead:
         try:
             alone = crew is None and self._request.own_process
             with stop.rescued_by(rescue) if alone else nullcontext():
-                complete = sampling.run()
+                if complete := sampling.run():
+                    stages = Stages(plan, folder, executor, stop, self._log)
+                    prediction = make_prediction(plan, sampling.history, stages, stop)
+        except Stopped:
+            complete = False
         except DreamError:
             if sampling.saved_last:
                 stopped()
@@ -162,11 +170,11 @@ class Lead:
 
         summary = None
         if complete:
-            if crew is not None and isinstance(executor, Pool) and executor.idle < executor.workers:
+            if crew is not None and isinstance(executor, Pool) and executor.is_busy:
                 crew.grace += 20 * executor.seconds_a_point  # for the last guesses to end
             if resumed and resumed.record["evaluations"] == sampling.record["evaluations"]:
                 stop.set_deadline(None)  # only the analysis is left, and it cannot be done in parts
-            arguments = folder, plan.problem, sampling.record, sampling.history
+            arguments = folder, plan.problem, sampling.record, sampling.history, prediction
             summary = stop.unless_stopped(write_finished, *arguments)
         return self._conclude(folder, summary or stopped())
 

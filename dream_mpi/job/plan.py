@@ -9,20 +9,23 @@ from dataclasses import dataclass
 from typing import Any
 
 from dream_mpi.config.resolve import resolve
-from dream_mpi.config.schema import Settings
+from dream_mpi.config.schema import PredictionSettings, Settings
 from dream_mpi.errors import SettingError
 from dream_mpi.job.identity import identify
 from dream_mpi.job.request import Request
 from dream_mpi.models.base import Model
 from dream_mpi.models.fingerprint import source_digests
-from dream_mpi.models.load import loaded_model
+from dream_mpi.models.load import load_model
 from dream_mpi.problem.definition import Problem, define_problem
+from dream_mpi.problem.own_prior import functions_named
 from dream_mpi.problem.prior import Prior
-from dream_mpi.samplers.dream_zs import DreamZS
+from dream_mpi.samplers.chains import Chains
 from dream_mpi.samplers.initial import Initial
+from dream_mpi.samplers.make import make_sampler
 from dream_mpi.samplers.smc import SMC
 from dream_mpi.storage.collective import has_mpio
 from dream_mpi.text import plural
+from dream_mpi.user_code import UserCode
 
 QUICK_MODEL_SECONDS = 0.1  # workers with a slower model would keep a meeting waiting
 
@@ -44,9 +47,7 @@ class Plan:
     @property
     def useful_ranks(self) -> int:
         """Rank 0, and a worker for each batch that can be outstanding at one time."""
-        sampler = self.settings.sampler
-        points = sampler.samples or sampler.chains * (sampler.tries or 1)
-        return 1 + math.ceil(points / (self.model.block or 1))
+        return 1 + math.ceil(self.settings.sampler.at_a_time / (self.model.block or 1))
 
     def advice_for(self, ranks: int) -> str:
         """For a job with more ranks than are fully used."""
@@ -54,6 +55,8 @@ class Plan:
         fate = "can only look ahead, which gains less" if self.looks_ahead else "will be idle"
         chains, tries = math.ceil(points / (sampler.tries or 1)), math.ceil(points / sampler.chains)
         cure = f"sampler.chains={chains}, or with sampler.method=mt-dream-zs sampler.tries={tries}"
+        if sampler.about.family == "halves":
+            cure = f"sampler.chains={2 * chains}"
         return (
             f"these settings can fully use {self.useful_ranks} ranks, so "
             f"{ranks - self.useful_ranks} of the {ranks} {fate}. A new run would use all with "
@@ -76,7 +79,25 @@ class Plan:
     @property
     def looks_ahead(self) -> bool:
         sampler = self.settings.sampler
-        return sampler.lookahead and sampler.samples is None and self.model.block is None
+        return sampler.lookahead and sampler.about.family == "archive" and self.model.block is None
+
+    @property
+    def warnings(self) -> list[str]:
+        """Those that bear on the result."""
+        if (rule := self.settings.sampler.bounds) in ("reject", "fold"):
+            return []
+        return [
+            f'sampler.bounds = "{rule}" distorts a posterior that comes near its bounds. '
+            '"reject" and "fold" are exact.'
+        ]
+
+    @property
+    def prediction(self) -> PredictionSettings | None:
+        """Unless it is asked for, only where it costs no run of the user's model."""
+        asked, model = self.settings.prediction, self.settings.model
+        if asked is None and self.problem.observations.count and (model.store or model.builtin):
+            asked = PredictionSettings()
+        return asked if asked and asked.draws else None
 
     def describe(self) -> str:
         sampler = self.settings.sampler
@@ -89,10 +110,11 @@ class Plan:
             )
         return f"{sampler.method}, {plural(self.problem.layout.dimensions, 'parameter')}, {budget}"
 
-    def sampler(self) -> DreamZS | SMC:
-        kind = SMC if self.settings.sampler.method == "smc" else DreamZS
-        in_step = self.model.block is not None
-        return kind(self.settings.sampler, self.prior, self.initial, self.seed, in_step)
+    def sampler(self) -> Chains | SMC:
+        in_step, ranked = self.model.block is not None, self.problem.likelihood.is_ranked
+        return make_sampler(
+            self.settings.sampler, self.prior, self.initial, self.seed, in_step, ranked
+        )
 
 
 @contextmanager
@@ -108,16 +130,28 @@ def planned(
         )
     problem = define_problem(settings)
     settings = resolve(settings, problem.layout.dimensions, earlier)
-    prior = problem.prior()
-    start = settings.sampler.initial
-    if settings.sampler.method == "smc":
-        start = "prior"
-        for marginal in (marginal for marginal in prior.marginals if marginal.family is None):
-            raise SettingError(
-                marginal.key, "is improper, and smc starts from the prior. Give bounds or a prior."
-            )
-    initial = Initial(start, prior, problem.layout, settings.sampler.chains)
-    with loaded_model(problem, request.live) as model:
-        sources = source_digests(settings.model.python, request.live)
+    if settings.prediction is not None and not problem.observations.count:
+        raise SettingError("prediction", "needs a model that simulates [data]. Remove this table.")
+    with UserCode(request.live) as code:
+        prior, sampler = problem.prior(code), settings.sampler
+        if not sampler.about.has_chains:
+            _check_particles(sampler.method, problem, prior)
+        start = sampler.initial if sampler.about.has_chains else "prior"
+        initial = Initial(start, prior, problem.layout, sampler.chains)
+        model = load_model(problem, code)
+        sources = source_digests(code, settings.model.python) if settings.model.python else {}
+        for key, reference in functions_named(settings.prior):
+            for name, digest in source_digests(code, reference).items():
+                label = f"{key}, {name}"
+                sources[label] = sources.get(label, "") + digest
         identity = identify(settings, problem, model, sources)
         yield Plan(settings, problem, prior, initial, model, identity)
+
+
+def _check_particles(method: str, problem: Problem, prior: Prior) -> None:
+    for key, obstacle in prior.obstacles_to_drawing():
+        raise SettingError(key, obstacle.format(method))
+    if problem.likelihood.is_ranked:
+        raise SettingError(
+            "sampler.method", f"{method} cannot follow limits of acceptability. Use chains."
+        )

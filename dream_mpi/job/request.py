@@ -4,20 +4,21 @@ from __future__ import annotations
 
 import os
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
 from dream_mpi.config.run_file import Override
 from dream_mpi.errors import SettingError
+from dream_mpi.user_code import Function
 
 
 @dataclass(frozen=True)
 class Request:
     source: str | os.PathLike[str] | Mapping[str, Any]
     overrides: Sequence[Override] = ()
-    live: Callable[..., Any] | None = None  # the model, if it is handed over in Python
+    live: Mapping[str, Function] = field(default_factory=dict)  # functions handed over in Python
     fresh: bool = False
     accept_model_change: bool = False
     quiet: bool = False

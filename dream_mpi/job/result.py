@@ -8,9 +8,12 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from dream_mpi.analysis.summary import format_summary, summarise
+from dream_mpi.analysis.acceptable import acceptable_part
+from dream_mpi.analysis.diagnosis import diagnose
+from dream_mpi.analysis.summary import format_summary
 from dream_mpi.arrays import Floats
 from dream_mpi.errors import InputError
+from dream_mpi.job.finish import summarise_unfinished
 from dream_mpi.problem.layout import Layout
 from dream_mpi.storage.checkpoint import Checkpoint, read_checkpoint
 from dream_mpi.storage.folder import OutputFolder
@@ -52,7 +55,41 @@ class Result:
     @cached_property
     def simulations(self) -> Floats | None:
         """With `model.store`, once finished: each draw's model output, as (chain, draw, ...)."""
-        return self._group("simulations").get("output") if self.status == "finished" else None
+        return self._finished("simulations").get("output")
+
+    @property
+    def mode(self) -> dict[str, float] | None:
+        """The stored draw with the highest posterior density, by label."""
+        return self.summary["best"]["parameters"] if self.summary["best"] else None
+
+    @cached_property
+    def prediction(self) -> dict[str, Floats]:
+        """Once finished: the `mean` simulation, and the intervals' ends, for each data row."""
+        return self._finished("prediction")
+
+    @cached_property
+    def log_likelihood(self) -> Floats | None:
+        """Of each fitted observation, as (chain, draw, observation), for the prediction's draws."""
+        return self._finished("log_likelihood").get("observed")
+
+    @cached_property
+    def history(self) -> dict[str, dict[str, Floats]]:
+        """Once finished: the groups `sampler` and `convergence`, with their coordinates."""
+        return {name: self._finished(name, coordinates=True) for name in ("sampler", "convergence")}
+
+    def diagnose(
+        self, quantile: float = 0.025, accuracy: float = 0.01, probability: float = 0.95
+    ) -> dict[str, dict[str, Floats]]:
+        """For each label and chain: `autocorrelation` to lag 50, the `geweke` score, and Raftery
+        and Lewis's `burn_in`, `needed` and `dependence` for these three arguments."""
+        if not self.posterior:
+            raise InputError(f"There are no draws to diagnose. {self.summary['verdict']}")
+        draws = (
+            (name, values) if values.ndim == 2 else (f"{name}[{i}]", values[..., i])
+            for name, values in self.posterior.items()
+            for i in range(values[0, 0].size)
+        )
+        return diagnose(draws, quantile, accuracy, probability)
 
     @cached_property
     def settings(self) -> dict[str, Any]:
@@ -74,10 +111,18 @@ class Result:
             raise InputError(f"{self.folder} has neither result.nc nor a checkpoint. Run it again.")
         return checkpoint
 
+    def _finished(self, name: str, coordinates: bool = False) -> dict[str, Floats]:
+        return (
+            read_group(self._files.result, name, coordinates) if self.status == "finished" else {}
+        )
+
     def _group(self, name: str) -> dict[str, Floats]:
         if self.status == "finished":
             return read_group(self._files.result, name)
-        rows = self._checkpoint.history.read("draws")[: self.summary["draws"]]
+        ranked = self._checkpoint.record.get("ranked", False)
+        rows = acceptable_part(self._checkpoint.history, ranked).read("draws")[
+            : self.summary["draws"]
+        ]
         if not len(rows):
             return {}
         rows, layout = rows.swapaxes(0, 1), Layout.from_record(self._checkpoint.record["layout"])
@@ -86,6 +131,7 @@ class Result:
     def _detach(self) -> None:
         """Reads everything now, since the folder is about to go."""
         _ = self.posterior, self.sample_stats, self.simulations
+        _ = self.prediction, self.log_likelihood, self.history
         del self.settings["output"]
         self.__dict__.pop("_checkpoint", None)
         self.folder = None
@@ -108,5 +154,5 @@ def load(folder: str | os.PathLike[str]) -> Result:
                 f"{folder} holds no summary.json and no checkpoint. Name the output folder of a "
                 "run; one that has only just begun has saved nothing yet."
             )
-        summary = summarise(checkpoint.record, checkpoint.history, "stopped")
+        summary = summarise_unfinished(checkpoint.record, checkpoint.history)
     return Result(files.path, summary)

@@ -44,7 +44,7 @@ def model_edits(plan: Plan, resumed: Checkpoint | None) -> list[int]:
 def needs_no_more(plan: Plan, checkpoint: Checkpoint) -> bool:
     """For a run that was finished: whether these settings would have ended it there too."""
     sampler, record = plan.settings.sampler, checkpoint.record
-    if sampler.method == "smc" or record["generation"] == sampler.generations:
+    if not sampler.about.has_chains or record["generation"] == sampler.generations:
         return True
     earlier = record["settings"]["sampler"]
     converged = record["generation"] < earlier["generations"]

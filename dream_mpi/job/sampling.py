@@ -23,7 +23,7 @@ from dream_mpi.job.status import StatusWriter
 from dream_mpi.job.stopwatch import Stopwatch
 from dream_mpi.job.until import has_converged, next_check
 from dream_mpi.samplers.base import NOTHING
-from dream_mpi.samplers.dream_zs import DreamZS
+from dream_mpi.samplers.chains import Chains
 from dream_mpi.storage.checkpoint import Checkpoint, CheckpointWriter
 from dream_mpi.storage.files import WriteError
 from dream_mpi.storage.folder import OutputFolder
@@ -58,7 +58,7 @@ class Sampling:
             if (lost := keeper.recover(self.history)).size:
                 log.say(f"Running {plural(lost.size, 'point')} again, for their stored output.")
         self._lookahead = None
-        if isinstance(self._sampler, DreamZS) and isinstance(executor, Pool) and plan.looks_ahead:
+        if isinstance(self._sampler, Chains) and isinstance(executor, Pool) and plan.looks_ahead:
             if executor.workers >= plan.useful_ranks:
                 self._lookahead = LookAhead(self._sampler, executor, plan.useful_ranks - 1)
                 if resumed is not None and keeper is None:
@@ -68,11 +68,15 @@ class Sampling:
         self._saver = Saver(plan, writer, keeper, pool)
         self._status = StatusWriter(folder.status, executor, layout)
         self._watch = Stopwatch(executor, resumed.record if resumed else None)
-        self._fixed = {
+        self._fixed: dict[str, Any] = {
             "settings": recorded(settings),
             "identity": plan.identity,
             "layout": layout.as_record(),
             "model_edits": model_edits(plan, resumed),
+            "discrete": [layout.labels[column] for column in plan.prior.space.discrete],
+            "ranked": plan.problem.likelihood.is_ranked,
+            "observations": plan.problem.observations.count,
+            "warnings": plan.warnings,
         }
         self._saved_results = self._engine.results
         self._warned = False
@@ -91,14 +95,14 @@ class Sampling:
         display = Display(self._log, self._plan.settings.progress)
         try:
             with self._status.publishing(self._figures()):
-                if isinstance(self._sampler, DreamZS):
+                if isinstance(self._sampler, Chains):
                     return self._run_chains(self._sampler, display)
                 return self._work_and_save(display)
         finally:
             display.close()
             self._log.flush()
 
-    def _run_chains(self, sampler: DreamZS, display: Display) -> bool:
+    def _run_chains(self, sampler: Chains, display: Display) -> bool:
         settings, earliest = self._plan.settings.sampler, sampler.furthest
         while True:
             sampler.limit = next_check(settings, earliest)
@@ -106,7 +110,7 @@ class Sampling:
                 return False
             if sampler.limit == settings.generations:
                 return True
-            if has_converged(settings, self.history, self._plan.problem.layout):
+            if has_converged(self._plan, self.history):
                 return True
             earliest = sampler.limit + 1
 

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from dream_mpi.analysis.acceptable import acceptable_part
 from dream_mpi.analysis.estimates import mixing, parameter_draws
 from dream_mpi.analysis.verdict import meets
 from dream_mpi.config.schema import SamplerSettings
-from dream_mpi.problem.layout import Layout
+from dream_mpi.job.plan import Plan
 from dream_mpi.storage.history import History
 
 # All chains must meet for a check, so checks are some way apart. Their cost, and the run's excess
@@ -24,8 +25,16 @@ def next_check(settings: SamplerSettings, earliest: int) -> int:
     return min(generation, settings.generations)
 
 
-def has_converged(settings: SamplerSettings, history: History, layout: Layout) -> bool:
+def has_converged(plan: Plan, history: History) -> bool:
+    settings, dimensions = plan.settings.sampler, plan.problem.layout.dimensions
     assert settings.until is not None
-    criteria = settings.until.model_dump()
-    columns = parameter_draws(history, settings.chains, layout.dimensions)
-    return all(meets(mixing(draws), criteria) for draws in columns)
+    history = acceptable_part(history, plan.problem.likelihood.is_ranked)
+    if not history.length("draws"):
+        return False
+    criteria, judged = settings.until.model_dump(), 0
+    for column, draws in enumerate(parameter_draws(history, settings.chains, dimensions)):
+        if column not in plan.prior.space.discrete or draws.min() < draws.max():
+            if not meets(mixing(draws), criteria):
+                return False
+            judged += 1
+    return judged > 0

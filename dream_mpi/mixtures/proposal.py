@@ -34,7 +34,7 @@ def most_components(dimensions: int) -> int:
 
 def packed_size(dimensions: int) -> int:
     d = dimensions
-    if d > MAX_DIMENSIONS:
+    if not 0 < d <= MAX_DIMENSIONS:
         return 0
     return 2 + 8 * d + MAX_BENDS * (1 + 2 * d) + (most_components(d) + 1) * (3 + d + d * d)
 

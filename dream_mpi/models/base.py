@@ -26,6 +26,8 @@ CAUSES = ("exception", "nan", "shape")
 
 # A look-ahead evaluation travels under its ticket plus a multiple of this.
 GUESS_STRIDE = 2**44
+# The runs made after sampling have tickets, and so random numbers, of their own.
+PREDICTION_TICKETS = range(2**43, 2**43 + 2**40)
 
 
 class Failure(NamedTuple):

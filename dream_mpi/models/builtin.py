@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,32 +13,12 @@ from dream_mpi.arrays import Floats
 from dream_mpi.config.values import is_number
 from dream_mpi.errors import SettingError, suggest
 from dream_mpi.models.base import Model
+from dream_mpi.models.watersheds import DEFAULTS, PARAMETERS, watershed
 from dream_mpi.native import core
 from dream_mpi.problem.definition import Problem
+from dream_mpi.problem.likelihoods.ensemble import Ensemble
 
 Simulator = Callable[[Floats], Floats]
-M3_PER_S_FROM_MM_PER_DAY_KM2 = 1000 / 86400
-
-
-def hymod(rain: Floats, evaporation: Floats, area: float | None = None) -> Simulator:
-    """Discharge in mm/d, or in m3/s if the catchment's area is given in km2."""
-    for name, series in (("rain", rain), ("evaporation", evaporation)):
-        if series.min() < 0:
-            raise SettingError(
-                f"data.inputs.{name}",
-                f"data row {series.argmin() + 1} is negative. HYMOD needs a value for every day.",
-            )
-    if area is not None and not (is_number(area) and 0 < area < math.inf):
-        raise SettingError("model.options.area", f"must be a number of km2 above 0, not {area!r}.")
-
-    def simulate(x: Floats) -> Floats:
-        discharge = np.empty((len(x), len(rain)))
-        core.hymod(x, rain, evaporation, discharge)
-        if area is not None:
-            discharge *= area * M3_PER_S_FROM_MM_PER_DAY_KM2
-        return discharge
-
-    return simulate
 
 
 def lotka_volterra(time: Floats) -> Simulator:
@@ -64,9 +45,10 @@ class Builtin(NamedTuple):
 
 
 BUILTINS = {
-    "hymod": Builtin(
-        hymod, ("Cmax", "b", "alpha", "Rs", "Rq"), ("rain", "evaporation"), ("area",), 1
-    ),
+    **{
+        name: Builtin(partial(watershed, name), parameters, ("rain", "evaporation"), ("area",), 1)
+        for name, parameters in PARAMETERS.items()
+    },
     "lotka_volterra": Builtin(
         lotka_volterra,
         ("alpha", "beta", "gamma", "delta", "prey0/hare0", "predator0/lynx0"),
@@ -78,14 +60,15 @@ BUILTINS = {
 
 
 def load_builtin(name: str, problem: Problem) -> Model:
+    if isinstance(problem.likelihood, Ensemble):
+        return Model(problem.likelihood.mean, "model.builtin", vectorized=True)
     builtin, inputs = BUILTINS[name], problem.observations.inputs
     if problem.observations.series != builtin.series:
         raise SettingError(
             "data.column",
             f"{name} simulates {builtin.series} series. Name as many columns here, "
-            'and set likelihood.kind to "gaussian" or "lognormal".',
+            'and set likelihood.kind to one such as "gaussian".',
         )
-    _check_known("model.options", problem.model.options, builtin.options, name)
     _check_known("data.inputs", inputs, builtin.inputs, name)
     for needed in builtin.inputs:
         key = f"data.inputs.{needed}"
@@ -95,9 +78,17 @@ def load_builtin(name: str, problem: Problem) -> Model:
             )
         if (gaps := np.flatnonzero(np.isnan(inputs[needed]))).size:
             raise SettingError(key, f"data row {gaps[0] + 1} is missing. Fill the gap.")
-    columns = _find_parameters(name, builtin, problem)
-    simulate = builtin.make(**inputs, **problem.model.options)
-    return Model(lambda x: simulate(x.take(columns, axis=1)), "model.builtin", vectorized=True)
+    options = dict(problem.model.options)
+    columns, fixed = _find_parameters(name, builtin, problem, options)
+    _check_known("model.options", options, builtin.options, name)
+    simulate = builtin.make(**inputs, **options)
+
+    def function(x: Floats) -> Floats:
+        if len(fixed):
+            x = np.hstack((x, np.broadcast_to(fixed, (len(x), len(fixed)))))
+        return simulate(x.take(columns, axis=1))
+
+    return Model(function, "model.builtin", vectorized=True)
 
 
 def _check_known(table: str, given: Mapping[str, Any], known: tuple[str, ...], name: str) -> None:
@@ -106,19 +97,31 @@ def _check_known(table: str, given: Mapping[str, Any], known: tuple[str, ...], n
             raise SettingError(f"{table}.{key}", f"{name} has no such key. {suggest(key, known)}")
 
 
-def _find_parameters(name: str, builtin: Builtin, problem: Problem) -> list[int]:
+def _find_parameters(
+    name: str, builtin: Builtin, problem: Problem, options: dict[str, Any]
+) -> tuple[list[int], Floats]:
+    """Each one's place in x followed by the fixed values, and those, taken out of `options`."""
     labels = problem.layout.labels[: problem.layout.model_dimensions]
     listing = f"{name} takes {', '.join(builtin.parameters).replace('/', ' or ')}"
-    columns = []
+    columns: list[int] = []
+    fixed: list[float] = []
     for spellings in builtin.parameters:
-        names = spellings.lower().split("/")
+        names, first = spellings.lower().split("/"), spellings.split("/")[0]
         found = [i for i, label in enumerate(labels) if label.lower() in names]
-        if not found:
+        key = next((key for key in options if key.lower() in names), None)
+        value: Any = DEFAULTS.get(first) if key is None else options.pop(key)
+        if key is not None and (found or not (is_number(value) and math.isfinite(value))):
             raise SettingError(
-                f"parameters.{spellings.split('/')[0]}", f"is missing. Add it: {listing}."
+                f"model.options.{key}", "fixes a parameter. Give a number, and no prior for it."
             )
-        columns.append(found[0])
+        if not found and value is None:
+            raise SettingError(
+                f"parameters.{first}", f"is missing. Add it, or fix it in model.options: {listing}."
+            )
+        columns.append(found[0] if found else len(labels) + len(fixed))
+        if not found:
+            fixed.append(value)
     for index, label in enumerate(labels):
         if index not in columns and label not in problem.noise_parameters:
             raise SettingError(f"parameters.{label}", f"is used by nothing. Remove it: {listing}.")
-    return columns
+    return columns, np.array(fixed, dtype=np.float64)

@@ -11,8 +11,8 @@ import numpy as np
 from dream_mpi.arrays import Floats, Ints
 from dream_mpi.models.base import GUESS_STRIDE, Failure, Model, Outcome
 from dream_mpi.models.noise import Noise
-from dream_mpi.models.python import user_traceback
 from dream_mpi.problem.definition import Problem
+from dream_mpi.user_code import user_traceback
 
 SLOW = 1e-3  # seconds a point from which seeding the global generators costs nothing to speak of
 

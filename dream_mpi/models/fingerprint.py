@@ -8,20 +8,20 @@ import hashlib
 import inspect
 import sys
 import textwrap
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from dream_mpi.user_code import LIVE, UserCode
 
-def source_digests(reference: str | None, live: Callable[..., Any] | None) -> dict[str, str]:
-    """One digest for the model's file, and one for each of its own modules that it imports.
+
+def source_digests(code: UserCode, reference: str) -> dict[str, str]:
+    """One digest for the function's file, and one for each of its own modules that it imports.
 
     Comments, docstrings and layout do not count. Call it while the model is loaded.
     """
-    if live is not None:
-        return {"the function": _digest_function(live)}
-    if reference is None:
-        return {}
+    if reference.startswith(LIVE):
+        return {"the function": _digest_function(code.live[reference.removeprefix(LIVE)])}
     where = reference.rpartition(":")[0]
     if where.endswith(".py"):
         first, root, package = Path(where), Path(where).parent, ""

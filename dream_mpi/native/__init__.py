@@ -1,4 +1,4 @@
-"""The C core: the chain step, plain priors, the Gaussian likelihood and the built-in models."""
+"""The C core: the chain step, plain priors, parts of likelihoods, and the built-in models."""
 
 import sys
 from importlib.util import find_spec

@@ -55,11 +55,25 @@ static void *array(handle *h, PyObject *dict, const char *name, const char *layo
     return view->buf;
 }
 
+/* Any number of columns, each of which must lie within a point. */
+static subset columns(handle *h, PyObject *dict, const char *name)
+{
+    PyObject *found = entry(dict, name);
+    subset some = {NULL, found ? PyObject_Length(found) : 0};
+    some.columns = array(h, dict, name, "i1", some.count);
+    for (int64_t i = 0; !PyErr_Occurred() && i < some.count; i++)
+        if (some.columns[i] < 0 || some.columns[i] >= h->p.dimensions)
+            PyErr_Format(PyExc_ValueError, "%s has a column too many", name);
+    return some;
+}
+
 static void check_moves(const population *p, int64_t archive_rows)
 {
     int fits = p->moves.pairs <= MAX_PAIRS;
+    int64_t fewest = p->moves.pairs == 1 && p->moves.snooker > 0 ? 3 : 2 * p->moves.pairs;
+    fits &= !p->in_halves || (p->chains / 2 >= fewest && p->tries == 1);
     for (const int64_t *span = p->span; span < p->span + 2 * p->epochs; span += 2)
-        fits &= span[0] >= 0 && span[1] <= archive_rows && span[1] - span[0] > 2 * p->moves.pairs;
+        fits &= span[0] >= 0 && span[1] <= archive_rows && span[1] - span[0] >= fewest;
     if (!fits)
         PyErr_SetString(PyExc_ValueError, "the archive does not fit the moves");
 }
@@ -76,7 +90,8 @@ PyObject *py_bind(PyObject *Py_UNUSED(self), PyObject *args)
 
     p->seed = (uint64_t)whole(numbers, "seed", 0);
     int64_t n = p->chains = whole(numbers, "chains", 1);
-    int64_t d = p->dimensions = p->moves.dimensions = whole(numbers, "dimensions", 1);
+    int64_t d = p->dimensions = whole(numbers, "dimensions", 1);
+    p->moves.space.dimensions = p->moves.row_width = d;
     p->tries = whole(numbers, "tries", 1);
     p->first_ticket = whole(numbers, "first_ticket", 0);
     p->lag = whole(numbers, "lag", 1);
@@ -90,11 +105,23 @@ PyObject *py_bind(PyObject *Py_UNUSED(self), PyObject *args)
     p->moves.jump_scale = real(numbers, "jump_scale");
     p->by_halves = whole(numbers, "by_halves", 0);
     p->step_count = whole(numbers, "step_count", 1);
-    p->mixture_size = whole(numbers, "mixture_size", 0);
+    p->mixture_size = p->moves.walk_size = whole(numbers, "mixture_size", 0);
     p->moves.snooker = real(numbers, "snooker");
+    p->moves.random_swap = real(numbers, "random_swap");
+    p->in_halves = whole(numbers, "in_halves", 0);
+    p->archive_jumps = real(numbers, "archive_jumps");
+    p->first_hop = p->in_halves ? whole(numbers, "first_hop", 0) : 0;
+    p->walks = whole(numbers, "walks", 0);
 
     int64_t rows = whole(numbers, "archive_rows", 1), slots = n * (2 * p->tries - 1);
-    p->prior = array(h, arrays, "prior", "f2", d * (int64_t)sizeof(prior_row) / 8);
+    space *s = &p->moves.space;
+    s->bounds = whole(numbers, "bounds", 0);
+    s->prior = array(h, arrays, "prior", "f2", d * (int64_t)sizeof(prior_row) / 8);
+    s->rows = array(h, arrays, "space", "f2", d * (int64_t)sizeof(dimension) / 8);
+    s->free = columns(h, arrays, "free");
+    s->jumping = columns(h, arrays, "jumping");
+    s->stepped = columns(h, arrays, "stepped");
+    s->permuted = columns(h, arrays, "permuted");
     p->archive = array(h, arrays, "archive", "f2", rows * d);
     p->span = array(h, arrays, "span", "i2", 2 * p->epochs);
     p->crossover = array(h, arrays, "crossover", "f2", p->epochs * p->moves.crossovers);
@@ -113,7 +140,7 @@ PyObject *py_bind(PyObject *Py_UNUSED(self), PyObject *args)
     p->steps = array(h, arrays, "steps", "f1", p->step_count);
     p->mixtures = array(h, arrays, "mixtures", "f2", 2 * p->mixture_size);
     p->verdicts = array(h, arrays, "verdicts", "F2", 2 * (p->moves.crossovers + 2 + p->step_count));
-    p->scratch = array(h, arrays, "scratch", "F1", 3 * d);
+    p->scratch = array(h, arrays, "scratch", "F1", 5 * d);
     if (!PyErr_Occurred())
         check_moves(p, rows);
 
@@ -126,13 +153,13 @@ PyObject *py_bind(PyObject *Py_UNUSED(self), PyObject *args)
 PyObject *py_advance(PyObject *Py_UNUSED(self), PyObject *args)
 {
     PyObject *capsule;
-    long long horizon;
+    long long horizon, stop;
     handle *h;
-    if (!PyArg_ParseTuple(args, "OL", &capsule, &horizon) ||
+    if (!PyArg_ParseTuple(args, "OLL", &capsule, &horizon, &stop) ||
         !(h = PyCapsule_GetPointer(capsule, CAPSULE)))
         return NULL;
     int held_back;
-    long long asked = advance_chains(&h->p, horizon, &held_back);
+    long long asked = advance_chains(&h->p, horizon, Py_MIN(stop, h->p.chains), &held_back);
     return Py_BuildValue("LO", asked, held_back ? Py_True : Py_False);
 }
 

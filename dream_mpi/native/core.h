@@ -7,33 +7,6 @@
 
 #include "philox.h"
 
-enum { MAX_PAIRS = 16 };
-
-typedef struct {
-    int64_t dimensions;
-    const double *archive; /* the rows a move may draw on */
-    int64_t archive_size;
-    const double *crossover; /* probability of each crossover value */
-    int64_t crossovers;
-    const double *noise; /* sd of the additive noise, by dimension */
-    int pairs;
-    double jitter, jump_scale, unit_jump, snooker, probe;
-} move_settings;
-
-/* What all candidates of one step share. `kind` is a crossover index, or `crossovers` for a
- * unit jump, or `crossovers + 1` for a snooker move through the archive row `anchor`. The
- * learned moves follow. A probe counts as a unit jump. */
-typedef struct {
-    int64_t kind, anchor;
-    int is_probe;
-} move;
-
-move choose_move(const move_settings *settings, stream *random);
-
-/* Writes a candidate to `to` and returns the log of its Hastings factor. */
-double apply_move(const move_settings *settings, move chosen, stream *random, const double *from,
-                  double *to);
-
 enum prior_family { PRIOR_FLAT, PRIOR_NORMAL, PRIOR_LOGNORMAL, PRIOR_LOGUNIFORM };
 
 typedef struct {
@@ -42,6 +15,68 @@ typedef struct {
 
 /* Without normalising constants; minus infinity outside the bounds. */
 double log_prior(const prior_row *table, int64_t dimensions, const double *x);
+
+enum dimension_kind { CONTINUOUS, STEPPED, SIMPLEX, SIMPLEX_END, PERMUTED };
+enum bounds_rule { BOUNDS_REJECT, BOUNDS_FOLD, BOUNDS_REFLECT, BOUNDS_CLIP };
+
+/* A row of the table in problem/space.py. */
+typedef struct {
+    double kind;
+    double first, size;                 /* of its simplex or permutation */
+    double offset, stride, denominator; /* value k of a grid is (offset + k stride) / denominator */
+} dimension;
+
+typedef struct {
+    const int64_t *columns;
+    int64_t count;
+} subset;
+
+typedef struct {
+    int64_t dimensions, bounds;
+    const dimension *rows;
+    const prior_row *prior;
+    subset free;    /* may take any value: neither discrete, nor the end of a simplex */
+    subset jumping; /* all but the permuted */
+    subset stepped, permuted;
+} space;
+
+/* Turns a symmetric jump into the point that it leads to. */
+void land(const space *s, stream *random, const double *from, double *jump_then_to);
+
+/* Sets the last entry of each simplex that has moved. */
+void close_simplexes(const space *s, const double *from, double *to);
+
+enum { MAX_PAIRS = 16 };
+
+typedef struct {
+    space space;
+    const double *archive; /* the rows a move may draw on */
+    int64_t archive_size, row_width;
+    const double *crossover; /* probability of each crossover value */
+    int64_t crossovers;
+    const double *noise; /* sd of the additive noise, by dimension */
+    int pairs;
+    double jitter, jump_scale, unit_jump, snooker, probe, random_swap;
+    /* For a random walk in the jumping dimensions: its sds, or its Cholesky factor by columns. */
+    const double *walk;
+    int64_t walk_size;
+} move_settings;
+
+enum move_type { DIFFERENCE, SNOOKER, PROBE, WALK, SWAP };
+
+/* What all candidates of one step share. `kind` is what the step is recorded as: a crossover
+ * index, or `crossovers` for a unit jump, probe, walk or swap, or `crossovers + 1` for a snooker
+ * move through the archive row `anchor`. The learned moves follow. */
+typedef struct {
+    enum move_type type;
+    int64_t kind, anchor;
+} move;
+
+move choose_move(const move_settings *settings, stream *random);
+
+/* Writes a candidate to `to` and returns the log of its Hastings factor. */
+double apply_move(const move_settings *settings, move chosen, stream *random, const double *from,
+                  double *to);
 
 enum sigma_source { SIGMA_FIXED, SIGMA_FROM_POINT, SIGMA_INTEGRATED };
 
@@ -53,6 +88,14 @@ typedef struct {
  * `observed` holds logarithms, and their Jacobian is the caller's to add. */
 double gaussian(const error_model *errors, int64_t series, const double *observed, int64_t rows,
                 int logs, const double *simulated, const double *point);
+
+enum { MAX_ORDER = 4 };
+
+/* For v_t = sum phi_j v_(t-j) + spread_t a_t, with NaN in `values` for a gap: writes each value's
+ * standardised distance from its prediction, and the sd of that prediction. The series begins at
+ * its first value, from zeros, and that value's spread is multiplied by `first_spread`. */
+void whiten(const double *phi, int order, double first_spread, const double *values,
+            const double *spreads, int64_t count, double *innovations, double *scales);
 
 /* Coordinates in which a posterior is nearer to normal; mixtures/coordinates.py fits them. */
 typedef struct {
@@ -111,13 +154,16 @@ typedef struct {
     int64_t chains, dimensions, tries, first_ticket, lag, epoch_length, epochs, window_length;
     move_settings moves; /* all but what depends on the epoch */
     double prior_constant;
-    const prior_row *prior;
     const double *archive, *crossover;
     const int64_t *span;
     chain_status *status;
     double *current, *slots, *factor, *window_states, *asked_points;
     int64_t *waiting, *window_moves, *asked_tickets;
     int64_t by_halves;         /* the first half of the chains uses epoch 0, and the rest epoch 1 */
+    int64_t in_halves;         /* moves draw on the other half of the chains, as they are now */
+    double archive_jumps;      /* but this share of unit jumps draws on the archive, */
+    int64_t first_hop;         /* from this generation on */
+    int64_t walks;             /* `mixtures` holds the factors of a random walk instead */
     const double *temperature; /* the power on the likelihood */
     /* For each epoch: which of the two mixtures is in use, or -1; the shares of unit jumps
      * and of probes; and the share of each learned move, whose sizes are in `steps`. */
@@ -126,9 +172,9 @@ typedef struct {
     double *scratch, *verdicts; /* the last: steps rejected and accepted, by kind of move */
 } population;
 
-/* Takes each chain as far as it can go without new results, but into no generation past
- * `horizon`. Returns the number of points asked for, and says if the horizon held a chain back. */
-int64_t advance_chains(const population *p, int64_t horizon, int *held_back);
+/* Takes each chain before `stop` as far as it can go without new results, but into no generation
+ * past `horizon`. Returns the number of points asked for, and says if the horizon held one back. */
+int64_t advance_chains(const population *p, int64_t horizon, int64_t stop, int *held_back);
 
 /* The try that a chain would make from `origin` in a generation still to come, as a row with its
  * extras, and the log of the uniform that would judge it. Returns the kind of move, or -1 if the
@@ -138,10 +184,6 @@ int64_t foresee(const population *p, int64_t index, int64_t generation, int64_t 
 
 /* Returns 0 if nothing is waiting for this ticket. */
 int tell_chain(const population *p, int64_t ticket, double log_likelihood);
-
-/* parameters: Cmax, b, alpha, Rs, Rq. Everything in mm and days. */
-void hymod(const double *parameters, const double *rain, const double *evaporation, int64_t days,
-           double *discharge);
 
 /* parameters: alpha, beta, gamma, delta, and prey and predators at times[0].
  * Writes (prey, predators) for each time, or NaN from where the solver gave up. */

@@ -5,8 +5,8 @@ from dream_mpi.arrays import Arrays, Floats, Ints
 def bind(numbers: dict[str, float], arrays: Arrays, /) -> object:
     """A handle on the arrays of a `Population`, which must then only be changed in place."""
 
-def advance(handle: object, horizon: int, /) -> tuple[int, bool]:
-    """How many points are newly asked for, and whether the horizon held a chain back."""
+def advance(handle: object, horizon: int, stop: int, /) -> tuple[int, bool]:
+    """How many points the chains before `stop` newly ask for, and if the horizon held one back."""
 
 def foresee(
     handle: object, chain: int, generation: int, slot: int, origin: bytes, /
@@ -37,5 +37,21 @@ def gaussian(
     out: Floats,
     /,
 ) -> None: ...
-def hymod(x: Floats, rain: Floats, evaporation: Floats, out: Floats, /) -> None: ...
+def whiten(
+    first_spread: float,
+    phi: Floats,
+    values: Floats,
+    spreads: Floats,
+    innovations: Floats,
+    scales: Floats,
+    /,
+) -> None: ...
+def watershed(
+    name: str, x: Floats, rain: Floats, evaporation: Floats, out: Floats, ledgers: Floats, /
+) -> None:
+    """A row of `ledgers` is the water lost, stored and made."""
+
+def flow_signatures(discharge: Floats, sorted_logs: Floats, out: Floats, /) -> None:
+    """The baseflow index, and alpha and n of the flow duration curve."""
+
 def lotka_volterra(x: Floats, times: Floats, out: Floats, /) -> None: ...

@@ -7,10 +7,9 @@
 #include <stdlib.h>
 #include <unistd.h>
 
-PyObject *py_bind(PyObject *self, PyObject *args);
-PyObject *py_advance(PyObject *self, PyObject *args);
-PyObject *py_foresee(PyObject *self, PyObject *args);
-PyObject *py_tell(PyObject *self, PyObject *args);
+typedef PyObject *binding(PyObject *self, PyObject *args);
+binding py_bind, py_advance, py_foresee, py_tell;             /* in bind.c */
+binding py_watershed, py_flow_signatures, py_lotka_volterra; /* in bind_models.c */
 
 static PyObject *py_uniforms(PyObject *Py_UNUSED(self), PyObject *args)
 {
@@ -108,35 +107,21 @@ static PyObject *py_gaussian(PyObject *Py_UNUSED(self), PyObject *args)
     return finish(v, COUNT(v), fits);
 }
 
-static PyObject *py_hymod(PyObject *Py_UNUSED(self), PyObject *args)
+static PyObject *py_whiten(PyObject *Py_UNUSED(self), PyObject *args)
 {
-    enum { X, RAIN, EVAPORATION, OUT };
-    PyObject *o[4];
-    Py_buffer v[4];
-    if (!PyArg_ParseTuple(args, "OOOO", o, o + 1, o + 2, o + 3) || !borrow(o, v, "f2f1f1F2"))
+    enum { PHI, VALUES, SPREADS, INNOVATIONS, SCALES };
+    double first_spread;
+    PyObject *o[5];
+    Py_buffer v[5];
+    if (!PyArg_ParseTuple(args, "dOOOOO", &first_spread, o, o + 1, o + 2, o + 3, o + 4) ||
+        !borrow(o, v, "f1f1f1F1F1"))
         return NULL;
-    Py_ssize_t days = v[RAIN].shape[0];
-    int fits = v[X].shape[1] == 5 && v[EVAPORATION].shape[0] == days &&
-               v[OUT].shape[0] == v[X].shape[0] && v[OUT].shape[1] == days;
-    for (Py_ssize_t i = 0; fits && i < v[X].shape[0]; i++)
-        hymod((double *)v[X].buf + 5 * i, v[RAIN].buf, v[EVAPORATION].buf, days,
-              (double *)v[OUT].buf + days * i);
-    return finish(v, COUNT(v), fits);
-}
-
-static PyObject *py_lotka_volterra(PyObject *Py_UNUSED(self), PyObject *args)
-{
-    enum { X, TIMES, OUT };
-    PyObject *o[3];
-    Py_buffer v[3];
-    if (!PyArg_ParseTuple(args, "OOO", o, o + 1, o + 2) || !borrow(o, v, "f2f1F3"))
-        return NULL;
-    Py_ssize_t count = v[TIMES].shape[0];
-    int fits = v[X].shape[1] == 6 && v[OUT].shape[0] == v[X].shape[0] &&
-               v[OUT].shape[1] == count && v[OUT].shape[2] == 2;
-    for (Py_ssize_t i = 0; fits && i < v[X].shape[0]; i++)
-        lotka_volterra((double *)v[X].buf + 6 * i, v[TIMES].buf, count,
-                       (double *)v[OUT].buf + 2 * count * i);
+    int fits = v[PHI].shape[0] <= MAX_ORDER;
+    for (int i = SPREADS; i <= SCALES; i++)
+        fits &= v[i].len == v[VALUES].len;
+    if (fits)
+        whiten(v[PHI].buf, (int)v[PHI].shape[0], first_spread, v[VALUES].buf, v[SPREADS].buf,
+               v[VALUES].shape[0], v[INNOVATIONS].buf, v[SCALES].buf);
     return finish(v, COUNT(v), fits);
 }
 
@@ -150,7 +135,9 @@ static PyMethodDef methods[] = {
     {"guard_exit", py_guard_exit, METH_O, NULL},
     {"log_prior", py_log_prior, METH_VARARGS, NULL},
     {"gaussian", py_gaussian, METH_VARARGS, NULL},
-    {"hymod", py_hymod, METH_VARARGS, NULL},
+    {"whiten", py_whiten, METH_VARARGS, NULL},
+    {"watershed", py_watershed, METH_VARARGS, NULL},
+    {"flow_signatures", py_flow_signatures, METH_VARARGS, NULL},
     {"lotka_volterra", py_lotka_volterra, METH_VARARGS, NULL},
     {NULL, NULL, 0, NULL},
 };

@@ -79,7 +79,7 @@ static recipe recipe_for(const population *p, int64_t index, int64_t generation)
     if (epoch >= p->epochs)
         epoch = p->epochs - 1;
     const double *shares = p->shares + epoch * (LEARNED_SHARES + p->step_count);
-    recipe r = {p->moves, {0, -1, 0}, NULL};
+    recipe r = {p->moves, {DIFFERENCE, 0, -1}, NULL};
     r.settings.archive = p->archive + p->span[2 * epoch] * p->dimensions;
     r.settings.archive_size = p->span[2 * epoch + 1] - p->span[2 * epoch];
     r.settings.crossover = p->crossover + epoch * r.settings.crossovers;
@@ -88,18 +88,50 @@ static recipe recipe_for(const population *p, int64_t index, int64_t generation)
 
     /* Stream 0 of a step chooses the move, and stream s + 1 makes the point in slot s. */
     stream random = stream_at(p->seed, PURPOSE_MOVE, index, generation, 0);
-    if (shares[MIXTURE] >= 0) {
+    const double *fitted = p->mixtures + (shares[MIXTURE] > 0) * p->mixture_size;
+    if (p->walks) {
+        r.settings.walk = fitted;
+    } else if (shares[MIXTURE] >= 0) {
         double left = next_uniform(&random);
         for (int64_t size = 0; size < p->step_count; size++) {
             if ((left -= shares[LEARNED_SHARES + size]) < 0) {
                 r.chosen.kind = r.settings.crossovers + 2 + size;
-                r.mixture = p->mixtures + (shares[MIXTURE] > 0) * p->mixture_size;
+                r.mixture = fitted;
                 return r;
             }
         }
     }
+    const move_settings archived = r.settings;
+    if (p->in_halves) {
+        const int64_t half = p->chains / 2;
+        r.settings.archive = p->current + (index < half ? half : 0) * width(p);
+        r.settings.archive_size = index < half ? p->chains - half : half;
+        r.settings.row_width = width(p);
+    }
     r.chosen = choose_move(&r.settings, &random);
+    int is_unit = r.chosen.type == DIFFERENCE && r.chosen.kind == r.settings.crossovers;
+    if (p->in_halves && is_unit && generation >= p->first_hop &&
+        next_uniform(&random) < p->archive_jumps)
+        r.settings = archived;
     return r;
+}
+
+/* The mixture knows the free coordinates only, and the rest stay as they are. */
+static double learned_move(const population *p, const recipe *r, stream *random, const double *from,
+                           double *to)
+{
+    const subset free = p->moves.space.free;
+    double *before = p->scratch, *after = before + free.count;
+    for (int64_t i = 0; i < free.count; i++)
+        before[i] = from[free.columns[i]];
+    mixture q = unpack_mixture(r->mixture, free.count);
+    double step = p->steps[r->chosen.kind - r->settings.crossovers - 2];
+    double factor = mixture_move(&q, step, random, before, after, after + free.count);
+    memcpy(to, from, (size_t)p->dimensions * sizeof(double));
+    for (int64_t i = 0; i < free.count; i++)
+        to[free.columns[i]] = after[i];
+    close_simplexes(&p->moves.space, from, to);
+    return factor;
 }
 
 /* Writes a slot's row, and returns its log Hastings factor from `origin`. */
@@ -108,16 +140,10 @@ static double draw(const population *p, const recipe *r, int64_t index, int64_t 
 {
     const int64_t d = p->dimensions;
     stream random = stream_at(p->seed, PURPOSE_MOVE, index, generation, slot + 1);
-    double factor;
-    if (r->mixture) {
-        mixture q = unpack_mixture(r->mixture, d);
-        double step = p->steps[r->chosen.kind - r->settings.crossovers - 2];
-        factor = mixture_move(&q, step, &random, origin, row, p->scratch);
-    } else {
-        factor = apply_move(&r->settings, r->chosen, &random, origin, row);
-    }
+    double factor = r->mixture ? learned_move(p, r, &random, origin, row)
+                               : apply_move(&r->settings, r->chosen, &random, origin, row);
     int64_t step_number = (generation - 1) * p->chains + index;
-    row[d + LOG_PRIOR] = p->prior_constant + log_prior(p->prior, d, row);
+    row[d + LOG_PRIOR] = p->prior_constant + log_prior(p->moves.space.prior, d, row);
     row[d + LOG_LIKELIHOOD] = -INFINITY;
     row[d + TICKET] = (double)(p->first_ticket + step_number * slot_count(p) + slot);
     return factor;
@@ -186,11 +212,11 @@ static void complete(const chain *c, int accepted)
     c->status->phase = PROPOSE;
 }
 
-int64_t advance_chains(const population *p, int64_t horizon, int *held_back)
+int64_t advance_chains(const population *p, int64_t horizon, int64_t stop, int *held_back)
 {
     int64_t asked = 0;
     *held_back = 0;
-    for (int64_t index = 0; index < p->chains; index++) {
+    for (int64_t index = 0; index < stop; index++) {
         chain c = chain_at(p, index);
         while (!c.status->missing) {
             if (c.status->phase == DECIDE) {

@@ -5,15 +5,16 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from dream_mpi.config.schema import ModelSettings, Settings
+from dream_mpi.config.schema import ModelSettings, PriorSettings, Settings
+from dream_mpi.errors import SettingError
 from dream_mpi.problem.layout import Layout, make_layout
-from dream_mpi.problem.likelihoods import (
-    Likelihood,
-    make_likelihood,
-    needs_observations,
-    read_sigmas,
-)
+from dream_mpi.problem.likelihoods.base import Density, Likelihood, Logarithm
+from dream_mpi.problem.likelihoods.ensemble import Ensemble
+from dream_mpi.problem.likelihoods.kinds import KINDS
+from dream_mpi.problem.likelihoods.nuisance import Named, Reader, columns_named, first_kind
+from dream_mpi.problem.likelihoods.series import Series
 from dream_mpi.problem.observations import Observations, read_observations
+from dream_mpi.user_code import UserCode
 
 if TYPE_CHECKING:
     from dream_mpi.problem.prior import Prior
@@ -26,23 +27,41 @@ class Problem:
     observations: Observations
     likelihood: Likelihood
     priors: dict[str, dict[str, Any]]  # the table of each variable, by its key in the run file
-    noise_parameters: frozenset[str]  # labels that the likelihood reads from the point
+    own_prior: PriorSettings
+    noise_parameters: frozenset[str] = frozenset()  # labels that the likelihood reads
 
-    def prior(self) -> Prior:
+    def prior(self, code: UserCode | None = None) -> Prior:
         # Imported here because workers load this module, and SciPy takes a second to import.
-        from dream_mpi.problem.marginals import parse_marginals
-        from dream_mpi.problem.prior import Prior
+        from dream_mpi.problem.own_prior import OwnPrior
+        from dream_mpi.problem.prior import make_prior
 
-        pairs = zip(self.priors.items(), self.layout.variables, strict=True)
-        return Prior([m for (key, table), v in pairs for m in parse_marginals(key, table, v.size)])
+        own = OwnPrior(self.own_prior, self.layout, code or UserCode())
+        return make_prior(self.priors, self.layout, own)
 
 
 def define_problem(settings: Settings) -> Problem:
-    kind = settings.likelihood.kind
-    observations = read_observations(settings.data, needs_observations(settings.likelihood), kind)
-    sigmas, inferred = read_sigmas(settings.likelihood, observations.series)
-    layout = make_layout(settings.parameters, list(inferred))
-    likelihood = make_likelihood(kind, observations.values, sigmas, layout.labels)
     priors = {f"parameters.{name}": table for name, table in settings.parameters.items()}
-    noise = frozenset(sigma["parameter"] for sigma in sigmas if isinstance(sigma, dict))
-    return Problem(settings.model, layout, observations, likelihood, priors | inferred, noise)
+    likelihood: Likelihood
+    if settings.model.builtin == "bma":
+        if settings.likelihood != type(settings.likelihood)():
+            raise SettingError("likelihood", "bma brings its own. Remove this table.")
+        observations = read_observations(settings.data, True, "bma")
+        if settings.data and "members" in observations.inputs:  # forecasts of the same quantity
+            observations.inputs["members"] *= settings.data.scale
+        layout = make_layout(settings.parameters, [])
+        likelihood = Ensemble(observations, settings.model.options, layout, settings.parameters)
+        return Problem(settings.model, layout, observations, likelihood, priors, settings.prior)
+
+    kind, columns = first_kind(settings.likelihood), columns_named(settings.likelihood)
+    observations = read_observations(settings.data, KINDS[kind].term is not None, kind, columns)
+    reader = Reader(settings.likelihood, observations)
+    layout = make_layout(settings.parameters, list(reader.inferred))
+    if observations.values is None:
+        likelihood = Logarithm() if kind == "log" else Density()
+    else:
+        shared = settings.likelihood.series is None
+        likelihood = Series(observations, reader.choices, layout.labels, shared)
+    values = [value for choice in reader.choices for value in choice.nuisance.values()]
+    noise = frozenset(value.label for value in values if isinstance(value, Named))
+    priors |= reader.inferred
+    return Problem(settings.model, layout, observations, likelihood, priors, settings.prior, noise)

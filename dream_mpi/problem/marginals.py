@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,11 +13,15 @@ from scipy import stats
 from dream_mpi.arrays import Floats
 from dream_mpi.config.values import is_number
 from dream_mpi.errors import SettingError, suggest
+from dream_mpi.problem.grid import Grid, make_grid
 
 # The families whose density the C core knows, numbered as in native/core.h.
 FLAT, NORMAL, LOGNORMAL, LOGUNIFORM = range(4)
 
-_COMMON = ("prior", "min", "max", "size", "start")
+JOINT = ("multivariate_normal", "multivariate_t", "simplex", "dirichlet", "permutation")
+MOST_SUMMED = 200_000  # values of a grid; where there are more, the far ones count as an integral
+
+_COMMON = ("prior", "min", "max", "size", "start", "step")
 _PLAIN = {
     "normal": ("mean", "sd"),
     "halfnormal": ("sd",),
@@ -39,19 +43,36 @@ class Marginal:
     keywords: Mapping[str, float] = field(default_factory=dict)
     plain: tuple[int, float, float] | None = (FLAT, 0.0, 1.0)  # family, centre, spread
     log_constant: float = 0.0  # what the density, from C or from SciPy, lacks to integrate to 1
+    grid: Grid | None = None  # of a discrete parameter; low and high are then on it
+    masses: Floats | None = field(
+        default=None, compare=False
+    )  # below each value from number `first`
+    first: float = 0.0
+
+    @property
+    def is_counted(self) -> bool:
+        """Whether the family itself is discrete."""
+        return isinstance(self.family, stats.rv_discrete)
 
     def quantile(self, share: Floats) -> Floats:
         near, far, inverse = _tail_areas(self.family, self.keywords, self.low, self.high)
-        values: Floats = inverse(near + share * (far - near), **self.keywords)
-        return np.clip(values, self.low, self.high)
+        values = self.nearest(inverse(near + share * (far - near), **self.keywords))
+        if self.grid is None or self.masses is None:
+            return values
+        summed = (share >= self.masses[0]) & (share < self.masses[-1])
+        index = self.first + np.searchsorted(self.masses, share, "right") - 1
+        return np.where(summed, self.grid.value(index), values)
+
+    def nearest(self, values: Floats) -> Floats:
+        """The nearest values that the parameter can take."""
+        values = np.clip(values, self.low, self.high)
+        return values if self.grid is None else self.grid.value(self.grid.number(values))
 
 
 def parse_marginals(key: str, table: Mapping[str, Any], size: int | None) -> list[Marginal]:
     """One marginal for each entry. In a vector, any number may be a list with one per entry."""
     name, required, optional = _find_family(key, table)
     for given in table:
-        if given == "step":
-            raise SettingError(f"{key}.step", "discrete parameters are not supported. Remove it.")
         if given not in (known := (*required, *optional, *_COMMON)):
             family = f"for the {name} prior" if name else "without a prior"
             raise SettingError(f"{key}.{given}", f"unknown key {family}. {suggest(given, known)}")
@@ -60,12 +81,14 @@ def parse_marginals(key: str, table: Mapping[str, Any], size: int | None) -> lis
             f"{key}.{missing}", f"is missing. The {name} prior needs {' and '.join(required)}."
         )
     numeric = [given for given in table if given not in ("prior", "size", "start")]
-    columns = {given: _numbers(f"{key}.{given}", table[given], size) for given in numeric}
-    starts = _ranges(f"{key}.start", table.get("start"), size)
-    return [
-        _marginal(key, name, {given: column[i] for given, column in columns.items()}, start)
-        for i, start in enumerate(starts)
-    ]
+    columns = {given: read_numbers(f"{key}.{given}", table[given], size) for given in numeric}
+    starts = read_ranges(f"{key}.start", table.get("start"), size)
+    entries = list(zip(starts, *columns.values(), strict=True))
+    made = {
+        entry: _marginal(key, name, dict(zip(columns, entry[1:], strict=True)), entry[0])
+        for entry in dict.fromkeys(entries)
+    }
+    return [made[entry] for entry in entries]
 
 
 def _find_family(
@@ -86,13 +109,15 @@ def _find_family(
     if name in _PLAIN:
         return name, _PLAIN[name], ()
     if isinstance(family, stats.rv_discrete):
-        raise SettingError(f"{key}.prior", f"{name!r} is discrete. Choose a continuous prior.")
-    known = [n for n, found in vars(stats).items() if isinstance(found, stats.rv_continuous)]
+        shapes = tuple((family.shapes or "").replace(",", " ").split())
+        return f"scipy.stats.{name}", shapes, ("loc",)
+    kinds = stats.rv_continuous, stats.rv_discrete
+    known = [*JOINT, *(n for n, found in vars(stats).items() if isinstance(found, kinds))]
     offer = suggest({"gaussian": "normal"}.get(name.lower(), name), [*_PLAIN, *known])
     raise SettingError(f"{key}.prior", f"{name!r} is not a known prior. {offer}")
 
 
-def _numbers(key: str, value: Any, size: int | None) -> list[float]:
+def read_numbers(key: str, value: Any, size: int | None) -> list[float]:
     values = value if size and isinstance(value, list) else [value] * (size or 1)
     if len(values) != (size or 1) or not all(map(is_number, values)):
         wanted = f"a number or a list of {size} numbers" if size else "a number"
@@ -100,7 +125,7 @@ def _numbers(key: str, value: Any, size: int | None) -> list[float]:
     return [float(number) for number in values]
 
 
-def _ranges(key: str, value: Any, size: int | None) -> list[tuple[float, float] | None]:
+def read_ranges(key: str, value: Any, size: int | None) -> list[tuple[float, float] | None]:
     if value is None:
         return [None] * (size or 1)
     nested = size and isinstance(value, list) and len(value) == size and isinstance(value[0], list)
@@ -117,6 +142,54 @@ def _ranges(key: str, value: Any, size: int | None) -> list[tuple[float, float] 
 
 
 def _marginal(
+    key: str, name: str, numbers: dict[str, float], start: tuple[float, float] | None
+) -> Marginal:
+    step, low, high = numbers.pop("step", None), numbers.get("min"), numbers.get("max")
+    marginal = _cut_distribution(key, name, numbers, start)
+    if marginal.is_counted:
+        if step not in (None, 1):
+            raise SettingError(f"{key}.step", f"{name} has a step of 1. Remove it.")
+        return replace(marginal, grid=make_grid(key, numbers.get("loc", 0.0), 1.0))
+    if step is None:
+        return marginal
+    origin = next((end for end in (low, high) if end is not None and math.isfinite(end)), 0.0)
+    return _on_grid(marginal, make_grid(key, origin, step))
+
+
+def _on_grid(marginal: Marginal, grid: Grid) -> Marginal:
+    """Each value has a mass in proportion to the density there."""
+    low, high = grid.within(marginal.low, marginal.high)
+    if not low < high:
+        raise SettingError(f"{marginal.key}.step", "leaves fewer than two values. Make it smaller.")
+    discrete = replace(marginal, low=low, high=high, grid=grid)
+    if marginal.family is None:
+        return discrete
+    least, middle, most = grid.number(discrete.quantile(np.array([1e-14, 0.5, 1 - 1e-14])))
+    first = max(least - 2, middle - MOST_SUMMED // 2, grid.number(low))
+    last = min(most + 2, middle + MOST_SUMMED // 2, grid.number(high))
+    values, family, keywords = (
+        grid.value(np.arange(first, last + 1)),
+        marginal.family,
+        marginal.keywords,
+    )
+    if marginal.plain is not None and marginal.plain[0] == FLAT:
+        densities = np.full(len(values), 1 / keywords["scale"])  # loc + scale may round below max
+        beyond = densities[0] * np.array([first - grid.number(low), grid.number(high) - last])
+    else:
+        with np.errstate(all="ignore"):
+            densities = np.nan_to_num(family.pdf(values, **keywords), posinf=0)
+        half = grid.step / 2
+        tails = [(low - half, values[0] - half), (values[-1] + half, high + half)]
+        beyond = np.array([_mass(family, keywords, *ends) for ends in tails]) / grid.step
+    if not (total := densities.sum() + beyond.sum()) > 0:
+        raise SettingError(f"{marginal.key}.step", "steps over all of the prior. Make it smaller.")
+    cut = _mass(family, keywords, marginal.low, marginal.high)
+    log_constant = marginal.log_constant + math.log(cut / total)
+    masses = np.cumsum(np.concatenate((beyond[:1], densities))) / total
+    return replace(discrete, log_constant=log_constant, masses=masses, first=first)
+
+
+def _cut_distribution(
     key: str, name: str, numbers: dict[str, float], start: tuple[float, float] | None
 ) -> Marginal:
     low, high = numbers.pop("min", -math.inf), numbers.pop("max", math.inf)
@@ -136,10 +209,11 @@ def _marginal(
         raise SettingError(key, f"{name} does not allow {given}. See its page in SciPy's manual.")
     if name not in ("", "uniform"):  # whose own bounds are exact, unlike loc + scale
         low, high = max(low, support[0]), min(high, support[1])
-    near, far, _ = _tail_areas(family, keywords, low, high)
-    if low >= high or not abs(far - near) > 0:
+    if isinstance(family, stats.rv_discrete):
+        low, high = make_grid(key, keywords.get("loc", 0.0), 1.0).within(low, high)
+    if low >= high or not (mass := _mass(family, keywords, low, high)) > 0:
         raise SettingError(key, f"the {name} prior has no mass between min and max. Widen them.")
-    log_constant -= math.log(abs(far - near))
+    log_constant -= math.log(mass)
     start = _clip(key, start, low, high)
     return Marginal(key, low, high, start, family, keywords, plain, log_constant)
 
@@ -174,10 +248,17 @@ def _distribution(
     return stats.uniform, keywords, (FLAT, 0.0, 1.0), -math.log(high - low)
 
 
+def _mass(family: Any, keywords: Mapping[str, float], low: float, high: float) -> float:
+    near, far, _ = _tail_areas(family, keywords, low, high)
+    return abs(far - near)
+
+
 def _tail_areas(
     family: Any, keywords: Mapping[str, float], low: float, high: float
 ) -> tuple[float, float, Any]:
     """The tail areas at both bounds, and their inverse, from the side that keeps its digits."""
+    if isinstance(family, stats.rv_discrete):
+        low -= 1  # so that its own mass counts
     upper = family.cdf(low, **keywords) > 0.5
     area, inverse = (family.sf, family.isf) if upper else (family.cdf, family.ppf)
     near, far = area([low, high], **keywords)

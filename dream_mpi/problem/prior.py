@@ -4,19 +4,58 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dream_mpi.arrays import Floats
+from dream_mpi.errors import SettingError
 from dream_mpi.native import core
-from dream_mpi.problem.marginals import FLAT, Marginal
+from dream_mpi.problem.joint import JOINTS, Joint, flat
+from dream_mpi.problem.layout import Layout
+from dream_mpi.problem.marginals import FLAT, Marginal, parse_marginals
+from dream_mpi.problem.own_prior import OwnPrior
+from dream_mpi.problem.space import Space
+
+RAREST = 1e-5  # the share of draws that must be allowed, for redrawing to be worth it
+
+
+def make_prior(tables: Mapping[str, Mapping[str, Any]], layout: Layout, own: OwnPrior) -> Prior:
+    """`tables` has that of each variable, by its key in the run file."""
+    marginals, joints = [], []
+    for (key, table), variable in zip(tables.items(), layout.variables, strict=True):
+        name = table.get("prior")
+        if isinstance(name, str) and name in JOINTS:
+            joints.append(JOINTS[name](key, table, variable))
+            marginals += joints[-1].marginals
+            continue
+        parsed = parse_marginals(key, table, variable.size)
+        if own.density is not None and name is None and variable.offset < own.width:
+            # The user's density is all there is, but bounds still say where to start.
+            parsed = [replace(flat(m), start=m.start or _bounds(m)) for m in parsed]
+        marginals += parsed
+    return Prior(marginals, joints, own)
+
+
+def _bounds(marginal: Marginal) -> tuple[float, float] | None:
+    return None if marginal.family is None else (marginal.low, marginal.high)
 
 
 class Prior:
-    def __init__(self, marginals: Sequence[Marginal]) -> None:
-        self.marginals = list(marginals)
+    def __init__(
+        self,
+        marginals: Sequence[Marginal],
+        joints: Sequence[Joint] = (),
+        own: OwnPrior | None = None,
+    ) -> None:
+        self.marginals, self.joints = list(marginals), list(joints)
+        self._own = own if own and (own.density or own.constraints) else None
+        self.space = Space(marginals, joints)
         self.constant = math.fsum(marginal.log_constant for marginal in marginals)
+        self.constant += math.fsum(joint.log_constant for joint in joints)
         rows = []
         # One SciPy call serves all the columns of a family.
         alike = defaultdict(list)
@@ -24,28 +63,105 @@ class Prior:
             family, centre, spread = marginal.plain or (FLAT, 0.0, 1.0)
             rows.append([family, marginal.low, marginal.high, centre, spread])
             if marginal.plain is None:
-                alike[marginal.family, tuple(sorted(marginal.keywords))].append(column)
+                density = marginal.family.logpmf if marginal.is_counted else marginal.family.logpdf
+                alike[density, tuple(sorted(marginal.keywords))].append(column)
         self.table = np.array(rows, dtype=np.float64)
         self.bounds = self.table[:, 1:3]
         self._by_scipy = [
-            (family, columns, {w: [marginals[c].keywords[w] for c in columns] for w in words})
-            for (family, words), columns in alike.items()
+            (density, columns, {w: [marginals[c].keywords[w] for c in columns] for w in words})
+            for (density, words), columns in alike.items()
         ]
-        self.is_plain = not alike
+        self._curved = [joint for joint in joints if not joint.is_flat]
+        self.is_plain = not (alike or self._curved or self._own)
+        self.has_own_terms = self._own is not None
+        # The columns that `draw_jointly` fills.
+        self.joined = np.zeros(len(marginals), dtype=bool)
+        for joint in joints:
+            self.joined[joint.columns] = True
+        if own is not None and own.sampler is not None:
+            self.joined[: own.width] = True
 
     def log_density(self, points: Floats) -> Floats:
-        """Minus infinity outside the support."""
+        """Minus infinity outside the support. What constraints cut off is not made up for."""
         total = np.empty(len(points))
         core.log_prior(self.constant, self.table, np.ascontiguousarray(points), total)
-        return total + self.other_terms(points)
+        inside = total > -np.inf
+        total[inside] += self.other_terms(points[inside])
+        return total
 
     def other_terms(self, points: Floats) -> Floats:
-        """What SciPy adds to the part that the C core computes from `constant` and `table`."""
+        """Within the bounds: what the C core's part, from `constant` and `table`, lacks."""
         total = np.zeros(len(points))
-        for family, columns, keywords in self._by_scipy:
-            with np.errstate(all="ignore"):
-                terms = family.logpdf(points.take(columns, axis=1), **keywords)
-                for term in terms.T:  # in a fixed order, whatever the number of rows
-                    total += term
+        with np.errstate(all="ignore"):
+            for density, columns, keywords in self._by_scipy:
+                for term in density(points.take(columns, axis=1), **keywords).T:
+                    total += term  # in a fixed order, whatever the number of rows
+            for joint in self._curved:
+                total += joint.log_terms(points[:, joint.columns])
         total[~np.isfinite(total)] = -np.inf  # a pole, as of gamma at 0, would trap a chain
+        if (own := self._own) is not None:
+            total[~own.allows(points)] = -np.inf
+            if own.density is not None:
+                total[total > -np.inf] += own.log_terms(points[total > -np.inf])
         return total
+
+    def obstacles_to_drawing(self) -> Iterator[tuple[str, str]]:
+        """Each key that keeps `draw` from working, with what is wrong and the cure."""
+        if self._own is not None and self._own.density is not None and self._own.sampler is None:
+            yield "prior.draw", "is missing, and {} draws from the prior. Give a function for that."
+        for marginal, joined in zip(self.marginals, self.joined, strict=True):
+            if marginal.family is None and not joined:
+                yield (
+                    marginal.key,
+                    "is improper, and {} draws from the prior. Give bounds or a prior.",
+                )
+
+    def draw(self, rng: np.random.Generator, count: int) -> Floats:
+        """Exact draws. Where a vague prior overflows, some lie outside its support."""
+        return draw_allowed(self.draw_uncut, self.is_not_cut, rng, count, "prior.constraints")
+
+    def draw_uncut(self, rng: np.random.Generator, count: int) -> Floats:
+        """Blind to constraints, and to the bounds on a joint prior or on the user's own."""
+        points = np.ascontiguousarray(rng.random((len(self.marginals), count)).T)
+        for column in np.flatnonzero(~self.joined):
+            points[:, column] = self.marginals[column].quantile(points[:, column])
+        self.draw_jointly(rng, points)
+        return points
+
+    def draw_jointly(self, rng: np.random.Generator, points: Floats) -> None:
+        for joint in self.joints:
+            points[:, joint.columns] = joint.draw(rng, len(points))
+        if self._own is not None and self._own.sampler is not None:
+            points[:, : self._own.width] = self._own.draw(rng, len(points))
+
+    def is_not_cut(self, points: Floats) -> NDArray[np.bool_]:
+        (low, high), joined = self.bounds[self.joined].T, points[:, self.joined]
+        allowed: NDArray[np.bool_] = np.all((joined >= low) & (joined <= high), axis=1)
+        if self._own is not None:
+            allowed[allowed] = self._own.allows(points[allowed])
+        return allowed
+
+
+def draw_allowed(
+    draw: Callable[[np.random.Generator, int], Floats],
+    allows: Callable[[Floats], NDArray[np.bool_]],
+    rng: np.random.Generator,
+    count: int,
+    key: str,
+) -> Floats:
+    """Replaces the points that are not allowed, from ever larger batches."""
+    points = draw(rng, count)
+    lacking = np.flatnonzero(~allows(points))
+    tried, largest = count, max(2**20 // points.shape[1], count)
+    while lacking.size:
+        if tried * RAREST > 3 + count - lacking.size:
+            raise SettingError(
+                key,
+                f"only {count - lacking.size} of {tried:,} points that were drawn meet the bounds "
+                "and constraints. Check that they can be met, and narrow the ranges.",
+            )
+        more = draw(rng, min(tried, largest))
+        tried += len(more)
+        more = more[allows(more)][: lacking.size]
+        points[lacking[: len(more)]], lacking = more, lacking[len(more) :]
+    return points

@@ -11,9 +11,17 @@ import numpy as np
 from dream_mpi.arrays import Arrays, Floats, Ints
 from dream_mpi.config.schema import SamplerSettings
 from dream_mpi.samplers.base import EXTRAS, ReadStream
+from dream_mpi.samplers.crossover import CrossoverTuner
 from dream_mpi.samplers.learned import move_tables
 
-CROSSOVER_FLOOR = 0.1  # the share of steps spread evenly over the crossover values
+MOST_POINTS = 40_000  # more are not kept, if thinning by up to `archive_every` can avoid it
+
+
+def fine_stride(settings: SamplerSettings) -> int:
+    """For an archive that a proposal is fitted to: up to every generation, in a short run."""
+    assert settings.warmup is not None
+    every, wanted = settings.archive_every, settings.chains * settings.warmup / MOST_POINTS
+    return next((n for n in range(1, every) if every % n == 0 and n >= wanted), every)
 
 
 class Archive:
@@ -47,8 +55,7 @@ class Archive:
         self._crossover[0] = 1 / settings.crossovers
         self._tables = move_tables(self._last + 1, settings.unit_jump, mixture_size)
         self._shares, self._mixtures = self._tables["shares"], self._tables["mixtures"]
-        self._travelled = np.zeros(settings.crossovers)
-        self._used = np.zeros(settings.crossovers)
+        self._tuner = CrossoverTuner(settings.crossovers)
         self.epoch = 0
         self._drained = -1  # the last epoch handed over
 
@@ -67,7 +74,7 @@ class Archive:
         return (self.epoch + 1) * self.every + self._lag - 1 if self.growing else np.inf
 
     def numbers(self) -> dict[str, int]:
-        return {"epochs": self._last + 1, "archive_rows": len(self._points), "by_halves": 0}
+        return {"epochs": self._last + 1, "archive_rows": len(self._points)}
 
     def arrays(self) -> Arrays:
         """What the moves read. They hold on to these arrays, so none may be replaced."""
@@ -82,21 +89,7 @@ class Archive:
         self._points[new] = points[self._stride :: self._stride].reshape(-1, points.shape[2])
         self._crossover[self.epoch] = self._crossover[self.epoch - 1]
         if self._settings.adapt_crossover and self.epoch <= self._last_tuned:
-            self._tune(points, moves.ravel())
-
-    def _tune(self, points: Floats, moves: Ints) -> None:
-        """Favours the crossover values that move furthest a step (Vrugt 2016, section 3.3)."""
-        count = len(self._used)
-        with np.errstate(all="ignore"):
-            spread = points.reshape(-1, points.shape[-1]).std(axis=0)
-            steps = np.diff(points, axis=0) / np.where(spread > 0, spread, np.inf)
-            distances = np.square(steps).sum(axis=2).ravel()
-        self._travelled += np.bincount(moves, distances, minlength=count)[:count]
-        self._used += np.bincount(moves, minlength=count)[:count]
-        if self._used.all() and 0 < self._travelled.sum() < np.inf:
-            gain = self._travelled / self._used
-            shares = (1 - CROSSOVER_FLOOR) * gain / gain.sum() + CROSSOVER_FLOOR / count
-            self._crossover[self.epoch] = shares
+            self._tuner.tune(points, moves, self._crossover[self.epoch])
 
     def _set_noise(self) -> None:
         # Relative to each parameter's spread: an absolute 1e-12 would swamp a permeability in m2.
@@ -115,10 +108,10 @@ class Archive:
         return new
 
     def state(self) -> Arrays:
-        return {"travelled": self._travelled, "used": self._used}
+        return self._tuner.state()
 
     def restore(self, state: Arrays, read: ReadStream) -> None:
-        self._travelled, self._used = state["travelled"].copy(), state["used"].copy()
+        self._tuner.restore(state)
         crossover = read("crossover")
         self.epoch = self._drained = len(crossover) - 1
         self._crossover[: len(crossover)] = crossover

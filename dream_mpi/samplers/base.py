@@ -51,16 +51,20 @@ class Requests(NamedTuple):
 NOTHING = Requests(np.empty(0, dtype=np.int64), np.empty((0, 0)))
 
 
-class Sampler(Protocol):
+class Asker(Protocol):
+    """What the engine's loop needs."""
+
     def ask(self) -> Requests:
         """All new points. With none, and none outstanding, the sampler is done."""
 
-    def tell(self, tickets: Ints, log_likelihoods: Floats) -> None:
-        """Results, in any order and any grouping."""
+    def tell(self, tickets: Ints, values: Floats, outputs: Floats | None = None) -> None:
+        """Log-likelihoods, in any order and any grouping. Outputs come only where asked for."""
 
     def unanswered(self) -> Requests:
         """What was asked and not yet told, by rising ticket."""
 
+
+class Sampler(Asker, Protocol):
     def progress(self) -> dict[str, Any]:
         """How far it is, in plain values: at least `generation`, and `started`, which counts the
         chains that have a starting point while some lack one."""

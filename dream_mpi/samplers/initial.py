@@ -11,9 +11,11 @@ from scipy import stats
 
 from dream_mpi.arrays import Floats
 from dream_mpi.errors import SettingError, suggest
+from dream_mpi.problem.joint import read_covariance
 from dream_mpi.problem.layout import Layout
 from dream_mpi.problem.marginals import Marginal
-from dream_mpi.problem.prior import Prior
+from dream_mpi.problem.prior import Prior, draw_allowed
+from dream_mpi.problem.space import CONTINUOUS, STEPPED
 
 KEY = "sampler.initial"
 KINDS = ("latin", "uniform", "normal", "prior")
@@ -38,8 +40,13 @@ class Initial:
                 f"{setting!r} is not known. {suggest(str(setting), KINDS)} "
                 "A list of points, or { mean = [...], sd = [...] }, also serves.",
             )
-        for column, marginal in enumerate(prior.marginals):
-            if marginal.family is None and marginal.start is None and column >= len(self._mean):
+        # A joint prior gives the start, unless the user has said otherwise and it can be done.
+        self._joined = prior.joined.copy()
+        for column in prior.space.columns(CONTINUOUS, STEPPED):
+            marginal = prior.marginals[column]
+            if column < len(self._mean) or (marginal.start and self._kind != "prior"):
+                self._joined[column] = False
+            elif marginal.family is None and marginal.start is None and not prior.joined[column]:
                 self._check_spread(column, marginal)
 
     def first(self, rng: np.random.Generator, chains: int) -> Floats:
@@ -51,18 +58,13 @@ class Initial:
 
     def draw(self, rng: np.random.Generator, count: int) -> Floats:
         """Points at which the prior is finite."""
-        points = self.draw_once(rng, count)
-        for _ in range(1000):
-            outside = np.flatnonzero(self._prior.log_density(points) == -np.inf)
-            if not outside.size:
-                return points
-            points[outside] = self.draw_once(rng, len(outside))
-        raise SettingError(
-            KEY, "hardly any starting point has a prior above zero. Start within the bounds."
-        )
 
-    def draw_once(self, rng: np.random.Generator, count: int) -> Floats:
-        """Where a vague prior overflows, some of these lie outside its support."""
+        def allows(points: Floats) -> Any:
+            return self._prior.log_density(points) > -np.inf
+
+        return draw_allowed(self._draw_once, allows, rng, count, KEY)
+
+    def _draw_once(self, rng: np.random.Generator, count: int) -> Floats:
         shares = rng.random((self._layout.dimensions, count))
         if self._kind == "latin":
             strata = rng.permuted(np.broadcast_to(np.arange(count), shares.shape), axis=1)
@@ -71,10 +73,17 @@ class Initial:
         if self._factor is not None:
             normal = rng.standard_normal((count, len(self._mean)))
             points[:, : len(self._mean)] = self._mean + np.einsum("ij,nj->ni", self._factor, normal)
+        if self._joined.any():
+            self._prior.draw_jointly(rng, joint := points.copy())
+            points[:, self._joined] = joint[:, self._joined]
+        for column in self._prior.space.columns(STEPPED):
+            points[:, column] = self._prior.marginals[column].nearest(points[:, column])
         return points
 
     def _quantile(self, column: int, share: Floats) -> Floats:
         marginal = self._prior.marginals[column]
+        if self._joined[column]:
+            return share  # to be replaced
         if column < len(self._mean):
             return _normal_within(marginal, self._mean[column], self._sd[column], share)
         if marginal.family is None and marginal.start is None:
@@ -85,6 +94,8 @@ class Initial:
         if by_prior and marginal.family is not None:
             return marginal.quantile(share)
         low, high = marginal.start or _likely_range(marginal)
+        if marginal.grid is not None:  # so that the ends are as likely as the rest
+            low, high = low - marginal.grid.step / 2, high + marginal.grid.step / 2
         if self._kind == "normal":
             return _normal_within(marginal, (low + high) / 2, (high - low) / 6, share)
         return low + share * (high - low)
@@ -121,14 +132,27 @@ class Initial:
             raise SettingError(
                 KEY, f"has {len(points)} points for {chains} chains. Give one each, or one for all."
             )
+        for joint in self._prior.joints:
+            for row in np.flatnonzero([not joint.holds(x[joint.columns]) for x in points]):
+                raise SettingError(
+                    KEY,
+                    f"point {row + 1} does not fit the prior of {joint.key}. Mend it.",
+                )
         for column, marginal in enumerate(self._prior.marginals[: points.shape[1]]):
-            alone = Prior([marginal]).log_density(points[:, [column]])
+            alone, nearest = np.zeros(len(points)), marginal.nearest(points[:, column])
+            if marginal.grid is not None:
+                alone[abs(points[:, column] - nearest) > 1e-9 * marginal.grid.step] = -np.inf
+                points[alone == 0, column] = nearest[alone == 0]
+            alone += Prior([marginal]).log_density(points[:, [column]])
             for row in np.flatnonzero(alone == -np.inf):
                 raise SettingError(
                     KEY,
                     f"point {row + 1} has {self._layout.labels[column]} = {points[row, column]:g}, "
-                    "which its prior rules out. Move it within the bounds.",
+                    "which its prior rules out. Move it to a value that it can take.",
                 )
+        if self._prior.has_own_terms and points.shape[1] == self._layout.dimensions:
+            for row in np.flatnonzero(self._prior.log_density(points) == -np.inf):
+                raise SettingError(KEY, f"[prior] rules point {row + 1} out. Move it.")
         return np.repeat(points, chains // len(points), axis=0)
 
     def _read_normal(self, table: Mapping[str, Any]) -> None:
@@ -143,16 +167,8 @@ class Initial:
                 raise SettingError(f"{KEY}.sd", f"must be one number above 0, or a list of {size}.")
             self._sd = np.broadcast_to(sd, size)
             return
-        cov = self._array(f"{KEY}.cov", table["cov"])
-        try:
-            if cov.shape != (size, size) or not np.allclose(cov, cov.T, atol=0):
-                raise np.linalg.LinAlgError
-            self._factor = np.linalg.cholesky(cov).astype(np.float64)
-        except np.linalg.LinAlgError:
-            raise SettingError(
-                f"{KEY}.cov", f"must be a symmetric, positive definite {size} by {size} matrix."
-            ) from None
-        self._sd = np.sqrt(np.diag(cov))
+        self._factor = read_covariance(f"{KEY}.cov", table["cov"], size)
+        self._sd = np.linalg.norm(self._factor, axis=1)
 
 
 def _likely_range(marginal: Marginal) -> tuple[float, float]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from dream_mpi.arrays import Arrays, Floats, Ints
+from dream_mpi.problem.space import Space
 
 # 0 stands for an independent draw; the rest are the sizes of local steps.
 STEPS = np.array([0.0, 1.0, 0.7, 0.45, 0.28, 0.16, 0.08, 0.03])
@@ -21,6 +22,12 @@ def move_tables(epochs: int, unit_jump: float, mixture_size: int) -> Arrays:
     shares = np.zeros((epochs, SHARES.start + len(STEPS)))
     shares[:, MIXTURE], shares[:, UNIT_JUMP] = -1, unit_jump
     return {"shares": shares, "steps": STEPS, "mixtures": np.zeros((2, mixture_size))}
+
+
+def jump_floor(space: Space) -> float:
+    """Learned moves hold discrete parameters fixed, so those need more of the jumps."""
+    discrete = len(space.discrete)
+    return 0.25 + 0.5 * discrete / (discrete + len(space.free)) if discrete else JUMP_FLOOR
 
 
 def robust_spread(points: Floats) -> Floats:

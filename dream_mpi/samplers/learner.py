@@ -9,19 +9,19 @@ import numpy as np
 from dream_mpi.arrays import Arrays, Floats, Ints, group, ungroup
 from dream_mpi.config.schema import SamplerSettings
 from dream_mpi.mixtures.proposal import Draws, fit_proposal, packed_size
-from dream_mpi.samplers.archive import Archive
-from dream_mpi.samplers.base import EXTRAS, LOG_LIKELIHOOD, LOG_PRIOR, ReadStream
+from dream_mpi.problem.prior import Prior
+from dream_mpi.samplers.archive import Archive, fine_stride
+from dream_mpi.samplers.base import LOG_LIKELIHOOD, LOG_PRIOR, ReadStream
 from dream_mpi.samplers.learned import (
-    JUMP_FLOOR,
     MIXTURE,
     PROBE,
     SHARES,
     UNIT_JUMP,
     Rewards,
+    jump_floor,
     robust_spread,
 )
 
-ARCHIVE_POINTS = 40_000  # more are not kept, if thinning by up to `archive_every` can avoid it
 LAST_FIT, FIT_GROWTH = 0.9, 1.25  # the last as a share of warm-up; and each against the one before
 # Until this share of warm-up, chains do not hop to each other. Each settles in its own basin
 # first, or the basin that was found soonest would draw them all and the rest be forgotten.
@@ -37,16 +37,11 @@ FOLDS = 8
 class LearningArchive(Archive):
     """Uses only the later half of its points, since the early ones are far too wide."""
 
-    def __init__(self, settings: SamplerSettings, first_points: Floats, bounds: Floats) -> None:
-        assert settings.warmup is not None
-        divisors = [
-            n for n in range(1, settings.archive_every + 1) if settings.archive_every % n == 0
-        ]
-        wanted = settings.chains * settings.warmup / ARCHIVE_POINTS
-        stride = next((n for n in divisors if n >= wanted), settings.archive_every)
-        d = first_points.shape[1]
-        super().__init__(settings, first_points, stride, packed_size(d))
-        self._bounds, self._first = bounds, len(first_points)
+    def __init__(self, settings: SamplerSettings, first_points: Floats, prior: Prior) -> None:
+        self._free, self._first = prior.space.free, len(first_points)
+        self._bounds, self._jumps = prior.bounds[self._free], jump_floor(prior.space)
+        d = len(self._free)
+        super().__init__(settings, first_points, fine_stride(settings), packed_size(d))
 
         ends = self._span[:, 1]
         later_half = ends[np.arange(len(ends)) // 2]
@@ -90,7 +85,7 @@ class LearningArchive(Archive):
         if self.epoch > self._last_tuned:
             return
         if row[MIXTURE] >= 0:
-            self._rewards.add(states[..., :-EXTRAS], moves, self._spread)
+            self._rewards.add(states.take(self._free, axis=2), moves, self._spread)
         self._levels[self.epoch] = np.median(
             states[1:, :, LOG_PRIOR] + states[1:, :, LOG_LIKELIHOOD]
         )
@@ -107,13 +102,13 @@ class LearningArchive(Archive):
         if row[MIXTURE] >= 0:
             row[SHARES] = self._rewards.shares(
                 independent=self.epoch >= self._first_hop,
-                jumps=EXPLORING_JUMPS if self.epoch < self._last_fit else JUMP_FLOOR,
+                jumps=max(EXPLORING_JUMPS * (self.epoch < self._last_fit), self._jumps),
             )
 
     def _recent_draws(self) -> Draws:
-        chains, d = self._settings.chains, self._points.shape[1]
+        chains, d = self._settings.chains, len(self._free)
         start, stop = self._span[self._settled_since(), 1], self._span[self.epoch, 1]
-        series = self._points[start:stop].reshape(-1, chains, d)
+        series = self._points[start:stop].take(self._free, axis=1).reshape(-1, chains, d)
         effective = effective_draws(series)
         # A few points for each effective one tell all that there is to know.
         wanted = min(max(4 * effective, 400 + 30 * d), 3000 + 200 * d)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from dream_mpi.problem.prior import Prior
 from dream_mpi.samplers.base import EXTRAS, LOG_LIKELIHOOD, LOG_PRIOR, NOTHING, Requests
 
 GENERATION, PHASE, MISSING, MOVE, CHOSEN = range(5)  # chain_status in native/core.h
+BOUNDS = ("reject", "fold", "reflect", "bound")  # and bounds_rule
 
 
 class Population:
@@ -22,7 +24,7 @@ class Population:
     `numbers` and `arrays` bring the rest of what native/bind.c asks for.
     """
 
-    def __init__(self, prior: Prior, numbers: Mapping[str, float], arrays: Arrays) -> None:
+    def __init__(self, prior: Prior, numbers: Mapping[str, Any], arrays: Arrays) -> None:
         chains, tries = int(numbers["chains"]), int(numbers["tries"])
         dimensions, slots = len(prior.marginals), chains * (2 * tries - 1)
         self._prior, self._first_ticket = prior, int(numbers["first_ticket"])
@@ -38,13 +40,22 @@ class Population:
         own = {
             "prior": prior.table,
             "temperature": self.temperature,
-            "scratch": np.empty(3 * dimensions),
+            "scratch": np.empty(5 * dimensions),
+            **prior.space.arrays(),
         }
         self._verdicts = np.zeros((int(numbers["crossovers"]) + 2 + len(arrays["steps"]), 2))
         own["verdicts"] = self._verdicts
         sizes = {"step_count": len(arrays["steps"]), "mixture_size": arrays["mixtures"].shape[1]}
+        sizes |= {"dimensions": dimensions, "bounds": BOUNDS.index(numbers["bounds"])}
         self._handle = core.bind(
-            {**numbers, **sizes, "dimensions": dimensions, "prior_constant": prior.constant},
+            {
+                "by_halves": 0,
+                "in_halves": 0,
+                "walks": 0,
+                **numbers,
+                **sizes,
+                "prior_constant": prior.constant,
+            },
             {**arrays, **self.state(), **asked, **own},
         )
 
@@ -62,11 +73,11 @@ class Population:
     def is_waiting(self) -> bool:
         return bool(self._status[:, MISSING].any())
 
-    def advance(self, horizon: int) -> tuple[Requests, bool]:
-        """New requests, and whether the horizon held a chain back."""
+    def advance(self, horizon: int, stop: int | None = None) -> tuple[Requests, bool]:
+        """New requests of the chains before `stop`, and whether the horizon held one back."""
         requests = NOTHING
         while True:
-            count, held_back = core.advance(self._handle, horizon)
+            count, held_back = core.advance(self._handle, horizon, stop or len(self.current))
             if not count:
                 return requests, held_back
             new = Requests(self._asked_tickets[:count].copy(), self._asked_points[:count].copy())
@@ -93,7 +104,10 @@ class Population:
     def foresee(
         self, chain: int, generation: int, slot: int, origin: bytes
     ) -> tuple[int, bytes, int, float] | None:
-        return core.foresee(self._handle, chain, generation, slot, origin)
+        step = core.foresee(self._handle, chain, generation, slot, origin)
+        if step and self._prior.has_own_terms:  # the model must not see what constraints rule out
+            return step if self._prior.other_terms(np.frombuffer(step[1])[None]) > -np.inf else None
+        return step
 
     def acceptance_by_move(self) -> list[float]:
         """Of late. It is only for guessing, and so no part of the state."""

@@ -20,7 +20,14 @@ from dream_mpi.randomness import Purpose, generator
 from dream_mpi.samplers import tempering
 from dream_mpi.samplers.base import EXTRAS, LOG_LIKELIHOOD, NOTHING, ReadStream, Requests
 from dream_mpi.samplers.initial import Initial
-from dream_mpi.samplers.learned import MIXTURE, SHARES, Rewards, move_tables, robust_spread
+from dream_mpi.samplers.learned import (
+    MIXTURE,
+    SHARES,
+    Rewards,
+    jump_floor,
+    move_tables,
+    robust_spread,
+)
 from dream_mpi.samplers.population import Population
 from dream_mpi.samplers.start import Start
 
@@ -39,15 +46,11 @@ class SMC:
     ) -> None:
         assert settings.samples is not None
         count, d = settings.samples, len(prior.marginals)
-        self._settings, self._bounds, self._seed, self._in_step = (
-            settings,
-            prior.bounds,
-            seed,
-            in_step,
-        )
-        self._initial, self._start = initial, Start(initial, prior, count, seed)
+        self._settings, self._prior, self._seed, self._in_step = settings, prior, seed, in_step
+        self._free, self._jumps = prior.space.free, jump_floor(prior.space)
+        self._start = Start(initial, prior, count, seed)
         half = count // 2
-        self._tables = move_tables(2, settings.unit_jump, packed_size(d)) | {
+        self._tables = move_tables(2, settings.unit_jump, packed_size(len(self._free))) | {
             "archive": np.zeros((count, d)),  # the particles as they were resampled
             "span": np.array([[half, count], [0, half]]),
             "crossover": np.full((2, settings.crossovers), 1 / settings.crossovers),
@@ -85,7 +88,7 @@ class SMC:
             # One round only: redrawing where the likelihood is zero would inflate the evidence.
             if not self._start.rounds:
                 count, rng = len(population.current), generator(self._seed, Purpose.START)
-                first = self._start.attempt(np.arange(count), self._initial.draw_once(rng, count))
+                first = self._start.attempt(np.arange(count), self._prior.draw(rng, count))
                 if first.size:
                     return first
             if self._start.is_waiting:
@@ -103,8 +106,8 @@ class SMC:
                 self._end_round()
         return NOTHING
 
-    def tell(self, tickets: Ints, log_likelihoods: Floats) -> None:
-        (self._population if self.generation else self._start).tell(tickets, log_likelihoods)
+    def tell(self, tickets: Ints, values: Floats, outputs: Floats | None = None) -> None:
+        (self._population if self.generation else self._start).tell(tickets, values)
 
     def unanswered(self) -> Requests:
         return (self._population if self.generation else self._start).unanswered()
@@ -145,20 +148,22 @@ class SMC:
                 :: max((stop - first) // (3000 + 200 * points.shape[1]), 1)
             ]
             folds = np.arange(len(rows)) * FOLDS // len(rows)
-            draws = Draws(points[rows], folds, min(ess / 2, len(rows)))
-            packed = fit_proposal(draws, self._bounds) if tables["mixtures"].size else None
+            draws = Draws(points[rows].take(self._free, axis=1), folds, min(ess / 2, len(rows)))
+            bounds = self._prior.bounds[self._free]
+            packed = fit_proposal(draws, bounds) if tables["mixtures"].size else None
             tables["shares"][half, MIXTURE] = -1 if packed is None else half
             if packed is not None:
                 tables["mixtures"][half, : len(packed)] = packed
-        tables["shares"][:, SHARES] = self._rewards.shares()
+        tables["shares"][:, SHARES] = self._rewards.shares(jumps=self._jumps)
 
     def _end_round(self) -> None:
         tables, stage, done = self._tables, self._stage, int(self._marks[2])
         current = self._population.current
         last_step = tables["window_states"][[(done - 1) % 2, done % 2]][..., :-EXTRAS]
         moves = tables["window_moves"][done % 2]
-        self._rewards.add(last_step, moves, robust_spread(tables["archive"]))
-        tables["shares"][:, SHARES] = self._rewards.shares()
+        spread = robust_spread(tables["archive"])[self._free]
+        self._rewards.add(last_step.take(self._free, axis=2), moves, spread)
+        tables["shares"][:, SHARES] = self._rewards.shares(jumps=self._jumps)
         stage[ACCEPTANCE] = np.any(last_step[0] != last_step[1], axis=1).mean()
         stage[MOVES] = made = done - int(self._marks[1])
         stage[CORRELATION] = left = tempering.correlation(

@@ -50,7 +50,8 @@ class Start:
             )
         rng = generator(self._seed, Purpose.START, generation=self.rounds)
         points = (self._initial.draw if self.rounds else self._initial.first)(rng, chains)[lacking]
-        return self.attempt(lacking, points)
+        requests = self.attempt(lacking, points)
+        return requests if requests.size else self.ask()
 
     def attempt(self, chains: Ints, points: Floats) -> Requests:
         """One round. A point that the prior rules out is not run, and its likelihood stays zero."""

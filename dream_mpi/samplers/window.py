@@ -29,8 +29,8 @@ class Window:
         """Each step ends by writing to these, at its generation modulo `length`."""
         return {"window_states": self._states, "window_moves": self._moves}
 
-    def begin(self, states: Floats) -> None:
-        self._states[0] = states
+    def put(self, generation: int, states: Floats) -> None:
+        self._states[generation % self.length] = states
 
     def states(self, first: int, last: int) -> Floats:
         return self._states[np.arange(first, last + 1) % self.length]
@@ -44,9 +44,10 @@ class Window:
         reached = np.arange(first, last + 1)[:, None] <= generations
         return self.states(first, last)[reached]
 
-    def close(self, last: int) -> None:
+    def close(self, last: int) -> Floats:
+        """Returns the generations that leave."""
         if last <= self.closed:
-            return
+            return self._states[:0]
         states = self.states(self.closed, last)
         tickets = states[..., TICKET]
         self._streams["accepted"].append((tickets[1:] != tickets[:-1]).sum(axis=1))
@@ -55,6 +56,7 @@ class Window:
         self._streams["warmup"].append(states[1:][kept & (since_warmup <= 0)])
         self._streams["draws"].append(states[1:][kept & (since_warmup > 0)])
         self.closed = last
+        return states[1:]
 
     def drain(self) -> Arrays:
         new = {name: np.concatenate(parts) for name, parts in self._streams.items() if parts}

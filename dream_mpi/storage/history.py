@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -68,3 +68,35 @@ class History:
             whole[filled : filled + len(part)] = part
             filled += len(part)
         return whole
+
+    def pieces(self, streams: Iterable[str], sizes: Iterable[int]) -> Iterator[NDArray[Any]]:
+        """The streams end to end, cut as asked: sums over `blocks` would round by checkpoint."""
+        blocks, rest = (block for stream in streams for block in self.blocks(stream)), np.empty(0)
+        for size in sizes:
+            parts = []
+            while size:
+                rest = rest if len(rest) else next(blocks)
+                parts.append(rest[:size])
+                size, rest = size - len(parts[-1]), rest[size:]
+            yield np.concatenate(parts)
+
+
+class LongerWarmup(History):
+    """The same history, with its first `count` draws taken as warm-up."""
+
+    def __init__(self, history: History, count: int) -> None:
+        self.segments, self._count = history.segments, count
+
+    def length(self, stream: str) -> int:
+        return super().length(stream) + {"warmup": self._count, "draws": -self._count}.get(
+            stream, 0
+        )
+
+    def blocks(self, stream: str) -> Iterator[NDArray[Any]]:
+        if stream != "draws":
+            yield from super().blocks(stream)
+        left = self._count
+        for block in super().blocks("draws") if stream in ("warmup", "draws") else ():
+            if len(part := block[:left] if stream == "warmup" else block[left:]):
+                yield part
+            left = max(left - len(block), 0)

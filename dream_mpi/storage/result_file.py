@@ -31,19 +31,28 @@ from dream_mpi.storage.files import (
 from dream_mpi.storage.history import BLOCK_BYTES, History
 from dream_mpi.storage.simulations import SimulationIndex
 
+# Further variables, with their dimensions, by group. One named as its dimension is the coordinate.
+Groups = dict[str, dict[str, tuple[tuple[str, ...], Any]]]
+
 
 def write_result(
-    path: Path, history: History, problem: Problem, chains: int, attributes: Mapping[str, Any]
+    path: Path,
+    history: History,
+    problem: Problem,
+    chains: int,
+    attributes: Mapping[str, Any],
+    further: Groups,
 ) -> None:
     layout, observations = problem.layout, problem.observations
     with temporary_for(path) as temporary:
-        require_space(temporary, _size(history, problem, chains))
+        arrays = (array for variables in further.values() for _, array in variables.values())
+        require_space(temporary, _size(history, problem, chains) + sum(a.nbytes for a in arrays))
         with h5netcdf.File(temporary, "w", locking=False) as file:
             file.attrs.update({"format_version": FORMAT_VERSION, **attributes})
             for prefix, stream in (("", "draws"), ("warmup_", "warmup")):
                 if history.length(stream):
                     _write_draws(file, prefix, history, stream, layout, chains)
-            if problem.model.store:
+            if problem.model.store and history.length("draws"):
                 group = file.create_group("simulations")
                 _write_simulations(group, history, problem.likelihood.shape, chains)
             _write_data(file, observations)
@@ -53,6 +62,8 @@ def write_result(
                 _write_tuning(file.create_group("sampler"), history, chains)
             if history.length("failures"):
                 _write_failures(file.create_group("failures"), history.read("failures"), layout)
+            for name, variables in further.items():
+                _add_variables(file.groups.get(name) or file.create_group(name), variables)
         publish(temporary, path)
 
 
@@ -76,6 +87,15 @@ def _add_dimensions(group: Any, sizes: Mapping[str, int], first: int = 0) -> Non
         if name not in group.dimensions:
             group.dimensions[name] = size
             group.create_variable(name, (name,), data=np.arange(first, first + size))
+
+
+def _add_variables(group: Any, variables: Mapping[str, tuple[tuple[str, ...], Any]]) -> None:
+    for name, (axes, values) in variables.items():
+        if axes == (name,):
+            group.dimensions[name] = len(values)
+        _add_dimensions(group, dict(zip(axes, values.shape, strict=True)))
+        kind = h5py.string_dtype() if values.dtype == object else None
+        group.create_variable(name, axes, kind, data=values)
 
 
 def _write_draws(
@@ -135,6 +155,9 @@ def _write_data(file: Any, observations: Observations) -> None:
         sizes = dict(zip(("row", "series"), values.shape, strict=False))
         _add_dimensions(group, sizes)
         group.create_variable("observed", tuple(sizes), data=values)
+        assert observations.record is not None
+        if np.isfinite(later := np.where(np.isnan(values), observations.record, np.nan)).any():
+            group.create_variable("evaluation", tuple(sizes), data=later)
     if observations.inputs:
         group = file.create_group("constant_data")
         for name, values in observations.inputs.items():
@@ -150,7 +173,10 @@ def _write_tuning(group: Any, history: History, chains: int) -> None:
     sizes = dict(zip(("epoch", "crossover"), crossover.shape, strict=True))
     _add_dimensions(group, sizes)
     group.create_variable("crossover_probability", tuple(sizes), data=crossover)
-    if (shares := history.read("shares")[:, SHARES]).any():
+    if history.length("resets"):
+        columns = zip(("generation", "chain", "donor"), history.read("resets").T, strict=True)
+        _add_variables(group, {f"reset_{name}": (("reset",), values) for name, values in columns})
+    if history.length("shares") and (shares := history.read("shares")[:, SHARES]).any():
         group.dimensions["step_size"] = len(STEPS)
         group.create_variable("step_size", ("step_size",), data=STEPS)
         group.create_variable("learned_share", ("epoch", "step_size"), data=shares)
@@ -165,23 +191,23 @@ def _write_stages(group: Any, stages: Floats) -> None:
 def _write_failures(group: Any, rows: Floats, layout: Layout) -> None:
     rows = rows[rows[:, -1].argsort()]  # by ticket, since they arrived in any order
     _add_dimensions(group, {"failure": len(rows)})
-    group.dimensions["parameter"] = layout.dimensions
-    labels = np.array(layout.labels, dtype=object)
-    group.create_variable("parameter", ("parameter",), h5py.string_dtype(), data=labels)
+    _add_variables(group, {"parameter": (("parameter",), np.array(layout.labels, dtype=object))})
     group.create_variable("point", ("failure", "parameter"), data=rows[:, :-2])
     cause = group.create_variable("cause", ("failure",), data=rows[:, -2].astype(np.int8))
     cause.attrs["flag_values"] = np.arange(len(CAUSES), dtype=np.int8)
     cause.attrs["flag_meanings"] = " ".join(CAUSES)
 
 
-def read_group(path: Path, name: str) -> dict[str, Floats]:
-    """The variables of one group, without its coordinates; empty if there is no such group."""
+def read_group(path: Path, name: str, coordinates: bool = False) -> dict[str, Floats]:
+    """The variables of one group; empty if there is no such group."""
     with _open(path) as file:
         if name not in file.groups:
             return {}
         group = file[name]
         return {
-            key: data[...] for key, data in group.variables.items() if key not in group.dimensions
+            key: data[...]
+            for key, data in group.variables.items()
+            if coordinates or key not in group.dimensions
         }
 
 

@@ -1,7 +1,7 @@
-"""The archive methods: DREAM(ZS) and MT-DREAM(ZS) as in Vrugt 2016, and `dream-mix`.
+"""Markov chains, each of which steps as soon as its own results are back.
 
-Each chain steps as soon as its own results are back. docs/methods.md lists where this departs
-from the papers.
+What they propose from is up to their kind of `Archive`. docs/methods.md lists where the methods
+depart from the papers.
 """
 
 from __future__ import annotations
@@ -13,20 +13,23 @@ import numpy as np
 from dream_mpi.arrays import Arrays, Floats, Ints, group, ungroup
 from dream_mpi.config.schema import SamplerSettings
 from dream_mpi.problem.prior import Prior
-from dream_mpi.randomness import Purpose, generator
 from dream_mpi.samplers.archive import Archive
 from dream_mpi.samplers.base import EXTRAS, NOTHING, Guess, ReadStream, Requests
 from dream_mpi.samplers.foresight import Foresight
 from dream_mpi.samplers.initial import Initial
-from dream_mpi.samplers.learner import LearningArchive
 from dream_mpi.samplers.population import Population
+from dream_mpi.samplers.resets import Resets
 from dream_mpi.samplers.start import MAX_ROUNDS, Start
 from dream_mpi.samplers.window import Window
 
+# As the power on a ranked likelihood, this accepts every step up and none down. Among equals, and
+# so among acceptable points, the prior and the Hastings factor decide as always.
+RANKING_POWER = 1e200
 
-class DreamZS:
+
+class Chains:
     """With `in_step`, the chains keep to one generation and points are handed out only when none
-    is outstanding, so that they always come in the same groups.
+    is outstanding, so that they always come in the same groups. `ranked` is as for a likelihood.
     """
 
     def __init__(
@@ -34,19 +37,17 @@ class DreamZS:
         settings: SamplerSettings,
         prior: Prior,
         initial: Initial,
+        archive: Archive,
         seed: int,
-        in_step: bool = False,
+        in_step: bool,
+        ranked: bool,
     ) -> None:
-        assert settings.archive_start is not None and settings.tries is not None
+        assert settings.tries is not None
         self._in_step = in_step
         self.limit = settings.generations  # no chain passes it; at most the budget
         self.start: Start | None = Start(initial, prior, settings.chains, seed)
-        first_points = initial.draw(generator(seed, Purpose.ARCHIVE), settings.archive_start)
-        self._archive = archive = (
-            LearningArchive(settings, first_points, prior.bounds)
-            if settings.method == "dream-mix"
-            else Archive(settings, first_points)
-        )
+        self._archive = archive
+        self._resets = Resets(settings, seed, ranked)
         self._window = window = Window(settings, len(prior.marginals) + EXTRAS)
         self._first_ticket = MAX_ROUNDS * settings.chains
         self._tickets_a_generation = settings.chains * (2 * settings.tries - 1)
@@ -58,6 +59,8 @@ class DreamZS:
         self._population = Population(
             prior, numbers | archive.numbers(), archive.arrays() | window.arrays()
         )
+        if ranked:
+            self._population.temperature[0] = RANKING_POWER
         self._foresight = Foresight(self._population, settings.tries)
         self._horizon = 0  # the last generation that may be begun, when last looked at
 
@@ -89,21 +92,24 @@ class DreamZS:
             if self.start.found < len(population.current):
                 return self.start.ask()
             population.current[...] = self.start.rows
-            self._window.begin(self.start.rows)
+            self._window.put(0, self.start.rows)
             self.start = None
         if self._in_step and population.is_waiting:
             return NOTHING
 
         horizon = min(self._horizon, self.limit)
-        requests, held_back = population.advance(horizon)
+        requests, held_back = self._advance(horizon)
         while held_back and horizon < self.limit and self._catch_up() > horizon:
             horizon = min(self._horizon, self.limit)
-            more, held_back = population.advance(horizon)
+            more, held_back = self._advance(horizon)
             requests = requests.join(more)
         return requests
 
-    def tell(self, tickets: Ints, log_likelihoods: Floats) -> None:
-        (self.start or self._population).tell(tickets, log_likelihoods)
+    def _advance(self, horizon: int) -> tuple[Requests, bool]:
+        return self._population.advance(horizon)
+
+    def tell(self, tickets: Ints, values: Floats, outputs: Floats | None = None) -> None:
+        (self.start or self._population).tell(tickets, values)
 
     def unanswered(self) -> Requests:
         return (self.start or self._population).unanswered()
@@ -121,9 +127,12 @@ class DreamZS:
         while archive.growing and (first := archive.epoch * archive.every) + archive.every <= done:
             last = first + archive.every
             archive.absorb(window.states(first, last), window.moves(first + 1, last))
-        window.close(done)
+        self._resets.absorb(window.closed + 1, window.close(done))
+        if done == self._resets.next:
+            self._resets.meet(self._population.current)
+            window.put(done, self._population.current)  # or a reset would pass for a step
         room = done + 1 if self._in_step else self._oldest_needed() + window.length - 1
-        self._horizon = int(min(archive.reach, room))
+        self._horizon = int(min(archive.reach, self._resets.next, room))
         return self._horizon
 
     def _oldest_needed(self) -> int:
@@ -132,10 +141,10 @@ class DreamZS:
 
     def drain(self) -> Arrays:
         self._catch_up()
-        return self._window.drain() | self._archive.drain()
+        return self._window.drain() | self._archive.drain() | self._resets.drain()
 
     def state(self) -> Arrays:
-        archive = group("archive", self._archive.state())
+        archive = group("archive", self._archive.state()) | group("resets", self._resets.state())
         if self.start is not None:
             return archive | group("start", self.start.state())
         window = self._window.state(self._oldest_needed(), int(self._population.generations.max()))
@@ -143,6 +152,7 @@ class DreamZS:
 
     def restore(self, state: Arrays, read: ReadStream) -> None:
         self._archive.restore(ungroup("archive", state), read)
+        self._resets.restore(ungroup("resets", state))
         if self.start is not None and (start := ungroup("start", state)):
             self.start.restore(start)
             return

@@ -1,0 +1,23 @@
+"""`diagnose OUT`: all the convergence diagnostics, those of single chains included."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+
+from dream_mpi.analysis.diagnosis import format_diagnosis
+from dream_mpi.errors import FINISHED
+from dream_mpi.job.result import load
+from dream_mpi.storage.files import to_json
+
+
+def main(arguments: Namespace) -> int:
+    result = load(arguments.folder)
+    run_length = arguments.quantile, arguments.accuracy, arguments.probability
+    found = result.diagnose(*run_length)
+    if arguments.json:
+        lists = {label: {k: v.tolist() for k, v in own.items()} for label, own in found.items()}
+        print(to_json(lists))
+    else:
+        print(format_diagnosis(result.summary, found, *run_length))
+        print(result.summary["verdict"])
+    return FINISHED

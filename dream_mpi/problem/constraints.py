@@ -1,0 +1,129 @@
+"""Conditions across parameters, such as "a < b" or "sum(v) <= 1". None is run as code."""
+
+from __future__ import annotations
+
+import ast
+import functools
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from dream_mpi.arrays import Floats
+from dream_mpi.config.values import is_number, is_whole
+from dream_mpi.errors import SettingError, suggest
+from dream_mpi.problem.layout import Layout
+
+KEY = "prior.constraints"
+
+Term = Callable[[Floats], Any]  # from (n, d) points to (n, entries), or to one number for all
+
+_OPERATORS: dict[type[ast.AST], Callable[..., Any]] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.Pow: np.power,
+    ast.Mod: np.mod,
+    ast.USub: np.negative,
+    ast.UAdd: np.positive,
+    ast.Not: np.logical_not,
+    ast.And: np.logical_and,
+    ast.Or: np.logical_or,
+    ast.Lt: np.less,
+    ast.LtE: np.less_equal,
+    ast.Gt: np.greater,
+    ast.GtE: np.greater_equal,
+    ast.Eq: np.equal,
+    ast.NotEq: np.not_equal,
+}
+_FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "abs": np.abs,
+    "sqrt": np.sqrt,
+    "log": np.log,
+    "exp": np.exp,
+    "diff": np.diff,
+    "sum": lambda entries: np.cumsum(entries, axis=1)[:, -1:],  # in a fixed order
+    "min": lambda entries: entries.min(axis=1, keepdims=True),
+    "max": lambda entries: entries.max(axis=1, keepdims=True),
+}
+
+
+def parse_constraint(text: str, layout: Layout) -> Term:
+    """Says for each row of points whether it holds. For a vector, it must hold in every entry."""
+    try:
+        term = _Reader(text, layout).read(ast.parse(text.strip(), mode="eval").body)
+        with np.errstate(all="ignore"):
+            trial = np.asarray(term(np.ones((1, layout.dimensions))))
+    except (SyntaxError, ValueError, TypeError, AttributeError, RecursionError, OverflowError):
+        trial = np.empty(0)
+    if trial.dtype != bool or trial.ndim != 2 or not trial.size:
+        raise SettingError(
+            KEY,
+            f'{text!r} is no condition on the parameters. Write it like "a + b < 1" or '
+            '"diff(v) > 0", or name a function of x, like "model.py:allowed".',
+        )
+
+    def holds(points: Floats) -> Any:
+        with np.errstate(all="ignore"):
+            return term(points).all(axis=1)
+
+    return holds
+
+
+class _Reader:
+    def __init__(self, text: str, layout: Layout) -> None:
+        self._text = text
+        self._columns = {v.name: range(layout.dimensions)[v.columns] for v in layout.variables}
+
+    def read(self, node: ast.expr) -> Term:
+        match node:
+            case ast.Constant(value=int() | float() as number) if is_number(number):
+                return lambda points: float(number)
+            case ast.Name() | ast.Attribute() | ast.Subscript():
+                columns = list(self._find(node))
+                return lambda points: points[:, columns]
+            case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
+                return self._apply(_OPERATORS[type(op)], operand)
+            case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
+                return self._apply(_OPERATORS[type(op)], left, right)
+            case ast.BoolOp(op=op, values=values):
+                return _join(_OPERATORS[type(op)], [self.read(value) for value in values])
+            case ast.Compare(left=left, ops=ops, comparators=rest) if all(
+                type(op) in _OPERATORS for op in ops
+            ):
+                links = zip(ops, itertools.pairwise((left, *rest)), strict=True)
+                return _join(
+                    np.logical_and, [self._apply(_OPERATORS[type(op)], *p) for op, p in links]
+                )
+            case ast.Call(func=ast.Name(id=name), args=[argument], keywords=[]):
+                if name not in _FUNCTIONS:
+                    raise self._unknown(name, "function", _FUNCTIONS)
+                return self._apply(_FUNCTIONS[name], argument)
+        raise ValueError
+
+    def _apply(self, function: Callable[..., Any], *nodes: ast.expr) -> Term:
+        terms = [self.read(node) for node in nodes]
+        return lambda points: function(*(term(points) for term in terms))
+
+    def _find(self, node: ast.expr) -> range:
+        if not isinstance(node, ast.Subscript):
+            if (name := ast.unparse(node)) not in self._columns:
+                raise self._unknown(name, "parameter", self._columns)
+            return self._columns[name]
+        columns, index = self._find(node.value), ast.literal_eval(node.slice)
+        if not (is_whole(index) and -len(columns) <= index < len(columns)):
+            raise SettingError(
+                KEY, f"in {self._text!r}, there is no {ast.unparse(node)}. Count entries from 0."
+            )
+        return range(columns[index], columns[index] + 1)
+
+    def _unknown(self, name: str, what: str, known: dict[str, Any]) -> SettingError:
+        return SettingError(
+            KEY, f"in {self._text!r}, {name!r} is no {what}. {suggest(name, known)}"
+        )
+
+
+def _join(function: Callable[..., Any], terms: list[Term]) -> Term:
+    return lambda points: functools.reduce(function, (term(points) for term in terms))

@@ -1,0 +1,46 @@
+"""The values of a discrete parameter. native/space.c computes them in the same way."""
+
+from __future__ import annotations
+
+import math
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dream_mpi.errors import SettingError
+
+SLACK = 1e-9  # of a step, for a bound that is a value but for rounding
+
+
+class Grid(NamedTuple):
+    """Whole numbers over a denominator, so that three steps of 0.1 are 0.3 to the last digit."""
+
+    offset: float
+    stride: float
+    denominator: float
+
+    @property
+    def step(self) -> float:
+        return self.stride / self.denominator
+
+    def value(self, number: Any) -> Any:
+        return (self.offset + number * self.stride) / self.denominator
+
+    def number(self, value: Any) -> Any:
+        return np.rint((value * self.denominator - self.offset) / self.stride)
+
+    def within(self, low: float, high: float) -> tuple[float, float]:
+        """The least and the greatest value in this range."""
+        first, last = ((end * self.denominator - self.offset) / self.stride for end in (low, high))
+        return float(self.value(np.ceil(first - SLACK))), float(self.value(np.floor(last + SLACK)))
+
+
+def make_grid(key: str, origin: float, step: float) -> Grid:
+    if not (0 < step < math.inf and abs(origin) < 1e12 * step):
+        raise SettingError(f"{key}.step", f"cannot be {step:g}. Give a number well above 0.")
+    offset, stride = Fraction(repr(origin)), Fraction(repr(step))
+    denominator = math.lcm(offset.denominator, stride.denominator)
+    if max(abs(origin), step, 1) * denominator > 1e12:
+        return Grid(origin, step, 1.0)
+    return Grid(float(offset * denominator), float(stride * denominator), float(denominator))

@@ -1,0 +1,1 @@
+"""From model output to a log-likelihood, with all its constants."""

@@ -1,0 +1,135 @@
+"""The likelihoods of continuous errors (Vrugt 2016, table B1; docs/likelihoods.md)."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from dream_mpi.arrays import Floats
+from dream_mpi.problem.likelihoods import shapes
+from dream_mpi.problem.likelihoods.base import Scatter, Term, require
+from dream_mpi.problem.likelihoods.errors import BoxCox, Errors, stationary_spread
+
+INTEGRATED, SOLVED = "integrated", "solved"
+
+Values = dict[str, Any]
+
+
+class Formal(Term):
+    def errors(self, simulated: Floats, values: Values) -> Errors:
+        raise NotImplementedError
+
+    def __call__(self, simulated: Floats, point: Floats) -> float:
+        errors = self.errors(simulated, self.values(point))
+        return float(errors.log_densities(self.observed)[self.used].sum())
+
+    def scatter(self, simulated: Floats, point: Floats, rng: np.random.Generator) -> Scatter:
+        return self.errors(simulated, self.values(point))
+
+    def sigma(self, simulated: Floats, values: Values) -> Any:
+        sigma, slope = values["sigma"], values.get("sigma_slope", 0.0)
+        if slope:
+            level = simulated
+            if values["sigma_of"] == "observed":
+                level = np.where(np.isnan(self.record), simulated, self.record)
+            if slope == SOLVED:
+                slope = self._solve_slope(simulated, sigma, level)
+            sigma = sigma + slope * level
+        require((sigma[self.used].min() if isinstance(sigma, np.ndarray) else sigma) > 0)
+        return sigma
+
+    def _solve_slope(self, simulated: Floats, intercept: Any, level: Floats) -> float:
+        """The slope that gives the standardised residuals variance 1, or 0 if none is needed."""
+        from scipy.optimize import brentq
+
+        used = self.used
+        residuals, level = (self.observed - simulated)[used], level[used]
+        intercept = np.broadcast_to(intercept, used.shape)[used]
+
+        def excess(slope: float) -> float:  # nearly linear in the slope, so few turns are needed
+            return float(1 - 1 / np.std(residuals / (intercept + slope * level), ddof=1))
+
+        # Sigma must stay positive where the level is not.
+        limit = np.min(-intercept[level < 0] / level[level < 0], initial=np.inf) * (1 - 1e-9)
+        high = min(residuals.std() / np.abs(level).mean(), limit)
+        low = 0.0 if intercept.min() > 0 else high * 1e-12
+        if excess(low) <= 0:
+            return low
+        for _ in range(40):
+            if not excess(high) > 0:
+                break
+            low, high = high, min(4 * high, limit)
+        require(excess(low) > 0 >= excess(high))
+        return float(brentq(excess, low, high, xtol=1e-14 * high))
+
+
+class Gaussian(Formal):
+    transform: BoxCox | None = None
+
+    def errors(self, simulated: Floats, values: Values) -> Errors:
+        sigma = self.sigma(simulated, values)
+        return Errors(simulated, shapes.Normal(), sigma, transform=self.transform)
+
+    def scatter(self, simulated: Floats, point: Floats, rng: np.random.Generator) -> Scatter:
+        values = self.values(point)
+        if isinstance(
+            values["sigma"], str
+        ):  # integrated out, so it is drawn from its posterior given the point
+            g = self.transform or (lambda same: same)
+            residuals = (g(self.observed) - g(simulated))[self.used]
+            values["sigma"] = math.sqrt(np.square(residuals).sum() / rng.chisquare(len(residuals)))
+        return self.errors(simulated, values)
+
+
+class LogNormal(Gaussian):
+    transform = BoxCox(0.0)
+
+
+class Laplace(Formal):
+    def errors(self, simulated: Floats, values: Values) -> Errors:
+        return Errors(simulated, shapes.Laplace(), self.sigma(simulated, values))
+
+
+class AR1(Formal):
+    def errors(self, simulated: Floats, values: Values) -> Errors:
+        require(abs(phi := values["phi"]) < 1)
+        sigma = self.sigma(simulated, values)
+        return Errors(simulated, shapes.Normal(), sigma, (phi,), stationary_spread(phi))
+
+
+class Generalized(Formal):
+    """Schoups and Vrugt 2010: the residuals are filtered first, and standardised second."""
+
+    def errors(self, simulated: Floats, values: Values) -> Errors:
+        if values["bias"]:
+            simulated = simulated * np.minimum(10, np.exp(values["bias"] * simulated))
+        power = values["boxcox"]
+        return Errors(
+            simulated,
+            shapes.ExponentialPower(values["beta"], values["xi"]),
+            self.sigma(simulated, values),
+            (values["phi"], values["phi2"], values["phi3"], values["phi4"]),
+            transform=None if power == 1 else BoxCox(power, values["boxcox_shift"]),
+        )
+
+
+class GeneralizedPlus(Formal):
+    """The residuals are standardised first, and then follow an AR(2) of variance 1."""
+
+    def shape(self, values: Values) -> shapes.Shape:
+        return shapes.ExponentialPower(values["beta"], values["xi"])
+
+    def errors(self, simulated: Floats, values: Values) -> Errors:
+        first, second = phi = values["phi"], values["phi2"]
+        require(second > -1 and abs(first) < 1 - second)
+        spread = math.sqrt((1 + second) * ((1 - second) ** 2 - first**2) / (1 - second))
+        return Errors(
+            simulated, self.shape(values), spread, phi, scale=self.sigma(simulated, values)
+        )
+
+
+class SkewedStudent(GeneralizedPlus):
+    def shape(self, values: Values) -> shapes.Shape:
+        return shapes.Student(values["nu"], values["xi"])

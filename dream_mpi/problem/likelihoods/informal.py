@@ -1,0 +1,56 @@
+"""The measures of fit of GLUE (Vrugt 2016, table B1). They are no densities of the data."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from dream_mpi.arrays import Floats
+from dream_mpi.errors import SettingError
+from dream_mpi.problem.likelihoods.base import Term, require
+
+
+class Limits(Term):
+    """Minus the number of observations that the simulation misses by more than their limit."""
+
+    def __call__(self, simulated: Floats, point: Floats) -> float:
+        limits = self.nuisance["limit"] + self.nuisance["limit_slope"] * np.abs(self.observed)
+        return float(-np.count_nonzero(np.abs(self.observed - simulated) > limits))
+
+
+class Glue(Term):
+    def __init__(self, observed: Floats, record: Floats, nuisance: Mapping[str, Any]) -> None:
+        super().__init__(observed, record, nuisance)
+        if not np.ptp(observed[self.used]):
+            raise SettingError(
+                "likelihood.kind", "needs observations that vary. Choose another likelihood."
+            )
+
+    def __call__(self, simulated: Floats, point: Floats) -> float:
+        return float(self.measure((self.observed - simulated)[self.used]))
+
+    def measure(self, residuals: Floats) -> Any:
+        raise NotImplementedError
+
+
+class InverseVariance(Glue):
+    def measure(self, residuals: Floats) -> Any:
+        return -self.nuisance["shaping"] * np.log(residuals.var(ddof=1))
+
+
+class Efficiency(Glue):
+    def measure(self, residuals: Floats) -> Any:
+        require((efficiency := 1 - residuals.var() / self.observed[self.used].var()) > 0)
+        return self.nuisance["shaping"] * np.log(efficiency)
+
+
+class ExponentialVariance(Glue):
+    def measure(self, residuals: Floats) -> Any:
+        return -self.nuisance["shaping"] * residuals.var(ddof=1)
+
+
+class AbsoluteError(Glue):
+    def measure(self, residuals: Floats) -> Any:
+        return -np.log(np.abs(residuals).sum())

@@ -1,0 +1,198 @@
+"""Reads the [likelihood] table: each series' kind, and where its nuisance variables come from."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dream_mpi.config.schema import LikelihoodSettings, SeriesSettings
+from dream_mpi.config.values import is_number, is_whole
+from dream_mpi.errors import SettingError
+from dream_mpi.problem.likelihoods.formal import INTEGRATED, SOLVED
+from dream_mpi.problem.likelihoods.kinds import KINDS, Nuisance, kind_name
+from dream_mpi.problem.observations import Observations
+
+_KEYS = [key for key in SeriesSettings.model_fields if key != "kind"]
+
+
+class Named(NamedTuple):
+    """A nuisance variable that is the parameter with this label."""
+
+    key: str
+    label: Any
+
+
+class Choice(NamedTuple):
+    kind: str
+    nuisance: dict[str, Any]  # as for a `Term`, but with `Named` in place of a `Slot`
+
+
+def first_kind(settings: LikelihoodSettings) -> str:
+    first = settings.series[0] if settings.series else settings
+    return kind_name(first.kind if "kind" in first.model_fields_set else settings.kind)
+
+
+def columns_named(settings: LikelihoodSettings) -> dict[Any, str]:
+    """The columns of the data file that the likelihood reads, each with a key that names it."""
+    found = {}
+    for table in (settings, *(settings.series or ())):
+        for key in _KEYS:
+            given = getattr(table, key)
+            for entry in given if isinstance(given, list) else [given]:
+                if isinstance(entry, dict) and set(entry) == {"column"}:
+                    column = entry["column"]
+                    if not (isinstance(column, str) or (is_whole(column) and column >= 1)):
+                        raise SettingError(
+                            f"likelihood.{key}", "needs one column: a name, or a position from 1."
+                        )
+                    found[column] = f"likelihood.{key}"
+    return found
+
+
+class Reader:
+    def __init__(self, settings: LikelihoodSettings, observations: Observations) -> None:
+        self._settings, self._observations = settings, observations
+        self.inferred: dict[str, dict[str, Any]] = {}  # the prior tables, by label
+        self._unused = {key for key in _KEYS if getattr(settings, key) is not None}
+        count = observations.series or 1
+        if settings.series is not None and len(settings.series) != count:
+            raise SettingError(
+                "likelihood.series",
+                f"has {len(settings.series)} tables for {count} series. Give one for each column.",
+            )
+        tables = settings.series or [SeriesSettings()] * count
+        self.choices = [self._choose(own, number) for number, own in enumerate(tables, start=1)]
+        for key in sorted(self._unused):
+            raise _has_no(self.choices[0].kind, key)
+
+    def _choose(self, own: SeriesSettings, number: int) -> Choice:
+        written = own.kind if "kind" in own.model_fields_set else self._settings.kind
+        name = kind_name(written)
+        kind, given = KINDS[name], {}
+        if (kind.term is None) != (self._observations.values is None):
+            raise SettingError(
+                "likelihood.series", f'series {number} needs a kind such as "gaussian". Add it.'
+            )
+        for key, label, value in self._given(own, number):
+            if key in kind.nuisances or (key == "sigma_of" and "sigma_slope" in kind.nuisances):
+                given[key] = label, value
+                self._unused.discard(key)
+            elif getattr(own, key) is not None:
+                raise _has_no(name, key)
+
+        values = {"sigma_of": given.pop("sigma_of", ("", "simulated"))[1]}
+        sloped = (
+            given.get("sigma_slope", ("", kind.nuisances.get("sigma_slope", Nuisance(0)).default))[
+                1
+            ]
+            != 0
+        )
+        for key, about in kind.nuisances.items():
+            if key == "sigma" and sloped:
+                about = about._replace(default=0.0, closed=(0.0,))
+            elif key == "sigma" and name in ("gaussian", "lognormal") and str(written) != "12":
+                about = about._replace(default=INTEGRATED)
+            label, value = given.get(key, (key, about.default))
+            values[key] = self._read(name, key, label, value, about)
+        if str(written) == "11" and values["sigma"] is not INTEGRATED:
+            raise SettingError(
+                "likelihood.kind", "11 integrates sigma out. Remove sigma, or use 12."
+            )
+        if name == "limits" and not (np.any(values["limit"]) or values["limit_slope"]):
+            raise SettingError("likelihood.limit", "is missing. Say how far off a value may be.")
+        return Choice(name, values)
+
+    def _given(self, own: SeriesSettings, number: int) -> Iterator[tuple[str, str, Any]]:
+        """Each key, the label that it has if it is inferred, and its value for this series."""
+        count = self._observations.series
+        for key in _KEYS:
+            value, shared = getattr(own, key), getattr(self._settings, key)
+            if value is None and isinstance(shared, list) and len(shared) == count:
+                value = shared[number - 1]
+            if value is not None:
+                yield key, f"likelihood.{key}_{number}", value
+            elif shared is not None:
+                yield key, f"likelihood.{key}", shared
+
+    def _read(self, kind: str, name: str, label: str, value: Any, about: Nuisance) -> Any:
+        key, (low, high) = f"likelihood.{name}", about.domain
+        if value is None:
+            raise SettingError(
+                key, f"is missing, and the {kind} likelihood needs it. {_forms(name, about)}"
+            )
+        if value == INTEGRATED == about.default:
+            return INTEGRATED
+        if value == SOLVED and name == "sigma_slope":
+            return SOLVED
+        if is_number(value) and (low < value < high or value in about.closed):
+            return float(value)
+        if isinstance(value, list) or (isinstance(value, dict) and set(value) == {"column"}):
+            return self._by_row(key, value, about)
+        if isinstance(value, dict) and not about.is_fixed:
+            if set(value) == {"parameter"}:
+                return Named(key, value["parameter"])
+            if "size" not in value:
+                self.inferred[label] = _cut(value, low, high)
+                return Named(key, label)
+        raise SettingError(key, f"cannot be {value!r} here. {_forms(name, about)}")
+
+    def _by_row(self, key: str, value: Any, about: Nuisance) -> Any:
+        record, series = self._observations.record, self._observations.series
+        assert record is not None
+        if not isinstance(value, list):
+            column = self._observations.columns[value["column"]]
+        elif (
+            about.by_row
+            and len(value) == len(record)
+            and all(isinstance(v, int | float) for v in value)
+        ):
+            column = np.array(value, dtype=np.float64)
+        else:
+            each_row = f", or one number for each of the {len(record)} rows" if about.by_row else ""
+            raise SettingError(
+                key,
+                f"has {len(value)} entries for {series} series. Give one for each, or one for "
+                f"all{each_row}.",
+            )
+        if not about.by_row or len(column) != len(record):
+            raise SettingError(key, "cannot be this column. Give a number, or one for each row.")
+        return column
+
+
+def _cut(table: dict[str, Any], low: float, high: float) -> dict[str, Any]:
+    """So that the prior is normalised over the values that the variable can take."""
+    cut = dict(table)
+    for word, end, inner in (("min", low, max), ("max", high, min)):
+        if math.isfinite(end) and is_number(given := table.get(word, end)):
+            cut[word] = inner(given, end)
+    return cut
+
+
+def _forms(name: str, about: Nuisance) -> str:
+    low, high = about.domain
+    number = "a number"
+    if math.isfinite(low):
+        number += f" between {low:g} and {high:g}" if math.isfinite(high) else f" above {low:g}"
+    forms = [number, *(['{ column = "name" }'] if about.by_row else [])]
+    if not about.is_fixed:
+        start = low if name == "nu" else 0
+        forms += [
+            f"a prior such as {{ min = {start:g}, max = {start * 20 or 1:g} }}",
+            '{ parameter = "name" }',
+        ]
+    if about.default in (INTEGRATED, SOLVED):
+        forms.append(f'"{about.default}"')
+    return f"Give {', '.join(forms[:-1])}{' or ' if forms[1:] else ''}{forms[-1]}."
+
+
+def _has_no(kind: str, key: str) -> SettingError:
+    having = [
+        name for name, other in KINDS.items() if key.replace("_of", "_slope") in other.nuisances
+    ]
+    return SettingError(
+        f"likelihood.{key}",
+        f'kind = "{kind}" has no {key}. Remove it, or choose the kind {" or ".join(having)}.',
+    )

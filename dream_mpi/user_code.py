@@ -1,0 +1,127 @@
+"""Finds a user's Python functions: in a file, in an installed module, or handed over live."""
+
+from __future__ import annotations
+
+import importlib
+import sys
+import traceback
+import types
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+from dream_mpi.errors import SettingError, suggest
+
+Function = Callable[..., Any]
+LIVE = "live:"  # and then a key of `UserCode.live`: stands in the settings for a live function
+
+_PACKAGE = "_dream_mpi_model"
+_OUR_FOLDER = str(Path(__file__).parent)
+
+
+class UserCode(ExitStack):
+    """Runs each file once, and keeps it loaded until the block ends."""
+
+    def __init__(self, live: Mapping[str, Function] | None = None) -> None:
+        super().__init__()
+        self.live = live or {}
+        self._modules: dict[str, types.ModuleType] = {}
+
+    def function(self, key: str, reference: str) -> Function:
+        """What "file.py:name" or "package.module:name", the setting `key`, refers to."""
+        if reference.startswith(LIVE):
+            if (function := self.live.get(reference.removeprefix(LIVE))) is None:
+                raise SettingError(key, "was a live function. Hand it over again, on every rank.")
+            return function
+        where, _, name = reference.rpartition(":")
+        if not where or not name:
+            raise SettingError(key, f'{reference!r} names no function. Write "model.py:function".')
+        if where not in self._modules:
+            self._modules[where] = self._load(key, where)
+        found: Any = self._modules[where]
+        for part in name.split("."):
+            if not hasattr(found, part):
+                names = [n for n, value in vars(found).items() if callable(value) and n[0] != "_"]
+                offer = suggest(part, names) if names else "Define it there."
+                raise SettingError(key, f"{where} has no function {name!r}. {offer}")
+            found = getattr(found, part)
+        if not callable(found):
+            raise SettingError(key, f"{name!r} in {where} cannot be called. Name a function.")
+        return found  # type: ignore[no-any-return]
+
+    def _load(self, key: str, where: str) -> types.ModuleType:
+        if where.endswith(".py"):
+            if not Path(where).is_file():
+                raise SettingError(key, f"there is no file {where}. Check the path.")
+            self.enter_context(_importable(Path(where).parent))
+        else:
+            self.enter_context(_on_path(Path.cwd()))  # as `python -m` does, for `dream-mpi` too
+        try:
+            return _run_file(Path(where)) if where.endswith(".py") else _import(key, where)
+        except SettingError:
+            raise
+        except (Exception, SystemExit) as error:
+            raise SettingError(
+                key, f"importing {where} failed. Mend this error:\n{user_traceback(error)}"
+            ) from None
+
+
+def user_traceback(error: BaseException) -> str:
+    """The traceback without our own frames, nor those of the import machinery."""
+    frames = error.__traceback__
+    while frames is not None:
+        file = frames.tb_frame.f_code.co_filename
+        if not file.startswith((_OUR_FOLDER, "<frozen importlib", importlib.__path__[0])):
+            break
+        frames = frames.tb_next
+    return "".join(traceback.format_exception(type(error), error, frames)).rstrip()
+
+
+def _import(key: str, name: str) -> types.ModuleType:
+    try:
+        return importlib.import_module(name)
+    except ModuleNotFoundError as error:
+        if not f"{name}.".startswith(f"{error.name}."):
+            raise
+        raise SettingError(
+            key, f'there is no module {name!r}. Install it, or give a file: "model.py:function".'
+        ) from None
+
+
+def _run_file(path: Path) -> types.ModuleType:
+    """Runs the file inside a package of its own, so that its name shadows no other module."""
+    package = sys.modules.get(_PACKAGE) or types.ModuleType(_PACKAGE)
+    package.__path__ = [str(path.parent), *getattr(package, "__path__", ())]
+    module = types.ModuleType(f"{_PACKAGE}.{path.stem}")
+    module.__file__, module.__package__ = str(path), _PACKAGE
+    sys.modules.update({_PACKAGE: package, module.__name__: module})
+    exec(compile(path.read_bytes(), path, "exec", dont_inherit=True), vars(module))
+    return module
+
+
+@contextmanager
+def _on_path(folder: Path) -> Iterator[None]:
+    sys.path.insert(0, str(folder))
+    importlib.invalidate_caches()
+    try:
+        yield
+    finally:
+        if str(folder) in sys.path:
+            sys.path.remove(str(folder))
+
+
+@contextmanager
+def _importable(folder: Path) -> Iterator[None]:
+    """Lets a model import its neighbours, and forgets them after: the next run has its own."""
+    before = set(sys.modules)
+    try:
+        with _on_path(folder):
+            yield
+    finally:
+        for name in set(sys.modules) - before:
+            top = name.partition(".")[0]
+            file = str(vars(sys.modules[name]).get("__file__") or "") if sys.modules[name] else ""
+            beside = file.endswith(".py") and file.startswith(str(folder / top))
+            if top == _PACKAGE or (beside and top not in before):
+                del sys.modules[name]

@@ -9,13 +9,14 @@ from dream_mpi.engine.launcher import default_to_one_thread
 def main(names: list[str]) -> int:
     default_to_one_thread()
     os.environ.setdefault("UCX_TLS", "self,sm")  # all ranks are on this machine
-    from benchmarks import case_studies, efficiency, engine, long_jobs, models, scaling
+    from benchmarks import case_studies, coupling, efficiency, engine, long_jobs, models, scaling
 
     benchmarks = (
         *(efficiency.efficiency, efficiency.other_targets, efficiency.cpu_efficiency),
         *(efficiency.evidence, scaling.uneven, scaling.few_chains, scaling.scaling),
         *(engine.overhead, engine.throughput, engine.speedup, models.simulators),
         *(long_jobs.ranks256, long_jobs.length),
+        *(coupling.external, coupling.isolated, coupling.reading),
         *(case_studies.two_modes, case_studies.student_100, case_studies.model_averaging),
     )
     known = {benchmark.__name__: benchmark for benchmark in benchmarks}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import contextlib
 import re
 from pathlib import Path
 
@@ -14,19 +15,25 @@ _MARKS = (
 )
 
 
+def decode(raw: bytes) -> tuple[str, str]:
+    """The text, and an encoding that writes it back, without a UTF-8 mark."""
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in raw[:2]:  # UTF-16 without its mark
+        encoding = "utf-16-le" if raw[0] else "utf-16-be"
+    for attempt in (encoding, "cp1252"):
+        with contextlib.suppress(UnicodeDecodeError):
+            return raw.decode(attempt).removeprefix("\ufeff"), attempt
+    return raw.decode("latin-1"), "latin-1"
+
+
 def read_text(path: Path) -> str:
     """A file's text with plain line ends. Raises OSError, or ValueError if it is not text."""
-    raw = path.read_bytes()
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in raw[:2]:  # UTF-16 without its mark
-        encoding = "utf-16-le" if raw[0] else "utf-16-be"
-    try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError:
-        text = raw.decode("cp1252", errors="replace")
+    text = decode(path.read_bytes())[0]
     if "\0" in text:
         raise ValueError("it is not a text file")
-    return re.sub(r"\r*\n|\r", "\n", text).rstrip("\x1a")
+    if "\r" in text:
+        text = re.sub(r"\r+\n", "\n", text) if "\r\r\n" in text else text.replace("\r\n", "\n")
+    return text.replace("\r", "\n").rstrip("\x1a")
 
 
 def duration(seconds: float) -> str:

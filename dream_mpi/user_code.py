@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import importlib
+import importlib.util
 import sys
 import traceback
 import types
@@ -49,6 +49,14 @@ class UserCode(ExitStack):
         if not callable(found):
             raise SettingError(key, f"{name!r} in {where} cannot be called. Name a function.")
         return found  # type: ignore[no-any-return]
+
+    def file_of(self, module: str) -> str:
+        """Without importing it, which for an isolated model is not to happen here."""
+        if module in sys.modules:
+            return getattr(sys.modules[module], "__file__", None) or ""
+        with _on_path(Path.cwd()):
+            found = importlib.util.find_spec(module)
+        return (found and found.origin) or ""
 
     def _load(self, key: str, where: str) -> types.ModuleType:
         if where.endswith(".py"):

@@ -117,3 +117,12 @@ def test_the_history_of_a_run_and_the_command(project, capsys):
     assert main(["diagnose", str(project.out), "--json"]) == 0
     assert len(json.loads(capsys.readouterr().out)["v[2]"]["geweke"]) == 8
     assert main(["diagnose", str(project.out), "--quantile=2"]) == 2
+
+
+def test_chains_that_stand_still_apart_have_not_converged():
+    draws = np.random.default_rng(1).normal(size=(99, 4, 3))
+    draws[..., 1], draws[..., 2] = [0.7, 0.7, 0.1, 0.1], 0.7
+    moments, scatter = gelman_rubin.Block.of(draws)
+    each = gelman_rubin.gelman_rubin(moments)
+    assert each[0] < 1.1 and each[1] == np.inf and np.isnan(each[2])
+    assert gelman_rubin.multivariate(99, moments.mean, scatter) == np.inf

@@ -53,6 +53,8 @@ def test_every_form_of_sigma(project):
     file = project.write("sd.csv", "sd\n" + "\n".join(map(repr, (SIGMA / 2).tolist())))
     data = {"file": str(file), "scale": 2}
     assert value(OBSERVED / 2, data=data, kind="gaussian", sigma={"column": "sd"}) == exact(SIGMA)
+    logs = value(OBSERVED / 2, data=data, kind="lognormal", sigma={"column": "sd"})  # no units
+    assert logs == close(stats.lognorm.logpdf(OBSERVED, SIGMA / 2, scale=SIMULATED).sum())
 
 
 def test_laplace_and_counts():

@@ -216,7 +216,8 @@ def test_directed_swaps_use_only_the_places_where_chains_differ():
     options = {"method": "dream", "random_swap": 0.25, "archive_jumps": 0, "generations": 2}
     sampler = make_sampler({"p": {"size": 6, "prior": "permutation"}}, initial=start, **options)
     sampler.tell(sampler.ask().tickets, np.zeros(1200))
-    changed = sampler.ask().points != start[:600]
+    asked = sampler.ask()
+    changed = asked.points != np.array(start)[asked.tickets % 1200]
     assert (changed.sum(axis=1) == 2).all()
     share = (0.25 + 0.75 / 6) * 12 / 15  # random swaps, also for equal donors, that touch 0 to 2
     assert abs(changed[:, :3].any(axis=1).mean() - share) < LIMIT * np.sqrt(share / 600)

@@ -181,7 +181,25 @@ def test_a_users_own_prior(project, sampler):
 
 
 def test_a_discrete_parameter_that_the_data_settle_counts_as_converged():
-    parameters = {"n": stats.poisson(5), "coin": stats.bernoulli(0.5), "a": stats.norm()}
+    parameters = {
+        "n": stats.poisson(5),
+        "coin": stats.bernoulli(0.5),
+        "a": stats.norm(),
+        "k": {"min": 0, "max": 1, "step": 0.1},
+    }
     options = {"method": "dream-zs", "until": {"ess": 400}, "warmup": 300, "seed": 1, "quiet": True}
-    result = dream_mpi.sample(lambda x: -100 * (x[0] - 7) ** 2, parameters, **options)
+    result = dream_mpi.sample(
+        lambda x: -100 * (x[0] - 7) ** 2 - 1e4 * (x[3] - 0.7) ** 2, parameters, **options
+    )
     assert result.converged and (result.posterior["n"] == 7).all() and result.mode["n"] == 7
+
+
+def test_constraints_count_conditions_and_hold_on_the_edge_of_a_grid():
+    tenths = np.array(np.meshgrid(*[np.arange(11)] * 3)).reshape(3, -1).T
+    points = np.hstack((tenths[:, :2], tenths, tenths[:, :1])) / 10
+    for text, expected in (
+        ("a + b <= 0.3", tenths[:, :2].sum(axis=1) <= 3),
+        ("sum(v) - 1 == 0", tenths.sum(axis=1) == 10),
+        ("(a > 0) + (b > 0) <= 1", tenths[:, :2].min(axis=1) == 0),
+    ):
+        assert np.array_equal(parse_constraint(text, LAYOUT)(points), expected), text

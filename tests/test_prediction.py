@@ -94,6 +94,11 @@ def test_it_can_be_added_later_stopped_and_resumed(project, fit, monkeypatch):
     files = snapshot(project.out)
     fit(prediction={"draws": 200}, **short)
     assert snapshot(project.out) == files
+    monkeypatch.delenv("CALLS")
+    mended = fit(
+        prediction={"draws": 200}, **short, **{"data.values": [*OBSERVED[:8], *[99] * 400]}
+    )
+    assert mended.summary["prediction"]["evaluation"][0]["rmse"] > 90
 
 
 @pytest.mark.mpi

@@ -57,6 +57,8 @@ def estimate(draws: Floats) -> dict[str, float]:
     found = dict.fromkeys(FIELDS, math.nan)
     found["mean"] = float(draws.mean())
     found["sd"] = float(draws.std(ddof=1)) if draws.size > 1 else math.nan
+    if draws.size > 1 and not np.ptp(draws):  # which a sum would blur
+        found["mean"], found["sd"] = float(draws.flat[0]), 0.0
     found["q2.5"], found["q50"], found["q97.5"] = np.quantile(draws, (0.025, 0.5, 0.975)).tolist()
     if _can_diagnose(draws):
         # Standardised, because the library takes a range below 1e-15 for a constant.

@@ -25,7 +25,7 @@ PIECE_VALUES = 2**20
 
 
 def gelman_rubin(moments: Moments) -> Floats:
-    """Of each parameter; NaN with one chain, or where the chains never move."""
+    """Of each parameter; NaN with one chain, or where all draws are equal."""
     n, means = moments.size, moments.mean
     if (m := len(means)) < 2 or n < 2:
         return np.full(means.shape[1], np.nan)
@@ -40,12 +40,18 @@ def gelman_rubin(moments: Moments) -> Floats:
         variance += 2 * (inflation * between) ** 2 / (m - 1) + 2 * (n - 1) * inflation * shared
         freedom = 2 * (pooled * n) ** 2 / variance
         found: Floats = np.sqrt((1 + 2 / (freedom + 1)) * pooled)
-    return found
+    return np.where(_frozen_apart(within, means), np.inf, found)
+
+
+def _frozen_apart(squares: Floats, means: Floats) -> Any:
+    return (squares == 0) & (np.ptp(means, axis=0) > 0)
 
 
 def multivariate(size: int, means: Floats, scatter: Floats) -> float:
     """The largest plain statistic of any linear combination. `scatter` sums over the chains."""
     chains, varies = len(means), np.diag(scatter) > 0
+    if len(scatter) and _frozen_apart(np.diag(scatter), means).any():
+        return math.inf
     if chains < 2 or not varies.any() or not np.isfinite(scatter).all():
         return math.nan
     sd = np.sqrt(np.diag(scatter)[varies])

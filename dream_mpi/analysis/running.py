@@ -19,8 +19,10 @@ class Moments(NamedTuple):
 
     @classmethod
     def of(cls, draws: Floats) -> Moments:
-        mean = draws.mean(axis=0)
-        return cls(len(draws), mean, np.square(draws - mean).sum(axis=0))
+        offsets = draws - draws[0]  # so that a chain that stands still has no spread at all
+        shift = offsets.mean(axis=0)
+        offsets -= shift
+        return cls(len(draws), draws[0] + shift, np.square(offsets, out=offsets).sum(axis=0))
 
     def merge(self, other: Moments) -> Moments:
         size, gap = self.size + other.size, other.mean - self.mean

@@ -115,6 +115,7 @@ def summarise(
         "evaluations": record["evaluations"],
         "failures": sum(record["failures"].values()),
         "failures_by_cause": record["failures"],
+        "retries": record.get("retries", 0),
         "seconds": record["seconds"],
         "time": record["time"],
         "parameters": estimates,
@@ -142,6 +143,8 @@ def format_summary(summary: Mapping[str, Any]) -> str:
     lines.append(f"{counts}.")
     if unused := summary["time"]["lookahead_unused"]:
         lines.append(f"Looking ahead on spare ranks took {plural(unused, 'further model run')}.")
+    if retries := summary.get("retries"):
+        lines.append(f"Model runs that failed and were tried again: {retries:,}.")
     if evidence := summary.get("evidence"):
         lines.append(f"Log evidence: {evidence['log_z']:.2f} +/- {evidence['standard_error']:.2f}.")
     if prediction := summary.get("prediction"):

@@ -14,11 +14,9 @@ def main(arguments: Namespace) -> int:
     stop, started = Stop(), time.monotonic()
     stop.listen()
     from dream_mpi.config.run_file import parse_override
-    from dream_mpi.engine.link import find_communicator
     from dream_mpi.job.execute import execute
     from dream_mpi.job.request import Request
 
-    comm = find_communicator()
     overrides = [parse_override(text) for text in arguments.overrides]
     # A requeued job runs the same command again, and must not throw away its own progress.
     requeued = os.environ.get("SLURM_RESTART_COUNT", "0") != "0"
@@ -31,4 +29,4 @@ def main(arguments: Namespace) -> int:
         own_process=True,
         started=started,
     )
-    return execute(request, stop, comm)[0]
+    return execute(request, stop)[0]

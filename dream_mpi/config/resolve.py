@@ -9,6 +9,7 @@ from typing import Any
 from dream_mpi.config.schema import SamplerSettings, Settings
 from dream_mpi.errors import SettingError
 
+MAX_MEMORY = 2**34  # bytes, for the chains and their archive
 DEFAULT_CAP = 1_000_000  # generations, under `until`
 
 
@@ -55,7 +56,23 @@ def _resolve_sampler(
             "sampler.archive_start",
             f"{sampler.pairs} pairs need at least {smallest_archive} points. Raise it.",
         )
+    _check_memory(sampler, start, dimensions)
     return sampler.model_copy(update={"archive_start": start})
+
+
+def _check_memory(sampler: SamplerSettings, archive_start: int, dimensions: int) -> None:
+    key, rows = "sampler.samples", 12 * (sampler.samples or 0)
+    if sampler.about.has_chains:
+        growing = sampler.generations if sampler.archive == "growing" else sampler.warmup or 0
+        each = sampler.lag + sampler.archive_every + 4 * (sampler.tries or 1) + 8
+        key, rows = "sampler.chains", sampler.chains * (each + growing // sampler.archive_every)
+        rows += archive_start
+    if (size := 8 * rows * (dimensions + 3)) > MAX_MEMORY:
+        raise SettingError(
+            key,
+            f"these settings would take {size / 2**30:,.0f} GiB on rank 0, and the limit is "
+            f"{MAX_MEMORY // 2**30}. Use fewer, or raise sampler.archive_every if warm-up is long.",
+        )
 
 
 def _check_keys(sampler: SamplerSettings) -> None:

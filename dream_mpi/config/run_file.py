@@ -10,14 +10,17 @@ from typing import Any
 
 import numpy as np
 
+from dream_mpi.config.command_paths import place_command
 from dream_mpi.errors import InputError, SettingError
 from dream_mpi.text import read_text
 
+MAX_BYTES = 2**26
 Override = tuple[tuple[str, ...], Any]
 
-_PATHS = (("output",), ("data", "file"))
+_PATHS = (("output",), ("data", "file"), ("model", "folder"), ("model", "scratch"))
 FUNCTIONS = (
     ("model", "python"),
+    ("model", "output", "python"),
     ("prior", "python"),
     ("prior", "draw"),
     ("prior", "constraints"),
@@ -43,6 +46,9 @@ def read_tables(
                 parent = ".".join(key[:depth])
                 raise SettingError(".".join(key), f"{parent} is not a table. Set all of {parent}.")
         table[key[-1]] = _tidy(value, key, Path.cwd())
+    if isinstance(model := tables.get("model"), dict) and model.get("command"):
+        overridden = any(key in (("model",), ("model", "command")) for key, _ in overrides)
+        place_command(model, Path.cwd() if overridden else folder, folder)
     return tables
 
 
@@ -80,6 +86,8 @@ def split_key(dotted: str) -> tuple[str, ...]:
 
 def _read_toml(path: Path) -> dict[str, Any]:
     try:
+        if path.stat().st_size > MAX_BYTES:
+            raise InputError(f"{path} is over the limit of 64 MiB for a run file. Check the path.")
         return tomllib.loads(read_text(path))
     except OSError as error:
         raise InputError(
@@ -98,6 +106,8 @@ def _tidy(value: Any, key: tuple[str, ...], folder: Path) -> Any:
         return dict(value) if isinstance(value, Mapping) else value
     if isinstance(value, Mapping):
         return {name: _tidy(entry, (*key, name), folder) for name, entry in value.items()}
+    if isinstance(value, os.PathLike) and key not in _PATHS:
+        return os.fspath(value)
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if isinstance(value, list | tuple):
@@ -105,7 +115,11 @@ def _tidy(value: Any, key: tuple[str, ...], folder: Path) -> Any:
     if key in _PATHS and isinstance(value, str | os.PathLike):
         if not os.fspath(value).strip():
             raise SettingError(".".join(key), "is empty. Give a path.")
-        return _absolute(value, folder)
+        # Only the node that runs the model knows its $TMPDIR.
+        return value if key[-1] == "scratch" and str(value)[0] == "$" else _absolute(value, folder)
+    if key == ("model", "library") and isinstance(value, str):
+        file, _, function = value.rpartition(":")
+        return f"{_absolute(file, folder)}:{function}" if file else value
     if key in FUNCTIONS and isinstance(value, str):
         file, _, function = value.rpartition(":")
         if file.endswith(".py"):

@@ -5,7 +5,7 @@ Values whose form varies (priors, nuisance variables, starts) are checked where 
 
 from __future__ import annotations
 
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
@@ -13,12 +13,17 @@ from dream_mpi.config.methods import METHODS, Method
 from dream_mpi.config.values import (
     AutoOrBool,
     Columns,
+    DateRange,
     Duration,
+    Files,
     Input,
     MethodName,
     Numbers,
+    RowRange,
+    Scratch,
     Texts,
     Whole,
+    Words,
 )
 
 
@@ -26,8 +31,32 @@ class Table(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True, frozen=True, allow_inf_nan=False)
 
 
+class FileSettings(Table):
+    file: str | None = None
+    column: Columns = None
+    scale: float = 1.0
+    missing: Numbers = []
+    rows: RowRange = []
+    date: Columns = None
+    dates: DateRange = []
+    date_format: str | None = None
+    format: Literal["mopex"] | None = None
+    widths: list[Annotated[int, Field(ge=1)]] = []
+    variable: str | None = None
+    skip: Whole = Field(default=0, ge=0)
+    delimiter: Literal[",", ";", "\t", "|", " "] | None = None
+    decimal: Literal[".", ","] | None = None
+
+
+class OutputSettings(FileSettings):
+    instructions: Files = {}
+    python: str | None = None
+
+
 class ModelSettings(Table):
     python: str | None = None
+    command: Words | None = None
+    library: str | None = None
     builtin: Literal["hymod", "hmodel", "sacsma", "lotka_volterra", "bma"] | None = None
     vectorized: bool = False
     options: dict[str, Any] = {}
@@ -35,6 +64,17 @@ class ModelSettings(Table):
     block: Whole = Field(default=16, ge=1)
     on_error: Literal["reject", "abort"] = "reject"
     store: bool = False
+    timeout: Duration | None = Field(default=None, gt=0)
+    isolate: bool | None = None
+    retries: Whole = Field(default=0, ge=0, le=100)
+    folder: str | None = None
+    templates: Files = {}
+    link: Texts = []
+    exclude: Texts = []
+    stdin: str | None = None
+    environment: dict[str, str] = {}
+    scratch: Scratch = False
+    output: OutputSettings | None = None
 
 
 class PriorSettings(Table):
@@ -43,18 +83,12 @@ class PriorSettings(Table):
     constraints: Texts = []
 
 
-class DataSettings(Table):
-    file: str | None = None
-    column: Columns = None
+class DataSettings(FileSettings):
     values: Any = None
     inputs: dict[str, Input] = {}
-    scale: float = 1.0
+    names: Columns = None
     spinup: Whole = Field(default=0, ge=0)
     training: Whole | None = Field(default=None, ge=1)
-    missing: Numbers = []
-    skip: Whole = Field(default=0, ge=0)
-    delimiter: Literal[",", ";", "\t", "|", " "] | None = None
-    decimal: Literal[".", ","] | None = None
 
 
 class SeriesSettings(Table):

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import datetime
 import math
 import re
+import shlex
 from typing import Annotated, Any
 
 from pydantic import BeforeValidator, PlainValidator
@@ -73,6 +75,42 @@ def _method(value: object) -> object:
     raise ValueError(f"{value!r} is not known. {suggest(str(value), METHODS)}")
 
 
+def _range(value: object) -> object:
+    if not (isinstance(value, list) and len(value) in (0, 2)):
+        raise ValueError(f"must be the first and the last, as a list of two, not {value!r}.")
+    return value
+
+
+def _date(value: object) -> object:
+    try:
+        datetime.datetime.fromisoformat(text := str(value))
+    except ValueError:
+        raise ValueError(f"{value!r} is no date. Write it like 1962-01-31.") from None
+    return text
+
+
+def as_words(value: object) -> object:
+    if isinstance(value, str) and value.strip():
+        return shlex.split(value)
+    if isinstance(value, list) and value:
+        return [str(word) if is_number(word) else word for word in value]
+    raise ValueError('must be a program and its arguments, such as ["./model", "{a}"].')
+
+
+def as_files(value: object) -> object:
+    """Each source with the file that goes with it, which by default lacks its last suffix."""
+    names = [value] if isinstance(value, str) else value
+    if isinstance(names, list) and all(isinstance(name, str) for name in names):
+        return {name: re.sub(r"(?i)\.(tpl|ins)$", "", name) for name in names}
+    return value
+
+
+def _scratch(value: object) -> object:
+    if isinstance(value, bool | str):
+        return value
+    raise ValueError(f'must be true, or a folder such as "$TMPDIR", not {value!r}.')
+
+
 def _listed(value: object) -> object:
     return value if isinstance(value, list) else [value]
 
@@ -83,5 +121,10 @@ Whole = Annotated[int, BeforeValidator(_whole)]
 Columns = Annotated[Any, PlainValidator(_columns)]
 Input = Annotated[Any, PlainValidator(_input)]
 MethodName = Annotated[str, BeforeValidator(_method)]
+RowRange = Annotated[list[Whole], BeforeValidator(_range)]
+DateRange = Annotated[list[Annotated[str, BeforeValidator(_date)]], BeforeValidator(_range)]
+Words = Annotated[list[str], BeforeValidator(as_words)]
+Files = Annotated[dict[str, str], BeforeValidator(as_files)]
+Scratch = Annotated[Any, PlainValidator(_scratch)]
 Texts = Annotated[list[str], BeforeValidator(_listed)]
 Numbers = Annotated[list[float], BeforeValidator(_listed)]

@@ -80,10 +80,15 @@ def library_name() -> str:
     return " ".join(import_mpi().Get_library_version().strip("\0").splitlines()[0].split())
 
 
+def is_initialised() -> bool:
+    loaded = sys.modules.get("mpi4py.MPI")
+    return loaded is not None and bool(loaded.Is_initialized())
+
+
 def find_communicator() -> Intracomm | None:
     """All ranks of the job, or None if this process is on its own."""
-    launch, loaded = find_launch(), sys.modules.get("mpi4py.MPI")
-    if (launch is None or launch.size == 1) and not (loaded and loaded.Is_initialized()):
+    launch = find_launch()
+    if (launch is None or launch.size == 1) and not is_initialised():
         return None
     mpi = import_mpi()
     if not mpi.Is_initialized():

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
 
 from dream_mpi.arrays import Arrays, Floats
 from dream_mpi.errors import DreamError, SettingError
-from dream_mpi.models.base import CAUSES, Failure, Outcome
+from dream_mpi.models.base import CAUSES, KEPT_FAILURES, Failure, Outcome
 from dream_mpi.problem.layout import Layout
+from dream_mpi.storage.failures import keep_failure
 
 # The run is hopeless if this many of the first tickets all fail, or all have the wrong shape.
 # Going by ticket keeps quick failures from outvoting slow successes that are still running.
@@ -22,9 +24,18 @@ class ModelAbort(DreamError):
 
 
 class Tally:
-    def __init__(self, layout: Layout, key: str, abort: bool, note: Callable[[str], None]) -> None:
+    def __init__(
+        self,
+        layout: Layout,
+        key: str,
+        abort: bool,
+        note: Callable[[str], None],
+        folder: Path | None = None,
+    ) -> None:
+        """What the first failures left behind is kept in `folder`."""
+        self._folder = folder
         self._layout, self._key, self._abort, self._note = layout, key, abort, note
-        self.evaluations = 0
+        self.evaluations = self.retries = 0
         self.model_seconds = 0.0
         self.failures = dict.fromkeys(CAUSES, 0)
         self._first = np.full(FIRST_FAILURES, -1)  # the cause with which each first ticket failed
@@ -39,6 +50,7 @@ class Tally:
     def admit(self, outcome: Outcome) -> bool:
         """Counts a batch, unless it aborts the run: then a resumed run evaluates it again."""
         self.model_seconds += outcome.seconds
+        self.retries += outcome.retries
         if outcome.failures and self._abort:
             self._fatal = self._fatal or self._aborted(outcome.failures[0])
             return False
@@ -57,14 +69,17 @@ class Tally:
         self.failures[failure.cause] += 1
         self._rows.append(np.concatenate((point, (cause, ticket))))
         if (number := self.failed) <= LOGGED:
-            text = failure.message if number <= LOGGED_IN_FULL else failure.message.split("\n")[-1]
-            self._note(f"Failure {number} at {self._layout.describe(point)}: {text}")
+            text = failure.message if number <= LOGGED_IN_FULL else _gist(failure)
+            kept = self._keep(failure, str(number)) if number <= KEPT_FAILURES else ""
+            self._note(f"Failure {number} at {self._layout.describe(point)}: {text}{kept}")
         if number == LOGGED:
             self._note("Further failures are not logged; result.nc lists them all.")
         if ticket >= FIRST_FAILURES:
             return
         self._first[ticket] = cause
         report = f"At {self._layout.describe(point)}:\n{failure.message}"
+        if self._folder is not None and failure.evidence is not None:
+            report += f"\nThe first failures' files are in {self._folder}."
         self._example = min(self._example, (ticket, report))
         if failure.cause == "shape" and (self._first[:FIRST_SHAPES] == cause).all():
             self._fatal = SettingError(self._key, failure.message)
@@ -75,13 +90,19 @@ class Tally:
                 f"`start` in [parameters] to where it works. {self._example[1]}",
             )
 
+    def _keep(self, failure: Failure, name: str) -> str:
+        if self._folder is None or not keep_failure(self._folder / name, failure, self._layout):
+            return ""
+        return f"\nIts files are in {self._folder / name}."
+
     def _aborted(self, failure: Failure) -> DreamError:
+        kept = self._keep(failure, "abort")
         if failure.cause == "shape" and not self.evaluations:
             return SettingError(self._key, failure.message)
         return ModelAbort(
             f"The model failed at {self._layout.describe(failure.point)}:\n"
-            f'{failure.message}\nThe run is saved. Set model.on_error = "reject" to go on past '
-            "such points, or mend the model and start again with --fresh."
+            f'{failure.message}{kept}\nThe run is saved. Set model.on_error = "reject" to go on '
+            "past such points, or mend the model and start again with --fresh."
         )
 
     def drain(self) -> Arrays:
@@ -95,6 +116,7 @@ class Tally:
             "model_seconds": np.array(self.model_seconds),
             "failures": np.array(list(self.failures.values())),
             "first": self._first,
+            "retries": np.array(self.retries),
         }
 
     def restore(self, state: Arrays) -> None:
@@ -102,3 +124,9 @@ class Tally:
         self.model_seconds = float(state["model_seconds"])
         self.failures.update(zip(CAUSES, state["failures"].tolist(), strict=False))
         self._first = state["first"].copy()
+        self.retries = int(state.get("retries", 0))
+
+
+def _gist(failure: Failure) -> str:
+    """One line: the last of a traceback, or else the first."""
+    return failure.message.split("\n")[-1 if failure.cause == "exception" else 0]

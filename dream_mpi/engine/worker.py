@@ -115,7 +115,7 @@ class Worker:
         if send_outputs and quick and outcome.tickets.max() < PREDICTION_TICKETS.start:
             shelf.add(outcome)
             send_outputs = False
-        if send_outputs or outcome.failures:
+        if send_outputs or outcome.failures or outcome.retries:
             outputs = outcome.outputs if send_outputs else None
             self._link.send(0, Tag.OUTCOME, outcome._replace(outputs=outputs))
         else:

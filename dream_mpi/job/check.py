@@ -34,6 +34,9 @@ def check(request: Request, ranks: int | None = None) -> Iterator[str]:
     """The report, line by line. Raises what the run itself would raise."""
     with request.blamed():
         settings = validate(read_tables(request.source, request.overrides))
+        if settings.model.command and settings.model.scratch is False:  # and not the output folder
+            model = settings.model.model_copy(update={"scratch": True})
+            settings = settings.model_copy(update={"model": model})
         with planned(request, settings) as plan:
             found = plan.problem.observations
             yield f"Settings: {plan.describe()}."

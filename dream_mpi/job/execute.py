@@ -4,18 +4,22 @@ from __future__ import annotations
 
 import sys
 import traceback
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import TYPE_CHECKING
 
 from threadpoolctl import threadpool_limits
 
+from dream_mpi.config.run_file import read_tables
 from dream_mpi.engine.crew import Crew
-from dream_mpi.engine.launcher import threads_chosen_by_user
-from dream_mpi.engine.link import Link, find_communicator
+from dream_mpi.engine.launcher import find_launch, threads_chosen_by_user
+from dream_mpi.engine.link import Link, find_communicator, is_initialised
 from dream_mpi.engine.stop import Stop
 from dream_mpi.engine.worker import Worker
 from dream_mpi.errors import FAILED, FINISHED, STOPPED, DreamError
 from dream_mpi.job.request import Request
+from dream_mpi.models.isolation.child import guard
+from dream_mpi.models.isolation.forker import start_helper
+from dream_mpi.models.load import is_isolated
 from dream_mpi.models.noise import globals_restored
 from dream_mpi.native import core
 
@@ -25,12 +29,22 @@ if TYPE_CHECKING:
     from dream_mpi.job.result import Result
 
 
+def join_job(request: Request) -> Intracomm | None:
+    """Initialises MPI, after starting the helper that an isolated model will need."""
+    if find_launch() is not None and not is_initialised():
+        with suppress(DreamError):  # which rank 0 will meet too, and report
+            model = read_tables(request.source, request.overrides).get("model")
+            if isinstance(model, dict) and is_isolated(model):
+                start_helper(guard, request.live)
+    return find_communicator()
+
+
 def execute(
     request: Request, stop: Stop, comm: Intracomm | None = None
 ) -> tuple[int, Result | None]:
     """The exit status, and the result. A command's workers do not get the result."""
     if comm is None:
-        comm = find_communicator()
+        comm = join_job(request)
     with ExitStack() as stack:
         stack.enter_context(stop.listening())  # after MPI is up, which may set its own handlers
         stack.enter_context(globals_restored())

@@ -6,11 +6,12 @@ import datetime
 import hashlib
 import os
 from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from dream_mpi.config.schema import SamplerSettings, Settings
+from dream_mpi.config.schema import ModelSettings, OutputSettings, SamplerSettings, Settings
 from dream_mpi.models.base import Model
 from dream_mpi.problem.definition import Problem
 from dream_mpi.user_code import LIVE
@@ -31,6 +32,8 @@ def identify(
         "model": {
             "python": _name(settings.model.python) or "",
             "builtin": settings.model.builtin,
+            "library": _name(settings.model.library),
+            **_command(settings.model),
             "options": settings.model.options,
             "vectorized": model.vectorized,
             "block": model.block,
@@ -55,6 +58,22 @@ def identify(
     if observed is not None:
         found[f"{DATA}the observations"] = _digest(observed)
     return found
+
+
+def _command(model: ModelSettings) -> dict[str, Any]:
+    """Files count by their content, and not by their place."""
+    if model.command is None:
+        return {}
+    output = (model.output or OutputSettings()).model_dump(exclude_defaults=True)
+    output |= {"python": _name(output.get("python"))}
+    output["instructions"] = list(output.get("instructions", {}).values()) or None
+    return {
+        "command": [Path(word).name if word.startswith("/") else word for word in model.command],
+        "templates": list(model.templates.values()),
+        "stdin": model.stdin,
+        "environment": model.environment,
+        "output": output,
+    }
 
 
 def _name(reference: str | None) -> str | None:

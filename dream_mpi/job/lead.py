@@ -69,6 +69,8 @@ class Lead:
         deadline = find_deadline(settings.checkpoint.walltime, request.started)
         self._stop.set_deadline(deadline)
         if self._crew is not None:
+            if plan.model.remote is not None:
+                plan.model.remote.close()  # it was loaded here only to be checked
             self._crew.set_up(Setup(plan.problem, plan.seed, deadline, plan.hold_below), self._stop)
 
         stack.enter_context(folder.locked())
@@ -108,8 +110,9 @@ class Lead:
         if summary is None or summary["status"] != "finished" or not folder.result.exists():
             return None
         newly_stored = plan.settings.model.store and not record["settings"]["model"]["store"]
-        asked = plan.prediction if plan.settings.prediction and summary["draws"] else None
-        newly_asked = asked and asked.model_dump() != summary.get("prediction", {}).get("settings")
+        made = summary.get("prediction", {}).get("settings")
+        wanted = (made or plan.settings.prediction) and summary["draws"] and plan.prediction_inputs
+        newly_asked = wanted and wanted != made
         if newly_stored or newly_asked or not needs_no_more(plan, checkpoint):
             return None
         result = Result(folder.path, summary)

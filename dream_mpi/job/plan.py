@@ -5,17 +5,17 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from dream_mpi.config.resolve import resolve
 from dream_mpi.config.schema import PredictionSettings, Settings
 from dream_mpi.errors import SettingError
-from dream_mpi.job.identity import identify
+from dream_mpi.job.identity import identify, plain
 from dream_mpi.job.request import Request
 from dream_mpi.models.base import Model
 from dream_mpi.models.fingerprint import source_digests
-from dream_mpi.models.load import load_model
+from dream_mpi.models.load import load_model, model_digests
 from dream_mpi.problem.definition import Problem, define_problem
 from dream_mpi.problem.own_prior import functions_named
 from dream_mpi.problem.prior import Prior
@@ -84,12 +84,22 @@ class Plan:
     @property
     def warnings(self) -> list[str]:
         """Those that bear on the result."""
-        if (rule := self.settings.sampler.bounds) in ("reject", "fold"):
-            return []
-        return [
-            f'sampler.bounds = "{rule}" distorts a posterior that comes near its bounds. '
-            '"reject" and "fold" are exact.'
-        ]
+        sampler, found = self.settings.sampler, []
+        if sampler.bounds not in ("reject", "fold"):
+            found.append(
+                f'sampler.bounds = "{sampler.bounds}" distorts a posterior that comes near its '
+                'bounds. "reject" and "fold" are exact.'
+            )
+        if (caveat := self.problem.likelihood.caveat) and not sampler.about.has_chains:
+            found.append(f"the log evidence means nothing with this likelihood, since {caveat}.")
+        return found
+
+    @property
+    def prediction_inputs(self) -> dict[str, Any] | None:
+        """What a prediction depends on, besides the draws."""
+        if self.prediction is None:
+            return None
+        return self.prediction.model_dump() | {"data": plain(self.problem.observations.record)}
 
     @property
     def prediction(self) -> PredictionSettings | None:
@@ -134,12 +144,14 @@ def planned(
         raise SettingError("prediction", "needs a model that simulates [data]. Remove this table.")
     with UserCode(request.live) as code:
         prior, sampler = problem.prior(code), settings.sampler
+        whole = frozenset(problem.layout.labels[column] for column in prior.whole_columns())
+        problem = replace(problem, output=settings.output, whole=whole)
         if not sampler.about.has_chains:
             _check_particles(sampler.method, problem, prior)
         start = sampler.initial if sampler.about.has_chains else "prior"
         initial = Initial(start, prior, problem.layout, sampler.chains)
         model = load_model(problem, code)
-        sources = source_digests(code, settings.model.python) if settings.model.python else {}
+        sources = model_digests(problem, code)
         for key, reference in functions_named(settings.prior):
             for name, digest in source_digests(code, reference).items():
                 label = f"{key}, {name}"

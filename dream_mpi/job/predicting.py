@@ -34,5 +34,5 @@ def make_prediction(plan: Plan, history: History, stages: Stages, stop: Stop) ->
         outputs = batch.outputs
     found = stop.unless_stopped(predict, plan.problem, chosen, outputs, settings.level, plan.seed)
     if found is not None:
-        found.summary["settings"] = settings.model_dump()
+        found.summary["settings"] = plan.prediction_inputs
     return found

@@ -45,7 +45,8 @@ class Sampling:
         self._plan, self._stop, self._log = plan, stop, log
         settings, layout = plan.settings, plan.problem.layout
         self._sampler = plan.sampler()
-        self._tally = Tally(layout, plan.model.key, settings.model.on_error == "abort", log.note)
+        abort = settings.model.on_error == "abort"
+        self._tally = Tally(layout, plan.model.key, abort, log.note, folder.failures)
         self.monitor = Monitor(settings.sampler)
         writer = CheckpointWriter(folder.checkpoint, resumed)
         self.history = writer.history
@@ -161,6 +162,7 @@ class Sampling:
             **progress,
             "evaluations": self._tally.evaluations,
             "failures": dict(self._tally.failures),
+            "retries": self._tally.retries,
             **self._watch.record(self._tally.model_seconds, unused),
         }
 

@@ -2,26 +2,59 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
 
 from dream_mpi.arrays import Floats, Ints
+
+SCRATCH = ".dream_mpi-scratch-"  # how the name of each scratch folder begins
+KEPT_FAILURES = 10  # whose files are kept
+
+Evidence = dict[str, tuple[int, bytes] | Path]  # by name, a file's mode and content, or a link
+
+
+class Trouble(NamedTuple):
+    cause: str
+    message: str
+    evidence: Evidence | None = None
+
+
+Faults = dict[int, Trouble]  # by row
+
+
+class Fault(Exception):
+    """Raised by an adapter with a cause and a message, for a failure that is no Python error."""
+
+
+class Remote(Protocol):
+    def __call__(self, seed: int, tickets: Ints, x: Floats) -> tuple[Floats, Faults]: ...
+
+    def close(self) -> None:
+        """Ends its processes. They start again if it is called."""
+
+
+def draw_seed(rng: np.random.Generator) -> int:
+    """For compiled code: above 0, and small enough for a 32-bit integer."""
+    return 1 + int(rng.random() * (2**31 - 2))
 
 
 @dataclass(frozen=True)
 class Model:
-    function: Callable[..., Any]  # of x, and of `rng` if it takes one
+    function: Any  # of x, and of `rng` if it takes one; None if it is in another process
     key: str  # the setting to name when it misbehaves
     vectorized: bool = False
     takes_rng: bool = False
     stochastic: bool = False
     block: int | None = None  # the fixed batch size of a vectorised, stochastic model
     wants_many: bool = False  # a call may cost much the same for one row as for many
+    remote: Remote | None = None
 
 
 # Checkpoints store a cause as its position here: add to the end only.
-CAUSES = ("exception", "nan", "shape")
+CAUSES = ("exception", "nan", "shape", "timeout", "crash", "status", "output")
 
 
 # A look-ahead evaluation travels under its ticket plus a multiple of this.
@@ -35,6 +68,7 @@ class Failure(NamedTuple):
     point: Floats
     cause: str
     message: str  # for an exception, the traceback
+    evidence: Evidence | None = None
 
 
 class Outcome(NamedTuple):
@@ -45,13 +79,15 @@ class Outcome(NamedTuple):
     failures: list[Failure]
     seconds: float
     outputs: Floats | None = None
+    retries: int = 0
 
     def pick(self, rows: list[int]) -> Outcome:
         tickets = self.tickets[rows]
         failures = [failure for failure in self.failures if failure.ticket in tickets]
         outputs = None if self.outputs is None else self.outputs[rows]
         seconds = self.seconds * len(rows) / len(self.tickets)
-        return Outcome(tickets, self.values[rows], failures, seconds, outputs)
+        retries = self.retries if 0 in rows else 0  # so that parts add up to the whole
+        return Outcome(tickets, self.values[rows], failures, seconds, outputs, retries)
 
     def with_tickets_restored(self) -> Outcome:
         failures = [f._replace(ticket=f.ticket % GUESS_STRIDE) for f in self.failures]

@@ -4,133 +4,57 @@ from __future__ import annotations
 
 import math
 import time
-from typing import Any
+from functools import partial
 
 import numpy as np
 
 from dream_mpi.arrays import Floats, Ints
-from dream_mpi.models.base import GUESS_STRIDE, Failure, Model, Outcome
-from dream_mpi.models.noise import Noise
+from dream_mpi.models.base import Failure, Faults, Model, Outcome, Trouble
+from dream_mpi.models.simulator import Simulator
 from dream_mpi.problem.definition import Problem
-from dream_mpi.user_code import user_traceback
-
-SLOW = 1e-3  # seconds a point from which seeding the global generators costs nothing to speak of
-
-Faults = dict[int, tuple[str, str]]  # the cause and message of each row that failed
-
-
-class WrongShape(Exception):
-    pass
 
 
 class Evaluator:
     def __init__(self, model: Model, problem: Problem, seed: int) -> None:
         self.model = model
         self.dimensions = problem.layout.dimensions
-        self.uses_globals = model.stochastic and not model.takes_rng
-        self._likelihood = problem.likelihood
-        self._shape = problem.likelihood.shape
+        self._likelihood, self._retries = problem.likelihood, problem.model.retries
         self._width = problem.layout.model_dimensions
-        self._noise = Noise(seed)
-        self._slow = True
+        self._simulator = (
+            partial(model.remote, seed) if model.remote else Simulator(model, problem, seed)
+        )
+
+    @property
+    def uses_globals(self) -> bool:
+        """Whether the model has been seen to draw from the global random generators."""
+        return isinstance(self._simulator, Simulator) and self._simulator.uses_globals
 
     def __call__(self, tickets: Ints, points: Floats) -> Outcome:
         started = time.perf_counter()
-        outputs, faults = self._simulate(tickets, points[:, : self._width])
+        outputs, faults, retries = self._try(tickets, points[:, : self._width])
         values = self._likelihood(outputs, points)
         failures = []
         if faults or not sum(values.tolist()) < math.inf:
             for row in sorted({*faults, *np.flatnonzero(~(values < np.inf)).tolist()}):
-                cause, message = faults.get(row) or ("nan", _explain(outputs[row], values[row]))
-                failures.append(Failure(int(tickets[row]), points[row], cause, message))
+                trouble = faults.get(row) or Trouble("nan", _explain(outputs[row], values[row]))
+                failures.append(Failure(int(tickets[row]), points[row], *trouble))
                 values[row] = -np.inf
-        seconds = time.perf_counter() - started
-        self._slow = seconds > SLOW * len(points)
-        return Outcome(tickets, values, failures, seconds, outputs)
+        return Outcome(tickets, values, failures, time.perf_counter() - started, outputs, retries)
 
-    def _simulate(self, tickets: Ints, x: Floats) -> tuple[Floats, Faults]:
-        if self.model.block is not None:
-            return self._together(tickets, x, seeded=True)
-        if self.uses_globals or (self._slow and len(x) == 1):
-            return self._one_by_one(tickets, x, seeded=True)
-        self._noise.watch_globals()
-        call = self._together if self.model.vectorized else self._one_by_one
-        outputs, faults = call(tickets, x, seeded=False)
-        self.uses_globals = self._noise.globals_were_used()
-        # One bad row must not fail the rows that happened to share its call.
-        if self.uses_globals or (faults and self.model.vectorized and len(x) > 1):
-            return self._one_by_one(tickets, x, seeded=True)
-        return outputs, faults
-
-    def _one_by_one(self, tickets: Ints, x: Floats, seeded: bool) -> tuple[Floats, Faults]:
-        outputs = np.empty((len(x), *self._shape))
-        faults = {}
-        function, scalar = self.model.function, not self._shape
-        lead = (1,) if self.model.vectorized else ()
-        plain = not (seeded or self.model.takes_rng)
-        copy = np.array(x[:, None] if lead else x, order="C")  # the model may write to its x
-        for row, point in enumerate(copy):
-            try:
-                output = function(point) if plain else self._call(point, tickets[row], seeded)
-                if scalar and not lead and isinstance(output, float):
-                    outputs[row] = output
-                else:
-                    outputs[row] = self._shaped(output, lead).reshape(self._shape)
-            except (Exception, SystemExit) as error:
-                outputs[row] = np.nan
-                faults[row] = _fault(error)
-        return outputs, faults
-
-    def _together(self, tickets: Ints, x: Floats, seeded: bool) -> tuple[Floats, Faults]:
-        try:
-            output = self._call(np.array(x, order="C"), tickets[0], seeded)
-            return self._shaped(output, (len(x),)), {}
-        except (Exception, SystemExit) as error:
-            faults = dict.fromkeys(range(len(x)), _fault(error))
-            return np.full((len(x), *self._shape), np.nan), faults
-
-    def _call(self, x: Floats, ticket: int, seeded: bool) -> Any:
-        ticket = int(ticket) % GUESS_STRIDE
-        if seeded:
-            self._noise.seed_globals(ticket)
-        if self.model.takes_rng:
-            return self.model.function(x, rng=self._noise.rng(ticket))
-        return self.model.function(x)
-
-    def _shaped(self, output: Any, lead: tuple[int, ...]) -> Floats:
-        """The output in the shape that the likelihood needs, give or take axes of length one."""
-        wanted = (*lead, *self._shape)
-        try:
-            array = np.asarray(output)
-        except ValueError:
-            array = np.asarray(None)
-        if array.dtype.kind not in "fiu":
-            found = f"{type(output).__name__} {output!r:.40}"
-        elif array.shape[: len(lead)] == lead and _squeezed(array.shape) == _squeezed(wanted):
-            array = np.array(array, dtype=np.float64, order="C")  # the model may reuse its own
-            if np.ma.isMaskedArray(output):
-                array[np.ma.getmaskarray(output)] = np.nan
-            return array.reshape(wanted)
-        else:
-            found = f"shape {array.shape}" if array.ndim else "a single number"
-        if self._shape:
-            fix = "Return one value for each row of the data, spin-up included"
-        else:
-            fix = "Return the (log-)likelihood, or set likelihood.kind to compare with [data]"
-        if lead:
-            fix += "; with model.vectorized = true, for each row of x"
-        needed = f"shape {wanted}" if wanted else "a single number"
-        raise WrongShape(f"the model returned {found}, where {needed} is needed. {fix}.")
-
-
-def _squeezed(shape: tuple[int, ...]) -> list[int]:
-    return [length for length in shape if length != 1]
-
-
-def _fault(error: BaseException) -> tuple[str, str]:
-    if isinstance(error, WrongShape):
-        return "shape", str(error)
-    return "exception", user_traceback(error)
+    def _try(self, tickets: Ints, x: Floats) -> tuple[Floats, Faults, int]:
+        """A retry has the same random numbers, so only a fault of the moment can pass."""
+        outputs, faults = self._simulator(tickets, x)
+        retries = 0
+        for _ in range(self._retries if faults else 0):
+            rows = [row for row, trouble in faults.items() if trouble.cause not in ("nan", "shape")]
+            if not rows:
+                break
+            rows = list(range(len(x))) if self.model.block else sorted(rows)
+            outputs[rows], again = self._simulator(tickets[rows], x[rows])
+            faults = {row: trouble for row, trouble in faults.items() if row not in rows}
+            faults |= {rows[row]: trouble for row, trouble in again.items()}
+            retries += len(rows)
+        return outputs, faults, retries
 
 
 def _explain(output: Floats, value: float) -> str:

@@ -6,7 +6,6 @@ import ast
 import functools
 import hashlib
 import inspect
-import sys
 import textwrap
 from collections.abc import Iterator
 from pathlib import Path
@@ -18,7 +17,7 @@ from dream_mpi.user_code import LIVE, UserCode
 def source_digests(code: UserCode, reference: str) -> dict[str, str]:
     """One digest for the function's file, and one for each of its own modules that it imports.
 
-    Comments, docstrings and layout do not count. Call it while the model is loaded.
+    Comments, docstrings and layout do not count.
     """
     if reference.startswith(LIVE):
         return {"the function": _digest_function(code.live[reference.removeprefix(LIVE)])}
@@ -26,7 +25,7 @@ def source_digests(code: UserCode, reference: str) -> dict[str, str]:
     if where.endswith(".py"):
         first, root, package = Path(where), Path(where).parent, ""
     else:
-        file = getattr(sys.modules[where], "__file__", None) or ""
+        file = code.file_of(where)
         if not file.endswith(".py"):
             return {}
         first, package = Path(file), where.partition(".")[0]

@@ -4,6 +4,10 @@
 
 #include "core.h"
 
+/* Were every swap accepted, odd and even arrangements would take turns, and thinning could keep
+ * only one sort. So this share of swaps does nothing. */
+#define IDLE_SWAPS 0.05
+
 move choose_move(const move_settings *settings, stream *random)
 {
     const space *s = &settings->space;
@@ -136,6 +140,8 @@ static double snooker_move(const move_settings *settings, move chosen, stream *r
  * places are chosen without a look at the state, so the move is symmetric. */
 static void swap_move(const move_settings *settings, stream *random, double *to)
 {
+    if (next_uniform(random) < IDLE_SWAPS)
+        return;
     const dimension *row = settings->space.rows + any_of(settings->space.permuted, random);
     const int64_t first = (int64_t)row->first, stop = first + (int64_t)row->size;
     const double *rows[2];

@@ -19,9 +19,24 @@ KEY = "prior.constraints"
 
 Term = Callable[[Floats], Any]  # from (n, d) points to (n, entries), or to one number for all
 
+
+def _add(one: Any, other: Any) -> Any:
+    """What is zero but for rounding is zero, so that on a grid of tenths 0.1 + 0.2 <= 0.3."""
+    total = np.add(one, other, dtype=np.float64)  # conditions count as 0 and 1
+    return np.where(np.abs(total) < 1e-13 * np.abs(np.float64(1) * one), 0.0, total)
+
+
+def _subtract(one: Any, other: Any) -> Any:
+    return _add(one, np.negative(other, dtype=np.float64))
+
+
+def _comparing(test: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda one, other: test(_subtract(one, other), 0)
+
+
 _OPERATORS: dict[type[ast.AST], Callable[..., Any]] = {
-    ast.Add: np.add,
-    ast.Sub: np.subtract,
+    ast.Add: _add,
+    ast.Sub: _subtract,
     ast.Mult: np.multiply,
     ast.Div: np.divide,
     ast.Pow: np.power,
@@ -31,12 +46,12 @@ _OPERATORS: dict[type[ast.AST], Callable[..., Any]] = {
     ast.Not: np.logical_not,
     ast.And: np.logical_and,
     ast.Or: np.logical_or,
-    ast.Lt: np.less,
-    ast.LtE: np.less_equal,
-    ast.Gt: np.greater,
-    ast.GtE: np.greater_equal,
-    ast.Eq: np.equal,
-    ast.NotEq: np.not_equal,
+    ast.Lt: _comparing(np.less),
+    ast.LtE: _comparing(np.less_equal),
+    ast.Gt: _comparing(np.greater),
+    ast.GtE: _comparing(np.greater_equal),
+    ast.Eq: _comparing(np.equal),
+    ast.NotEq: _comparing(np.not_equal),
 }
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "abs": np.abs,

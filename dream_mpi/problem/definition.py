@@ -29,6 +29,8 @@ class Problem:
     priors: dict[str, dict[str, Any]]  # the table of each variable, by its key in the run file
     own_prior: PriorSettings
     noise_parameters: frozenset[str] = frozenset()  # labels that the likelihood reads
+    output: str = ""  # the folder
+    whole: frozenset[str] = frozenset()  # labels of the parameters that are whole numbers
 
     def prior(self, code: UserCode | None = None) -> Prior:
         # Imported here because workers load this module, and SciPy takes a second to import.

@@ -142,7 +142,7 @@ class Permutation(Joint):
     def __init__(self, key: str, table: Mapping[str, Any], variable: Variable) -> None:
         super().__init__(key, table, variable)
         self._check_keys(table, (), ("values",))
-        self._values = values = np.sort(self._finite(table, "values", list(range(self.size))))
+        self.values = values = np.sort(self._finite(table, "values", list(range(self.size))))
         if values[0] == values[-1]:
             raise SettingError(f"{key}.values", "are all the same. List those to be arranged.")
         repeats = math.fsum(math.lgamma(n + 1) for n in Counter(values.tolist()).values())
@@ -150,10 +150,10 @@ class Permutation(Joint):
         self.marginals = [Marginal(key, values[0], values[-1], None)] * self.size
 
     def draw(self, rng: np.random.Generator, count: int) -> Floats:
-        return rng.permuted(np.broadcast_to(self._values, (count, self.size)), axis=1)
+        return rng.permuted(np.broadcast_to(self.values, (count, self.size)), axis=1)
 
     def holds(self, x: Floats) -> bool:
-        return np.array_equal(np.sort(x), self._values)
+        return np.array_equal(np.sort(x), self.values)
 
 
 JOINTS: dict[str, type[Joint]] = {

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,7 +13,8 @@ import numpy as np
 from dream_mpi.arrays import Floats
 from dream_mpi.config.schema import DataSettings
 from dream_mpi.errors import SettingError
-from dream_mpi.problem.table import Table, TableError
+from dream_mpi.tables.base import TableError
+from dream_mpi.tables.reader import Reader, listed
 from dream_mpi.text import plural
 
 _USUAL_CODES = (-99.0, -99.9, -99.99, -999.0, -999.9, -9999.0, -99999.0)
@@ -24,6 +26,8 @@ class Observations:
     record: Floats | None = None  # the same, with the evaluation period that follows training
     inputs: dict[str, Floats] = field(default_factory=dict)
     columns: dict[Any, Floats] = field(default_factory=dict)  # that the likelihood reads
+    scale: float = 1.0
+    names: list[str] | None = None  # of the rows
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
@@ -59,10 +63,10 @@ def read_observations(
         )
     if data.values is not None and data.column is not None:
         raise SettingError("data.values", "give either this or data.column, not both.")
-    if data.file is None and (data.values is None or data.inputs or columns):
-        raise SettingError("data.file", "is missing. Give the path of a CSV or text file.")
+    if data.file is None and (data.values is None or data.inputs or columns or data.names):
+        raise SettingError("data.file", "is missing. Give the path of a table.")
 
-    found = Observations()
+    found = Observations(scale=data.scale)
     if data.values is not None:
         found.values = _blank_codes(_inline(data.values), "data.values", data, found)
     if data.file is not None:
@@ -96,33 +100,49 @@ def read_observations(
 def _read_file(
     data: DataSettings, needed: bool, columns: Mapping[Any, str], found: Observations
 ) -> None:
-    key = "data.file"
+    wanted = {f"data.inputs.{name}": entry for name, entry in data.inputs.items()}
+    wanted |= {f"{key} {column}": column for column, key in columns.items()}
+    reader, key, places, read = Reader(data), "data.file", {}, {}
     try:
-        table = Table.read(Path(str(data.file)), data.skip, data.delimiter, data.decimal)
-        lines = f"lines {table.rows[0].line} to {table.rows[-1].line}"
-        found.notes.append(f"Read {plural(len(table.rows), 'row')} from {data.file}, {lines}.")
-        if needed and data.values is None:
-            key = "data.column"
-            if data.column is None and table.width > 1:
-                raise TableError(f"it has {table.width} columns. Say which to fit, in data.column.")
-            found.values = _blank_codes(_select(table, data.column or 1), key, data, found)
-        for name, wanted in data.inputs.items():
-            key = f"data.inputs.{name}"
-            summed = isinstance(wanted, dict)
-            values = _select(table, wanted["sum"] if summed else wanted)
-            values = _blank_codes(values, key, data, found)
-            found.inputs[name] = values.reshape(len(values), -1).sum(axis=1) if summed else values
-        for column, key in columns.items():
-            values = _blank_codes(_select(table, column), key, data, found)
-            found.columns[column] = values * abs(data.scale)  # they are in the observations' units
+        with reader.opened(Path(str(data.file))):
+            key = "data.column" if reader.width else key
+            if needed and data.values is None:
+                if data.column is None and reader.width > 1:
+                    raise TableError(f"it has {reader.width} columns. Say which to fit, in {key}.")
+                wanted = {key: data.column or 1} | wanted
+            for key, entry in (wanted | ({"data.names": data.names} if data.names else {})).items():
+                places[key] = [reader.find(column) for column in listed(_summands(entry))]
+            if not places:
+                raise TableError("nothing is read from it. Name columns in data.inputs.")
+            key, names = "data.file", places.pop("data.names", [])[:1]
+            reader.load(itertools.chain(*places.values()), names)
+            for key, indices in places.items():
+                read[key] = np.column_stack([reader.numbers(index) for index in indices])
+            found.names = reader.texts(names[0]) if names else None
+            found.notes.append(f"Read {reader.extent()}, from {data.file}.")
     except TableError as error:
-        raise SettingError(key, f"{data.file}: {error}") from None
+        raise SettingError(key.split(" ")[0], f"{data.file}: {error}") from None
+    if gap := reader.gap():
+        found.warnings.append(
+            f"the dates jump from {gap}, and each row counts as one step. Add rows with NA."
+        )
+
+    for key, entry in wanted.items():
+        values = _blank_codes(read[key], key, data, found)
+        if not isinstance(entry, list):
+            values = values.sum(axis=1)
+        if key == "data.column":
+            found.values = values
+        elif key.startswith("data.inputs."):
+            found.inputs[key.removeprefix("data.inputs.")] = values
+            if gaps := int(np.isnan(values).sum()):
+                found.notes.append(f"{key} has {plural(gaps, 'missing value')}.")
+        else:
+            found.columns[entry] = values
 
 
-def _select(table: Table, columns: Any) -> Floats:
-    if isinstance(columns, list):
-        return np.column_stack([_select(table, column) for column in columns])
-    return table.numbers(table.find(columns))
+def _summands(entry: Any) -> Any:
+    return entry["sum"] if isinstance(entry, dict) else entry
 
 
 def _inline(values: Any) -> Floats:
@@ -140,7 +160,7 @@ def _inline(values: Any) -> Floats:
 def _blank_codes(values: Floats, key: str, data: DataSettings, found: Observations) -> Floats:
     values = np.where(np.isin(values, data.missing), np.nan, values)
     for code in _USUAL_CODES:
-        if count := int(np.sum(values == code)):
+        if count := int(np.sum(abs(values - code) < 1e-4)):
             found.warnings.append(
                 f"{key} holds {code:g} {plural(count, 'time')}, and it is taken as a measurement. "
                 f"If it marks a missing value, set data.missing = {code:g}."

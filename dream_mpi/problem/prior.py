@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from dream_mpi.arrays import Floats
 from dream_mpi.errors import SettingError
 from dream_mpi.native import core
-from dream_mpi.problem.joint import JOINTS, Joint, flat
+from dream_mpi.problem.joint import JOINTS, Joint, Permutation, flat
 from dream_mpi.problem.layout import Layout
 from dream_mpi.problem.marginals import FLAT, Marginal, parse_marginals
 from dream_mpi.problem.own_prior import OwnPrior
@@ -104,6 +104,15 @@ class Prior:
             if own.density is not None:
                 total[total > -np.inf] += own.log_terms(points[total > -np.inf])
         return total
+
+    def whole_columns(self) -> Iterator[int]:
+        """Those that only ever hold whole numbers."""
+        for column, marginal in enumerate(self.marginals):
+            if (grid := marginal.grid) and grid.step % 1 == 0 and grid.value(0) % 1 == 0:
+                yield column
+        for joint in self.joints:
+            if isinstance(joint, Permutation) and not (joint.values % 1).any():
+                yield from range(len(self.marginals))[joint.columns]
 
     def obstacles_to_drawing(self) -> Iterator[tuple[str, str]]:
         """Each key that keeps `draw` from working, with what is wrong and the cure."""

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from dream_mpi.errors import SettingError
+from dream_mpi.models.base import SCRATCH
 from dream_mpi.storage.files import check_format, read_json, temporary_for
 from dream_mpi.storage.lock import Lock
 
@@ -23,6 +24,7 @@ class OutputFolder:
         self.log = self.path / "run.log"
         self.status = self.path / "status.json"
         self.previous = self.path / "previous"
+        self.failures = self.path / "failures"
         self.checkpoint = self.path / "checkpoint"
         self.lock = self.path / ".lock"
 
@@ -37,6 +39,8 @@ class OutputFolder:
                 "output", f"cannot write to {self.path} ({error.strerror}). Choose another folder."
             ) from None
         try:
+            for left in self.path.glob(f"{SCRATCH}*"):  # by a job whose every process was killed
+                shutil.rmtree(left, ignore_errors=True)
             yield
         finally:
             lock.release()
@@ -64,7 +68,7 @@ class OutputFolder:
     def move_aside(self) -> Path | None:
         """Moves our files to a numbered folder beside this one. The user's own files stay."""
         # The checkpoint goes last: cut short, the move leaves a run that can still be finished.
-        ours = (self.summary, self.result, self.log, self.previous, self.checkpoint)
+        ours = (self.summary, self.result, self.log, self.previous, self.failures, self.checkpoint)
         present = [path for path in ours if path.exists()]
         if not present:
             return None

@@ -35,6 +35,10 @@ def first_kind(settings: LikelihoodSettings) -> str:
     return kind_name(first.kind if "kind" in first.model_fields_set else settings.kind)
 
 
+def _is_column(value: Any) -> bool:
+    return isinstance(value, dict) and set(value) == {"column"}
+
+
 def columns_named(settings: LikelihoodSettings) -> dict[Any, str]:
     """The columns of the data file that the likelihood reads, each with a key that names it."""
     found = {}
@@ -42,7 +46,7 @@ def columns_named(settings: LikelihoodSettings) -> dict[Any, str]:
         for key in _KEYS:
             given = getattr(table, key)
             for entry in given if isinstance(given, list) else [given]:
-                if isinstance(entry, dict) and set(entry) == {"column"}:
+                if _is_column(entry):
                     column = entry["column"]
                     if not (isinstance(column, str) or (is_whole(column) and column >= 1)):
                         raise SettingError(
@@ -97,6 +101,10 @@ class Reader:
                 about = about._replace(default=INTEGRATED)
             label, value = given.get(key, (key, about.default))
             values[key] = self._read(name, key, label, value, about)
+        # A column is in the units of the observations, unless the errors are of their transforms.
+        if name != "lognormal" and values.get("boxcox", 1) == 1:
+            for key in (key for key, (_, value) in given.items() if _is_column(value)):
+                values[key] = values[key] * abs(self._observations.scale)
         if str(written) == "11" and values["sigma"] is not INTEGRATED:
             raise SettingError(
                 "likelihood.kind", "11 integrates sigma out. Remove sigma, or use 12."
@@ -129,7 +137,7 @@ class Reader:
             return SOLVED
         if is_number(value) and (low < value < high or value in about.closed):
             return float(value)
-        if isinstance(value, list) or (isinstance(value, dict) and set(value) == {"column"}):
+        if isinstance(value, list) or _is_column(value):
             return self._by_row(key, value, about)
         if isinstance(value, dict) and not about.is_fixed:
             if set(value) == {"parameter"}:

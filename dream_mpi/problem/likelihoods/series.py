@@ -84,6 +84,8 @@ def _value(term: Term, simulated: Floats, point: Floats) -> float:
 def _caveat(choice: Choice) -> str | None:
     if choice.nuisance.get("sigma_slope") is formal.SOLVED:
         return "its sigma_slope is solved for from the data"
+    if choice.nuisance.get("sigma_slope") and choice.nuisance["sigma_of"] == "observed":
+        return "its sigma follows the observations themselves"
     return KINDS[choice.kind].caveat
 
 

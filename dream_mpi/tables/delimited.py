@@ -6,28 +6,23 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dream_mpi.arrays import Floats
-from dream_mpi.errors import suggest
-from dream_mpi.problem.cells import decimal_marks, is_missing, looks_numeric, parse_number
-from dream_mpi.text import read_text
+from dream_mpi.tables.base import Column, TableError, find_column
+from dream_mpi.tables.cells import decimal_marks, is_missing, looks_numeric, parse_number
 
-MAX_BYTES = 2**30
 _COMMENT = ("#", "%", "//")
 _NUMBER_OR_DATE = re.compile(r"[-+]?\.?\d[-+\d.,/: eETZ]*")
 _SPOILT_NUMBER = re.compile(r"[-+]?inf(inity)?$|#\w|[<>~] ?\d|(\w+ )?\d+[.,]\d+\W*$", re.IGNORECASE)
 _OPEN_CELL = re.compile(r'(^|[,;\t|])"([^"]|"")*$')
 _CLOSED_CELL = re.compile(r'([^"]|"")*"($|[,;\t|])')
 _TOTALS = ("total", "totals", "sum", "mean", "average")
-_SAMPLE = 200  # lines from which the delimiter and the kinds of column are judged
-
-
-class TableError(ValueError):
-    """The message says where in the file the trouble is, and what to do."""
+_FIXED = ' For columns of fixed width, set data.widths, or data.format = "mopex".'
+SAMPLE = 200  # lines from which the delimiter and the kinds of column are judged
 
 
 class Row(NamedTuple):
@@ -43,57 +38,34 @@ class Table:
     ) -> None:
         numbered = list(_logical_lines(text, skip))
         lines = [(number, line) for number, line in numbered if line.strip()]
-        content = [(number, line) for number, line in lines if not _is_comment(line)]
+        content = [(number, line) for number, line in lines if not is_comment(line)]
         if not content:
             raise TableError("it holds no rows. Check the file and data.skip.")
-        self._delimiter = delimiter or _find_delimiter([line for _, line in content], decimal)
+        self.delimiter = delimiter or _find_delimiter([line for _, line in content], decimal)
         self._decimal = decimal
         rows = [Row(number, self._split(line, number)) for number, line in content]
         rows = [row for row in rows if any(row.cells) or len(row.cells) == 1]
-        first = _first_data_row(rows)
+        first = _first_data_row(rows, self.delimiter == " ")
         self.rows = rows[first:]
         self.width = _common_width(self.rows, rows[first - 1].cells if first else [])
         self._check_rows({number for number, _ in lines})
         # A header may be commented out, or have a row of units below it.
         self._headers = [
-            self._split(line.lstrip().lstrip("#%/") if _is_comment(line) else line, number)
+            self._split(line.lstrip().lstrip("#%/") if is_comment(line) else line, number)
             for number, line in reversed(lines[: self.rows[0].line])
-            if number < self.rows[0].line and not (_is_comment(line) and '"' in line)
+            if number < self.rows[0].line and not (is_comment(line) and '"' in line)
         ]
         self._check_header(rows[:first])
 
-    @classmethod
-    def read(cls, path: Path, skip: int, delimiter: str | None, decimal: str | None) -> Table:
-        try:
-            if path.stat().st_size > MAX_BYTES:
-                raise ValueError("it is over the limit of 1 GiB")
-            text = read_text(path)
-        except OSError as error:
-            raise TableError(f"cannot read it ({error.strerror}). Check the path.") from None
-        except ValueError as error:
-            raise TableError(f"{error}. Save the columns you need as CSV.") from None
-        return cls(text, skip, delimiter, decimal)
-
-    def find(self, column: str | int) -> int:
-        """The index of a column given by name, or by position counted from 1."""
-        if isinstance(column, int):
-            if column > self.width:
-                raise TableError(f"it has no column {column}. Choose from 1 to {self.width}.")
-            return column - 1
+    def find(self, column: Column) -> int:
         headers = [names for names in self._headers if _fits(names, self.width)]
-        for fold in (str, _fold):
-            for names in headers:
-                found = [i for i, name in enumerate(names) if fold(name) == fold(column)]
-                if len(found) > 1:
-                    raise TableError(f"{len(found)} columns are named {column!r}. Give a position.")
-                if found and found[0] < self.width:
-                    return found[0]
-        if not headers:
-            raise TableError(
-                f"it has no header with {self.width} names in which to find {column!r}. "
-                "Give the column's position instead."
-            )
-        raise TableError(f"it has no column {column!r}. {suggest(column, headers[0])}")
+        return find_column(column, headers, self.width)
+
+    def texts(self, index: int) -> NDArray[Any]:
+        return np.array([row.cells[index] for row in self.rows])
+
+    def place(self, row: int) -> str:
+        return f"line {self.rows[row].line}"
 
     def numbers(self, index: int) -> Floats:
         """One column, with NaN for missing values."""
@@ -110,12 +82,12 @@ class Table:
 
     def _split(self, line: str, number: int) -> list[str]:
         try:
-            return _split(line, self._delimiter)
+            return _split(line, self.delimiter)
         except csv.Error as error:
             raise TableError(f"line {number}: {error}. Correct that line.") from None
 
     def _find_decimal(self, cells: Sequence[str]) -> str:
-        if self._delimiter != ";" and not any("," in cell for cell in cells):
+        if self.delimiter != ";" and not any("," in cell for cell in cells):
             return "."
         marks = decimal_marks(cells) or decimal_marks(c for row in self.rows for c in row.cells)
         if len(marks) == 1:
@@ -134,6 +106,7 @@ class Table:
                 raise TableError(
                     f"line {row.line} has {len(row.cells)} values where most have {self.width}. "
                     "Correct it, write NA for a missing value, or start a remark with #."
+                    + (_FIXED if self.delimiter == " " else "")
                 )
         if (label := self.rows[-1].cells[0]).lower().rstrip(":") in _TOTALS:
             raise TableError(
@@ -150,7 +123,7 @@ class Table:
 
     def _check_header(self, above: Sequence[Row]) -> None:
         """Under one name, `1,5` is more likely a decimal comma than two columns."""
-        two = self._delimiter == "," and self.width == 2 and self._decimal is None
+        two = self.delimiter == "," and self.width == 2 and self._decimal is None
         if two and above and len(above[-1].cells) == 1:
             if all(cell.lstrip("-").isdigit() for row in self.rows for cell in row.cells):
                 raise TableError(
@@ -164,7 +137,7 @@ def _logical_lines(text: str, skip: int) -> Iterator[tuple[int, str]]:
     lines, index = text.split("\n"), skip
     while index < len(lines):
         line, length = lines[index], 1
-        if line.count('"') % 2 and _OPEN_CELL.search(line) and not _is_comment(line):
+        if line.count('"') % 2 and _OPEN_CELL.search(line) and not is_comment(line):
             ahead = enumerate(lines[index + 1 : index + 20], start=2)
             length = next((n for n, later in ahead if _CLOSED_CELL.match(later)), 1)
             line = " ".join(lines[index : index + length])
@@ -172,13 +145,9 @@ def _logical_lines(text: str, skip: int) -> Iterator[tuple[int, str]]:
         index += length
 
 
-def _is_comment(line: str) -> bool:
+def is_comment(line: str) -> bool:
     start = line.lstrip()
     return start.startswith(_COMMENT) and not start.upper().startswith("#N/A")
-
-
-def _fold(name: str) -> str:
-    return " ".join(name.casefold().split())
 
 
 def _fits(cells: Sequence[str], width: int) -> bool:
@@ -195,7 +164,7 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 
 def _find_delimiter(lines: Sequence[str], decimal: str | None) -> str:
-    sample = [re.sub(r'"[^"]*"', "q", line) for line in lines[-_SAMPLE:]]
+    sample = [re.sub(r'"[^"]*"', "q", line) for line in lines[-SAMPLE:]]
     for delimiter in ";|\t,":
         if 2 * sum(delimiter in line for line in sample) <= len(sample) or delimiter == decimal:
             continue
@@ -218,9 +187,9 @@ def _common_width(rows: Sequence[Row], header: Sequence[str] = ()) -> int:
     return width
 
 
-def _first_data_row(rows: Sequence[Row]) -> int:
+def _first_data_row(rows: Sequence[Row], is_blank: bool) -> int:
     """The first row that reads like the ones below, unless the row above might be a flawed one."""
-    sample = [row for row in rows[-_SAMPLE:] if any(map(looks_numeric, row.cells))]
+    sample = [row for row in rows[-SAMPLE:] if any(map(looks_numeric, row.cells))]
     if not sample:
         raise TableError("it holds no numbers. Check the file and data.delimiter.")
     width = _common_width(sample)
@@ -243,6 +212,7 @@ def _first_data_row(rows: Sequence[Row]) -> int:
         raise TableError(
             f"line {line} could be a header or a flawed row of data. "
             f"Correct it, or set data.skip = {line} and give columns by position."
+            + (_FIXED if is_blank else "")
         )
     return first
 

@@ -6,12 +6,13 @@ import math
 import re
 from collections.abc import Iterable
 
-MISSING = frozenset(("", "na", "n/a", "#n/a", "nan", "-nan", "null", "none"))
+MISSING = frozenset(("", "na", "n/a", "#n/a", "nan", "-nan", "+nan", "null", "none"))
 
 _SPELLING = str.maketrans({"\u2212": "-", "d": "e", "D": "e"})
 _EXPONENT = r"(?:[eE][-+]?\d+)?"
 _PLAIN = re.compile(rf"[-+]?(?:\d+\.?\d*|\.\d+){_EXPONENT}", re.ASCII)
 _LOOSE = re.compile(rf"[-+]?[.,]?\d[\d.,'\u00a0\u202f]*{_EXPONENT}", re.ASCII)
+_BARE_EXPONENT = re.compile(r"([-+]?\d?\.\d+)([-+]\d{3})", re.ASCII)  # as Fortran writes 1e-100
 _GROUPED = {
     ".": re.compile(r"[-+]?[1-9]\d{0,2}(?:[,' \u00a0\u202f]\d{3})+(?:\.\d*)?", re.ASCII),
     ",": re.compile(r"[-+]?[1-9]\d{0,2}(?:[.' \u00a0\u202f]\d{3})+(?:,\d*)?", re.ASCII),
@@ -24,7 +25,7 @@ def is_missing(cell: str) -> bool:
 
 def looks_numeric(cell: str) -> bool:
     """Whether this is a number with either decimal mark."""
-    if not _LOOSE.fullmatch(cell.translate(_SPELLING)):
+    if not (_LOOSE.fullmatch(cell.translate(_SPELLING)) or _BARE_EXPONENT.fullmatch(cell)):
         return False
     return any(parse_number(cell, mark) is not None for mark in ".,")
 
@@ -34,6 +35,8 @@ def parse_number(cell: str, decimal: str) -> float | None:
     if is_missing(cell):
         return math.nan
     text = cell.translate(_SPELLING)
+    if found := _BARE_EXPONENT.fullmatch(text):
+        text = "e".join(found.groups())
     if _GROUPED[decimal].fullmatch(text):
         text = re.sub(rf"[^-+\d{decimal}]", "", text)
     if decimal == ",":

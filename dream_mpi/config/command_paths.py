@@ -1,0 +1,44 @@
+"""A command runs in a folder of its own, so what it needs from elsewhere takes absolute paths."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+from pathlib import Path
+from typing import Any
+
+from dream_mpi.config.values import as_files, as_words
+
+_SCRIPTS = (".py", ".sh", ".r", ".jl", ".m", ".pl", ".jar")
+
+
+def is_code(place: int, word: str) -> bool:
+    """Whether this word of a command is the path of its program or of a script."""
+    return "/" in word if place == 0 else word.lower().endswith(_SCRIPTS)
+
+
+def place_command(model: dict[str, Any], here: Path, beside: Path) -> None:
+    """Changes the [model] table. Its command is relative to `here`, and its files to `beside`.
+
+    Whatever is malformed is left for validation to name.
+    """
+    folder = Path(model["folder"]) if isinstance(model.get("folder"), str) else None
+    with contextlib.suppress(ValueError, OSError):
+        words: Any = as_words(model["command"])
+        for place, word in enumerate(words):
+            if isinstance(word, str):
+                words[place] = word = word.replace("{here}", str(here))
+                # Any other file beside the run file could be an old output, and would be shared.
+                copied = folder and (folder / word).exists()
+                if is_code(place, word) and not copied and (here / word).exists():
+                    words[place] = str(here / word)
+        model["command"] = words
+    output = model.get("output")
+    for table, key in ((model, "templates"), (output, "instructions")):
+        if isinstance(table, dict) and isinstance(files := as_files(table.get(key)), dict):
+            table[key] = {_find(name, folder, beside): other for name, other in files.items()}
+
+
+def _find(name: str, folder: Path | None, beside: Path) -> str:
+    places = [str(base / name) for base in (folder, beside) if base is not None]
+    return next((place for place in places if os.path.exists(place)), places[0])  # noqa: PTH110

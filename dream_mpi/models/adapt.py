@@ -1,0 +1,25 @@
+"""Picks the adapter that the [model] table asks for, in the process that will run the model."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from dream_mpi.models.base import Model
+from dream_mpi.models.builtin import load_builtin
+from dream_mpi.models.external.command import Command
+from dream_mpi.models.library import load_library
+from dream_mpi.models.python import KEY, adapt_function
+from dream_mpi.problem.definition import Problem
+from dream_mpi.user_code import UserCode
+
+
+def adapt(problem: Problem, code: UserCode, home: Path = Path()) -> Model:
+    """`home` is the scratch folder of a command."""
+    settings = problem.model
+    if settings.builtin is not None:
+        return load_builtin(settings.builtin, problem)
+    if settings.library is not None:
+        return load_library(settings.library, problem)
+    if settings.command is not None:
+        return Command(problem, code, home).as_model()
+    return adapt_function(code.function(KEY, str(settings.python)), problem)

@@ -1,0 +1,181 @@
+"""Runs `model.command` for one point. It is only ever called in a child process of the rank."""
+
+from __future__ import annotations
+
+import os
+import shutil
+import subprocess
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dream_mpi.arrays import Floats
+from dream_mpi.config.command_paths import is_code
+from dream_mpi.errors import SettingError
+from dream_mpi.models.base import Fault, Model, draw_seed
+from dream_mpi.models.external.output import Output
+from dream_mpi.models.external.templates import (
+    PestTemplate,
+    Template,
+    TemplateError,
+    parse_template,
+)
+from dream_mpi.models.external.workspace import Blueprint, Workspace, digest_file, inside
+from dream_mpi.models.isolation.processes import describe_ending, end_descendants, last_words
+from dream_mpi.problem.definition import Problem
+from dream_mpi.text import decode
+from dream_mpi.user_code import UserCode
+
+KEY = "model.command"
+
+
+class Command:
+    def __init__(self, problem: Problem, code: UserCode, home: Path) -> None:
+        """All that it writes goes into the folder `home`, which need not exist yet."""
+        settings, layout = problem.model, problem.layout
+        assert settings.command is not None
+        self._problem, self._home = problem, home
+        self._variables = [v for v in layout.variables if v.offset < layout.model_dimensions]
+        self._labels = layout.labels[: layout.model_dimensions]
+        known = self._values(np.full(len(self._labels), 0.5), seed=1)
+        self._arguments = [_parse(KEY, word, known) for word in settings.command]
+        self._stdin = (
+            None if settings.stdin is None else _parse("model.stdin", settings.stdin, known)
+        )
+        self._templates = {
+            inside("model.templates", target): _load_template(Path(source), known)
+            for source, target in settings.templates.items()
+        }
+        self._share_widths()
+        self._output = Output(problem, code)
+        self._blueprint = Blueprint(settings, {*self._templates, *self._output.files})
+        self._workspace = Workspace(self._blueprint, home / "folder")
+        self._environment = {**os.environ, **settings.environment}
+        self._program = self._find_program(settings.command[0])
+
+        templates = [*self._arguments, *(template for template, _ in self._templates.values())]
+        used = {
+            name for template in (*templates, self._stdin) if template for name in template.names
+        }
+        self._check_used(used)
+        self._is_seeded = "seed" in used and "seed" not in self._labels
+
+    def as_model(self) -> Model:
+        stochastic = self._is_seeded or bool(self._problem.model.stochastic)
+        return Model(self, KEY, takes_rng=self._is_seeded, stochastic=stochastic)
+
+    def digests(self) -> Iterator[tuple[str, str]]:
+        settings = self._problem.model
+        yield from self._blueprint.digests()
+        instructions = settings.output.instructions if settings.output else {}
+        words = enumerate(settings.command or ())
+        named = (word for place, word in words if word.startswith("/") and is_code(place, word))
+        for path in map(Path, (*settings.templates, *instructions, *named)):
+            if path.is_file():
+                yield path.name, digest_file(path)
+
+    def __call__(self, x: Floats, rng: np.random.Generator | None = None) -> Any:
+        values, folder = self._values(x, 0 if rng is None else draw_seed(rng)), self._workspace.path
+        self._workspace.reset()
+        for name, (template, encoding) in self._templates.items():
+            (folder / name).write_bytes(template.fill(values).encode(encoding))
+        stdin, stdout, stderr = (self._home / name for name in ("stdin", "stdout", "stderr"))
+        if self._stdin is not None:
+            stdin.write_text(self._stdin.fill(values).removesuffix("\n") + "\n", encoding="utf-8")
+        words = [word for argument in self._arguments for word in argument.words(values)]
+        with (
+            (stdin if self._stdin else Path(os.devnull)).open("rb", buffering=0) as reading,
+            stdout.open("wb", buffering=0) as writing,
+            stderr.open("wb", buffering=0) as complaining,
+        ):
+            try:
+                status = subprocess.call(
+                    words,
+                    executable=self._program,
+                    cwd=folder,
+                    env=self._environment if self._problem.model.environment else None,
+                    stdin=reading,
+                    stdout=writing,
+                    stderr=complaining,
+                )
+            except OSError as error:
+                raise Fault(
+                    "status",
+                    f"{words[0]} cannot be started ({error.strerror}). If it is a script, "
+                    "check its first line, and that its line ends are not those of Windows.",
+                ) from None
+        end_descendants()  # or one that it left behind could write into the next evaluation
+        if status:
+            message = (
+                f"the program {describe_ending(status)}.{last_words(stderr) or last_words(stdout)}"
+            )
+            raise Fault("crash" if status < 0 else "status", message)
+        return self._output.read(folder, stdout)
+
+    def _values(self, x: Floats, seed: int) -> dict[str, Any]:
+        numbers, whole = x.tolist(), self._problem.whole
+        if whole:
+            numbers = [
+                int(n) if label in whole else n
+                for n, label in zip(numbers, self._labels, strict=True)
+            ]
+        vectors = {v.name: numbers[v.columns] for v in self._variables if v.size}
+        each = dict(zip(self._labels, numbers, strict=True))
+        return {"seed": seed, **self._problem.model.options, **vectors, **each}
+
+    def _share_widths(self) -> None:
+        """So that a parameter has the same digits in every file."""
+        pest = [t for t, _ in self._templates.values() if isinstance(t, PestTemplate)]
+        for template in pest:
+            for name in template.names:
+                template.widths[name] = min(other.widths.get(name, 99) for other in pest)
+
+    def _find_program(self, word: str) -> str:
+        folder = self._problem.model.folder
+        if "/" not in word and (found := shutil.which(word, path=self._environment.get("PATH"))):
+            return str(Path(found).absolute())
+        path = Path(folder or "/nonexistent", word)
+        if not path.is_file():
+            raise SettingError(
+                KEY,
+                f"there is no program {word!r}. Build it, and give its path from the run file or "
+                'from model.folder, such as "./model". No shell is used.',
+            )
+        if not os.access(path, os.X_OK):
+            raise SettingError(KEY, f"{path} may not be run. Allow it with chmod +x.")
+        return str(self._workspace.path / word)
+
+    def _check_used(self, used: set[str]) -> None:
+        for variable in (variable for variable in self._variables if variable.name not in used):
+            for label in variable.labels:
+                if label not in used and label not in self._problem.noise_parameters:
+                    raise SettingError(
+                        f"parameters.{variable.name}",
+                        f"never reaches the program. Write {{{label}}} in model.command, in "
+                        "model.stdin, or in one of model.templates.",
+                    )
+        for name in self._problem.observations.inputs:
+            raise SettingError(
+                f"data.inputs.{name}", "cannot reach a program. Put its file in model.folder."
+            )
+
+
+def _parse(key: str, text: str, known: dict[str, Any]) -> Template:
+    try:
+        return Template(text, known)
+    except TemplateError as error:
+        raise SettingError(key, str(error).removeprefix("line 1: ")) from None
+
+
+def _load_template(path: Path, known: dict[str, Any]) -> tuple[Template | PestTemplate, str]:
+    """With its encoding. Line ends stay as they are."""
+    try:
+        text, encoding = decode(path.read_bytes())
+        return parse_template(text, known), encoding
+    except OSError as error:
+        problem = f"cannot read it ({error.strerror}). Check the path."
+    except TemplateError as error:
+        problem = str(error)
+    raise SettingError("model.templates", f"{path}: {problem}")

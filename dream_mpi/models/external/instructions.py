@@ -1,0 +1,150 @@
+"""PEST instruction files, which say where the numbers stand in a program's output."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from dream_mpi.tables.cells import parse_number
+
+_BLANKS = " \t,"  # PEST++ takes commas for white space
+_WORD, _GAP = re.compile(r"[^ \t,]+"), re.compile(r"[ \t,]+")
+_ITEMS = {
+    "advance": re.compile(r"[lL]()(\d{1,9})()"),
+    "blank": re.compile(r"[wW]()()()"),
+    "tab": re.compile(r"[tT]()(\d{1,9})()"),
+    "free": re.compile(r"!([^!]+)!()()"),
+    "fixed": re.compile(r"\[([^]]+)\](\d{1,9}):(\d{1,9})"),
+    "semi": re.compile(r"\(([^)]+)\)(\d{1,9}):(\d{1,9})"),
+}
+
+
+class InstructionError(ValueError):
+    """Of the instructions themselves, or of output that does not fit them."""
+
+
+class Item(NamedTuple):
+    kind: str  # one of _ITEMS, or "primary" or "secondary" for a marker
+    text: str  # the marker, or the observation's name
+    first: int
+    last: int
+    line: int
+
+
+class Instructions:
+    def __init__(self, text: str) -> None:
+        header, *lines = text.split("\n")
+        found = re.fullmatch(r"\s*pif\s+([^\w\s\[\]():&!])\s*", header, re.IGNORECASE)
+        if found is None:
+            raise InstructionError("line 1 must be pif, a blank and a sign such as @. Correct it.")
+        self._items: list[Item] = []
+        for number, line in enumerate(lines, start=2):
+            self._items += _parse_line(line.strip(), found[1], number, not self._items)
+        reading = [
+            i for i in self._items if i.kind in ("free", "fixed", "semi") and i.text != "dum"
+        ]
+        self.names = [item.text for item in reading]
+        if not self.names:
+            raise InstructionError("it reads no observation. Add one, such as !flow1!.")
+
+    def read(self, text: str) -> list[float]:
+        """A value for each of `names`."""
+        lines, items, values = text.removesuffix("\n").split("\n"), self._items, []
+        row, line, cursor = -1, "", 0  # `cursor` counts the characters that are dealt with
+        for number, (kind, name, first, last, source) in enumerate(items):
+            cell = None
+            if kind in ("advance", "primary"):
+                row = row + first if kind == "advance" else self._search(lines, row + 1, number)
+                if row >= len(lines):
+                    sought = f"has no further {name!r}" if name else "has too few lines"
+                    raise InstructionError(f"it {sought}, for line {source} of the instructions.")
+                line = lines[row]
+                cursor = line.index(name) + len(name)
+            elif kind == "secondary":
+                cursor = place + len(name) if (place := line.find(name, cursor)) >= 0 else -1
+            elif kind == "blank":
+                gap = _GAP.search(line, cursor)
+                cursor = gap.end() if gap and gap.end() < len(line) else -1
+            elif kind == "tab":
+                cursor = first if first <= len(line) else -1
+            elif kind == "fixed":
+                cell, cursor = line[first - 1 : last].strip(), last
+            elif (
+                word := _WORD.search(line, max(first - 1, 0) if kind == "semi" else cursor)
+            ) is None:
+                cursor = -1
+            elif kind == "semi":
+                start = max(
+                    cursor * (cursor < first),
+                    *(line.rfind(b, 0, word.start()) + 1 for b in _BLANKS),
+                )
+                cell, cursor = line[start : word.end()], word.end() if word.start() < last else -1
+            else:
+                cursor, after = word.end(), items[number + 1 : number + 2]
+                if after and after[0].kind == "secondary":  # which may touch the number
+                    place = line.find(after[0].text, word.start() + 1)
+                    cursor = place if 0 <= place < cursor else cursor
+                cell = line[word.start() : cursor]
+            if cursor < 0:
+                sought = repr(name) if name else "further field"
+                raise InstructionError(
+                    f"line {row + 1} has no {sought}, for line {source} of the instructions."
+                )
+            if cell is not None and name != "dum":
+                if (
+                    not cell
+                    or (value := parse_number(cell.replace(" ", "?").replace(",", "?"), "."))
+                    is None
+                ):
+                    raise InstructionError(f"line {row + 1}: {cell!r}, for {name}, is no number.")
+                values.append(value)
+        return values
+
+    def _search(self, lines: list[str], start: int, number: int) -> int:
+        """The next line with this primary marker, and with any markers that follow it at once."""
+        markers = [self._items[number].text]
+        for item in self._items[number + 1 : number + 100]:
+            if item.kind != "secondary":
+                break
+            markers.append(item.text)
+        for row in range(start, len(lines)):
+            place = 0
+            for marker in markers:
+                if (place := lines[row].find(marker, place)) < 0:
+                    break
+                place += len(marker)
+            else:
+                return row
+        return len(lines)
+
+
+def _parse_line(line: str, mark: str, number: int, is_first: bool) -> Iterator[Item]:
+    begins = not line.startswith("&") or is_first
+    pieces = line.removeprefix("&").split(mark)
+    if len(pieces) % 2 == 0 or not all(pieces[1::2]):
+        raise InstructionError(f"line {number} has an empty or unclosed marker. Mend its {mark}.")
+    for place, piece in enumerate(pieces):
+        if place % 2:
+            yield Item("primary" if begins else "secondary", piece, 0, 0, number)
+            begins = False
+            continue
+        for word in piece.split():
+            item = _parse_item(word, number)
+            if begins and item.kind != "advance":
+                raise InstructionError(
+                    f"line {number} must begin with l1 or the like, a marker, or &."
+                )
+            yield item
+            begins = False
+
+
+def _parse_item(word: str, number: int) -> Item:
+    for kind, pattern in _ITEMS.items():
+        if found := pattern.fullmatch(word):
+            first, last = int(found[2] or 1), int(found[3] or found[2] or 1)
+            if 1 <= first <= last:
+                return Item(kind, found[1].lower(), first, last, number)
+    raise InstructionError(
+        f"line {number}: {word!r} is no instruction. Use lN, w, tN, !name!, [name]a:b or (name)a:b."
+    )

@@ -1,0 +1,135 @@
+"""Puts parameters into text: at `{name}`, or into the fields of a PEST template."""
+
+from __future__ import annotations
+
+import difflib
+import re
+from collections.abc import Collection, Mapping
+from typing import Any
+
+from dream_mpi.errors import suggest
+
+Values = Mapping[str, Any]  # numbers, lists of them for vectors, and options of any kind
+
+_PLACEHOLDER = re.compile(r"\{\{([^{}\n]+)\}\}|(?<!\$)\{([^{}\n]+)\}")
+_PEST_HEADER = re.compile(r"[ \t]*ptf[ \t]+(\S)[ \t]*(?:\r*\n|\r|$)", re.IGNORECASE)
+
+
+class TemplateError(ValueError):
+    """The message says where in the template the trouble is, and what to do."""
+
+
+class Template:
+    """Braces around anything but a known name stay as they are, so JSON and shell need no care."""
+
+    def __init__(self, text: str, known: Values) -> None:
+        """`known` has a value of the right kind for each name."""
+        self._texts, self._fields = [""], []
+        position = 0
+        for found in _PLACEHOLDER.finditer(text):
+            inside = found[1] or found[2]
+            name, _, form = (inside, "", "") if inside in known else inside.partition(":")
+            name = name.strip()
+            self._texts[-1] += text[position : found.start()]
+            position = found.end()
+            if name in known and found[2]:
+                _check_form(name, form, known[name], _line(text, found.start()))
+                self._fields.append((name, form))
+                self._texts.append("")
+            else:
+                if found[2]:
+                    _check_spelling(name, known, _line(text, found.start()))
+                self._texts[-1] += found[0][1:-1] if name in known else found[0]
+        self._texts[-1] += text[position:]
+        self.names = {name for name, _ in self._fields}
+
+    def fill(self, values: Values) -> str:
+        spelt = (" ".join(_spell(values[name], form)) for name, form in self._fields)
+        return self._texts[0] + "".join(map(str.__add__, spelt, self._texts[1:]))
+
+    def words(self, values: Values) -> list[str]:
+        """As arguments: a vector that stands alone becomes one for each entry."""
+        if len(self._fields) == 1 and not any(self._texts):
+            return _spell(values[self._fields[0][0]], self._fields[0][1])
+        return [self.fill(values)]
+
+
+def _spell(value: Any, form: str) -> list[str]:
+    entries = value if isinstance(value, list) else [value]
+    return [format(int(e) if form.endswith("d") and e == int(e) else e, form) for e in entries]
+
+
+def _line(text: str, position: int) -> int:
+    return text.count("\n", 0, position) + 1
+
+
+def _check_form(name: str, form: str, example: Any, line: int) -> None:
+    try:
+        if max(map(int, re.findall(r"\d+", form)), default=0) > 1000:
+            raise ValueError
+        _spell(example, form)
+    except (ValueError, TypeError):
+        raise TemplateError(
+            f"line {line}: {form!r} is no format for {name}. Write it like {{{name}:12.5e}}."
+        ) from None
+
+
+def _check_spelling(name: str, known: Collection[str], line: int) -> None:
+    if re.fullmatch(r"\w+(\[\d+\])?", name):
+        near = difflib.get_close_matches(name.lower(), [k.lower() for k in known], n=1, cutoff=0.8)
+        if near or (name.endswith("]") and name.partition("[")[0] in known):
+            raise TemplateError(f"line {line}: {{{name}}} is no parameter. {suggest(name, known)}")
+
+
+class PestTemplate:
+    """Each field, its two marks included, is filled with as many digits as fit."""
+
+    def __init__(self, text: str, mark: str, known: Values) -> None:
+        if mark.isalnum():
+            raise TemplateError(f"line 1: {mark!r} cannot mark parameters. Use a sign such as ~.")
+        numbers = [name for name, value in known.items() if isinstance(value, int | float)]
+        pieces = text.split(mark)
+        self._texts, self._fields = pieces[::2], []
+        self.widths: dict[str, int] = {}  # the narrowest of each name, which decides its digits
+        line = 2
+        for number in range(1, len(pieces), 2):
+            line += pieces[number - 1].count("\n")
+            inside = pieces[number]
+            if "\n" in inside or "\r" in inside or number == len(pieces) - 1:
+                raise TemplateError(f"line {line} has an odd number of {mark}. Close the field.")
+            name = inside.strip()
+            same = [name] if name in numbers else [n for n in numbers if n.lower() == name.lower()]
+            if len(same) != 1:
+                raise TemplateError(
+                    f"line {line}: {name!r} is no parameter. {suggest(name, numbers)}"
+                )
+            self._fields.append((same[0], len(inside) + 2))
+            self.widths[same[0]] = min(self.widths.get(same[0], 99), len(inside) + 2)
+        self.names = set(self.widths)
+
+    def fill(self, values: Values) -> str:
+        digits = {name: fit_number(values[name], self.widths[name]) for name in self.names}
+        spelt = (digits[name].rjust(width) for name, width in self._fields)
+        return self._texts[0] + "".join(map(str.__add__, spelt, self._texts[1:]))
+
+
+def fit_number(value: float, width: int) -> str:
+    """A real number keeps its point: without one, a Fortran format would supply its own."""
+    if len(text := repr(value)) <= width and (isinstance(value, int) or "." in text):
+        return text
+    for digits in range(min(width, 17), 0, -1) if isinstance(value, float) else ():
+        for form in (f"#.{digits}g", f"#.{digits - 1}e"):
+            text = re.sub(
+                r"^(-?)0(?=\.\d)", r"\1", re.sub(r"e\+?(-?)0*(?=\d)", r"e\1", format(value, form))
+            )
+            if len(text) <= width and abs(float(text)) < float("inf"):
+                return text
+    raise TemplateError(f"{value!r} does not fit a field of {width} characters. Widen the field.")
+
+
+def parse_template(text: str, known: Values) -> Template | PestTemplate:
+    if header := _PEST_HEADER.match(text):
+        return PestTemplate(text[header.end() :], header[1], known)
+    if re.match(r"\s*ptf\b", text, re.IGNORECASE):
+        raise TemplateError("line 1 is no PEST header. Write it as ptf, a blank and one sign.")
+    return Template(text, known)

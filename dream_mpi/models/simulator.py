@@ -1,0 +1,114 @@
+"""Calls a model that is in this process, each point with its own random numbers."""
+
+from __future__ import annotations
+
+import time
+from typing import Any
+
+import numpy as np
+
+from dream_mpi.arrays import Floats, Ints
+from dream_mpi.models.base import GUESS_STRIDE, Fault, Faults, Model, Trouble
+from dream_mpi.models.noise import Noise
+from dream_mpi.problem.definition import Problem
+from dream_mpi.user_code import user_traceback
+
+SLOW = 1e-3  # seconds a point from which seeding the global generators costs nothing to speak of
+
+
+class Simulator:
+    def __init__(self, model: Model, problem: Problem, seed: int) -> None:
+        self.model, self._shape, self._noise = model, problem.likelihood.shape, Noise(seed)
+        self.uses_globals = model.stochastic and not model.takes_rng
+        self._slow = True
+
+    def __call__(self, tickets: Ints, x: Floats) -> tuple[Floats, Faults]:
+        """An output for each row, which is NaN if it failed."""
+        started = time.perf_counter()
+        found = self._simulate(tickets, x)
+        self._slow = time.perf_counter() - started > SLOW * len(x)
+        return found
+
+    def _simulate(self, tickets: Ints, x: Floats) -> tuple[Floats, Faults]:
+        if self.model.block is not None:
+            return self._together(tickets, x, seeded=True)
+        if self.uses_globals or (self._slow and len(x) == 1):
+            return self._one_by_one(tickets, x, seeded=True)
+        self._noise.watch_globals()
+        call = self._together if self.model.vectorized else self._one_by_one
+        outputs, faults = call(tickets, x, seeded=False)
+        self.uses_globals = self._noise.globals_were_used()
+        # One bad row must not fail the rows that happened to share its call.
+        if self.uses_globals or (faults and self.model.vectorized and len(x) > 1):
+            return self._one_by_one(tickets, x, seeded=True)
+        return outputs, faults
+
+    def _one_by_one(self, tickets: Ints, x: Floats, seeded: bool) -> tuple[Floats, Faults]:
+        outputs = np.empty((len(x), *self._shape))
+        faults = {}
+        function, scalar = self.model.function, not self._shape
+        lead = (1,) if self.model.vectorized else ()
+        plain = not (seeded or self.model.takes_rng)
+        copy = np.array(x[:, None] if lead else x, order="C")  # the model may write to its x
+        for row, point in enumerate(copy):
+            try:
+                output = function(point) if plain else self._call(point, tickets[row], seeded)
+                if scalar and not lead and isinstance(output, float):
+                    outputs[row] = output
+                else:
+                    outputs[row] = self._shaped(output, lead).reshape(self._shape)
+            except (Exception, SystemExit) as error:
+                outputs[row] = np.nan
+                faults[row] = _fault(error)
+        return outputs, faults
+
+    def _together(self, tickets: Ints, x: Floats, seeded: bool) -> tuple[Floats, Faults]:
+        try:
+            output = self._call(np.array(x, order="C"), tickets[0], seeded)
+            return self._shaped(output, (len(x),)), {}
+        except (Exception, SystemExit) as error:
+            faults = dict.fromkeys(range(len(x)), _fault(error))
+            return np.full((len(x), *self._shape), np.nan), faults
+
+    def _call(self, x: Floats, ticket: int, seeded: bool) -> Any:
+        ticket = int(ticket) % GUESS_STRIDE
+        if seeded:
+            self._noise.seed_globals(ticket)
+        if self.model.takes_rng:
+            return self.model.function(x, rng=self._noise.rng(ticket))
+        return self.model.function(x)
+
+    def _shaped(self, output: Any, lead: tuple[int, ...]) -> Floats:
+        """The output in the shape that the likelihood needs, give or take axes of length one."""
+        wanted = (*lead, *self._shape)
+        try:
+            array = np.asarray(output)
+        except ValueError:
+            array = np.asarray(None)
+        if array.dtype.kind not in "fiu":
+            found = f"{type(output).__name__} {output!r:.40}"
+        elif array.shape[: len(lead)] == lead and _squeezed(array.shape) == _squeezed(wanted):
+            array = np.array(array, dtype=np.float64, order="C")  # the model may reuse its own
+            if np.ma.isMaskedArray(output):
+                array[np.ma.getmaskarray(output)] = np.nan
+            return array.reshape(wanted)
+        else:
+            found = f"shape {array.shape}" if array.ndim else "a single number"
+        if self._shape:
+            fix = "Return one value for each row of the data, spin-up included"
+        else:
+            fix = "Return the (log-)likelihood, or set likelihood.kind to compare with [data]"
+        if lead:
+            fix += "; with model.vectorized = true, for each row of x"
+        needed = f"shape {wanted}" if wanted else "a single number"
+        raise Fault("shape", f"the model returned {found}, where {needed} is needed. {fix}.")
+
+
+def _squeezed(shape: tuple[int, ...]) -> list[int]:
+    return [length for length in shape if length != 1]
+
+
+def _fault(error: BaseException) -> Trouble:
+    if isinstance(error, Fault):
+        return Trouble(*error.args)
+    return Trouble("exception", user_traceback(error))

@@ -1,0 +1,1 @@
+"""The one reader of tables, for observations, forcing and model output."""

@@ -1,0 +1,147 @@
+"""Arrays as tables: .npy, HDF5 and netCDF. A variable is a column, and a matrix several."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dream_mpi.arrays import Floats
+from dream_mpi.errors import suggest
+from dream_mpi.tables.base import MAX_BYTES, Column, TableError, find_column
+from dream_mpi.tables.dates import decode_times
+
+# What netCDF leaves where nothing was written.
+_DEFAULT_FILLS = {"f": 9.969209968386869e36, "i2": -32767, "i4": -2147483647}
+
+
+class Variable(NamedTuple):
+    data: Any  # not yet read
+    attributes: Mapping[str, Any]
+    part: Any = ...  # a field's name, or a column's index
+
+
+class Arrays:
+    def __init__(self, variables: Mapping[str, Variable], chosen: str | None) -> None:
+        """The columns are those of the `chosen` or only variable, or else the variables."""
+        if chosen is not None:
+            chosen = chosen.lstrip("/")
+            if chosen not in variables:
+                raise TableError(f"it has no variable {chosen!r}. {suggest(chosen, variables)}")
+            variables = {chosen: variables[chosen]}
+        if not variables:
+            raise TableError("it holds no arrays. Check the file.")
+        self._names, self._columns = list(variables), list(variables.values())
+        self._is_ordered = len(variables) == 1
+        if self._is_ordered:
+            data, attributes, _ = self._columns[0]
+            if data.dtype.names:
+                self._names = list(data.dtype.names)
+                self._columns = [Variable(data, {}, name) for name in self._names]
+            elif len(data.shape) == 2 and data.shape[1] > 1:
+                self._names = []
+                self._columns = [Variable(data, attributes, j) for j in range(data.shape[1])]
+        self.width = len(self._columns)
+
+    def find(self, column: Column) -> int:
+        if isinstance(column, int) and not self._is_ordered:
+            raise TableError(
+                f"its variables have no order. Name one, or set data.variable. "
+                f"{suggest('', self._names)}"
+            )
+        name = column.lstrip("/") if isinstance(column, str) else column
+        return find_column(name, [self._names] if self._names else [], self.width)
+
+    def prepare(self, numbers: Sequence[int], texts: Sequence[int]) -> None:
+        pass
+
+    def numbers(self, index: int) -> Floats:
+        raw, attributes = self._read(index), self._columns[index].attributes
+        if raw.dtype.kind not in "fiub":
+            raise TableError(f"{self._label(index)} holds no real numbers. Choose another.")
+        fills = [attributes[key] for key in ("_FillValue", "missing_value") if key in attributes]
+        default = _DEFAULT_FILLS.get(raw.dtype.kind) or _DEFAULT_FILLS.get(raw.dtype.str[1:])
+        absent = np.zeros(len(raw), dtype=bool)
+        for fill in fills or ([default] if default and raw.dtype.itemsize > 1 else []):
+            with np.errstate(all="ignore"):
+                absent |= np.isin(raw, np.asarray(fill).astype(raw.dtype)) & np.isfinite(raw)
+        if str(_text(attributes.get("_Unsigned", ""))).lower() == "true" and raw.dtype.kind == "i":
+            raw = raw.view(raw.dtype.str.replace("i", "u"))
+        values = np.where(absent, np.nan, raw.astype(np.float64))
+        for row in np.flatnonzero(np.isinf(values)):
+            raise TableError(f"{self._label(index)} is infinite in row {row + 1}. Correct it.")
+        scale, offset = (
+            np.ravel(attributes.get(k, v))[0] for k, v in (("scale_factor", 1), ("add_offset", 0))
+        )
+        return values * float(scale) + float(offset)
+
+    def texts(self, index: int) -> NDArray[Any]:
+        attributes = self._columns[index].attributes
+        if " since " in (units := str(_text(attributes.get("units", "")))):
+            calendar = str(_text(attributes.get("calendar", "standard")))
+            return decode_times(self.numbers(index), units, calendar)
+        raw = self._read(index)
+        return raw if raw.dtype.kind == "M" else np.array([str(_text(cell)) for cell in raw])
+
+    def place(self, row: int) -> str:
+        return f"row {row + 1}" if row >= 0 else "the last row"
+
+    def _label(self, index: int) -> str:
+        return repr(self._names[index]) if self._names else f"column {index + 1}"
+
+    def _read(self, index: int) -> NDArray[Any]:
+        data, _, part = self._columns[index]
+        if math.prod(data.shape) * 8 > MAX_BYTES:
+            raise TableError(f"{self._label(index)} is over the limit of 1 GiB. Save a part of it.")
+        try:
+            values = np.array(data[:, part] if isinstance(part, int) else data[part])
+        except OSError as error:
+            raise TableError(
+                f"cannot read {self._label(index)} ({error}). Save it again."
+            ) from None
+        if not values.size or values.size != max(values.shape, default=1):
+            raise TableError(
+                f"{self._label(index)} has the shape {values.shape}, and so is no column. For a "
+                "matrix, set data.variable to it and give columns by position."
+            )
+        return values.ravel()
+
+
+def open_arrays(path: Path, kind: str, variable: str | None, stack: ExitStack) -> Arrays:
+    """The file stays open until `stack` is closed."""
+    try:
+        if kind == "npy":
+            found = {"array": Variable(np.load(path, mmap_mode="r", allow_pickle=False), {})}
+        elif kind == "netcdf3":
+            from scipy.io import netcdf_file
+
+            if path.stat().st_size > MAX_BYTES:
+                raise ValueError("it is over the limit of 1 GiB")
+            file = stack.enter_context(netcdf_file(path, mmap=False))
+            found = {name: Variable(v.data, v._attributes) for name, v in file.variables.items()}
+        else:
+            import h5py
+
+            items: dict[str, Any] = {}
+            stack.enter_context(h5py.File(path, "r", locking=False)).visititems(items.__setitem__)
+            found = {
+                name: Variable(item, item.attrs)
+                for name, item in items.items()
+                if isinstance(item, h5py.Dataset) and not _is_bare_dimension(item)
+            }
+    except (OSError, ValueError, TypeError, EOFError, IndexError, KeyError) as error:
+        raise TableError(f"cannot read it as {kind} ({error}). Save it again.") from None
+    return Arrays(found, variable)
+
+
+def _is_bare_dimension(item: Any) -> bool:
+    return str(_text(item.attrs.get("NAME", ""))).startswith("This is a netCDF dimension but not")
+
+
+def _text(value: Any) -> Any:
+    return value.decode(errors="replace") if isinstance(value, bytes) else value

@@ -1,0 +1,196 @@
+"""Long text tables, through NumPy's C parser.
+
+The two ends of the file say how it is laid out. Whatever is irregular in between is left to
+`Table`, so that this is only ever a quicker way to the same numbers.
+"""
+
+from __future__ import annotations
+
+import re
+import warnings
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dream_mpi.arrays import Floats
+from dream_mpi.tables.base import Column, TableError
+from dream_mpi.tables.cells import MISSING, decimal_marks
+from dream_mpi.tables.delimited import SAMPLE, Table
+
+HEAD = 300  # lines
+LONGEST_CELL = 40
+_REMARK = re.compile(r"\n[^\S\n]*(?:#(?![Nn]/[Aa])|%|//)[^\n]*")
+_ODD_QUOTE = re.compile(r'"(?:(?<=[ \t]")|[ \t"])')
+
+
+class Irregular(Exception):
+    pass
+
+
+class Layout(NamedTuple):
+    sample: Table
+    above: list[str]  # the lines before the first row
+    cells: int  # in each line; those beyond the sample's width must be empty
+
+
+class TextTable:
+    def __init__(
+        self,
+        text: str,
+        skip: int = 0,
+        delimiter: str | None = None,
+        decimal: str | None = None,
+        like: TextTable | None = None,
+    ) -> None:
+        """`like` is an earlier output of the same program, whose layout this one may share."""
+        self._text, self._options = text.rstrip("\n"), (skip, delimiter, decimal)
+        self._numbers: dict[int, Floats] = {}
+        self._texts: dict[int, NDArray[Any]] = {}
+        self._lines = self._text.count("\n") + 1
+        self._layout: Layout | None
+        self._layout = like._layout if like and like._is_twin(self) else self._find_layout()
+        self._lines_read = (0, 0)  # the first and the last
+
+    @cached_property
+    def _whole(self) -> Table:
+        return Table(self._text, *self._options)
+
+    @property
+    def _guide(self) -> Table:
+        return self._layout.sample if self._layout else self._whole
+
+    @property
+    def width(self) -> int:
+        return self._guide.width
+
+    def find(self, column: Column) -> int:
+        return self._guide.find(column)
+
+    def prepare(self, numbers: Sequence[int], texts: Sequence[int]) -> None:
+        if self._layout is not None:
+            try:
+                self._load(self._layout, set(numbers), set(texts))
+            except (Irregular, ValueError):
+                self._layout, self._numbers, self._texts = None, {}, {}
+
+    def numbers(self, index: int) -> Floats:
+        return self._numbers[index] if index in self._numbers else self._whole.numbers(index)
+
+    def texts(self, index: int) -> NDArray[Any]:
+        return self._texts[index] if index in self._texts else self._whole.texts(index)
+
+    def place(self, row: int) -> str:
+        if self._layout is not None and row in (0, -1):
+            return f"line {self._lines_read[row]}"
+        return self._whole.place(row)
+
+    def _is_twin(self, other: TextTable) -> bool:
+        """Titles may hold a date or a parameter, but nothing else that is a number."""
+        if self._layout is None or other._lines != self._lines:
+            return False
+        ours = self._layout.above
+        theirs = other._text.split("\n", len(ours))[: len(ours)]
+        titles = ([re.sub(r"[-+.\d]+", "0", line) for line in lines] for lines in (ours, theirs))
+        return ours[-2:] == theirs[-2:] and next(titles) == next(titles)
+
+    def _find_layout(self) -> Layout | None:
+        head = self._text.split("\n", HEAD + self._options[0])
+        tail = head.pop().rsplit("\n", 2 * SAMPLE)[-2 * SAMPLE :]
+        try:
+            sample = Table("\n".join(head + tail), *self._options)
+        except TableError:
+            return None
+        first, sizes = sample.rows[0].line, {len(row.cells) for row in sample.rows}
+        if len(sizes) > 1 or (first > len(head) and len(head) + len(tail) < self._lines):
+            return None
+        return Layout(sample, head[: first - 1], sizes.pop())
+
+    def _load(self, layout: Layout, numbers: set[int], texts: set[int]) -> None:
+        sample, body = layout.sample, self._text.split("\n", len(layout.above))[-1]
+        if body.rpartition("\n")[2].lstrip().startswith(("#", "%", "//")):
+            raise Irregular
+        if any(mark in body for mark in ("#", "%", "//")):
+            body = _REMARK.sub("", body)
+        if '"' in body and (sample.delimiter == " " or _ODD_QUOTE.search(body)):
+            raise Irregular  # where the two parsers read quotes differently
+        decimal = self._options[2] or "."
+        if self._options[2] is None and "," in body and (sample.delimiter != "," or '"' in body):
+            marks = decimal_marks(cell for row in sample.rows for cell in row.cells)
+            if len(marks) != 1:
+                raise Irregular
+            decimal = marks.pop()
+
+        spare = range(sample.width, layout.cells)
+        try:
+            plain = body if texts or spare else _respelt(body, sample.delimiter, decimal)
+            if numbers & texts or (decimal != "." and plain is body):
+                raise ValueError
+            rows = _parse(plain, layout, dict.fromkeys(numbers, "f8"), {*texts, *spare})
+        except ValueError:
+            rows = _parse(body, layout, {}, {*numbers, *texts, *spare})
+        if len(rows) != body.count("\n") + 1 and (sample.width == 1 or '"' in body):
+            raise Irregular
+        if any(np.strings.strip(rows[f"f{index}"]).any() for index in spare):
+            raise Irregular
+        self._texts = {j: np.strings.strip(rows[f"f{j}"]).astype(str) for j in texts}
+        self._numbers = {j: _to_numbers(rows[f"f{j}"], decimal) for j in numbers}
+        gaps = not numbers or all(np.isnan(column).any() for column in self._numbers.values())
+        if (
+            gaps
+            and sample.delimiter != " "
+            and re.search(rf'\n[\s"{sample.delimiter}]*(?=\n|$)', body)
+        ):
+            raise Irregular  # a row of empty cells is no row
+        self._lines_read = len(layout.above) + 1, self._lines
+
+
+def _respelt(body: str, delimiter: str, decimal: str) -> str:
+    """With the commonest gaps and decimal commas as NumPy reads them, which halves the time."""
+    if '"' in body or (decimal == "," and (delimiter == "," or "." in body)):
+        return body
+    for gap in ("NA", "") if delimiter != " " else ("NA",):
+        for end in (delimiter, "\n"):
+            body = body.replace(f"{delimiter}{gap}{end}", f"{delimiter}nan{end}")
+    return body.replace(",", ".") if decimal == "," else body
+
+
+def _parse(body: str, layout: Layout, kinds: dict[int, str], texts: set[int]) -> NDArray[Any]:
+    """Every cell is given a field, so that a line with too few or too many is refused."""
+    kinds = dict.fromkeys(texts, f"S{LONGEST_CELL}") | kinds
+    delimiter = layout.sample.delimiter
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        rows: NDArray[Any] = np.loadtxt(
+            body.split("\n"),
+            [(f"f{index}", kinds.get(index, "U1")) for index in range(layout.cells)],
+            comments=None,
+            delimiter=None if delimiter == " " else delimiter,
+            quotechar='"',
+            ndmin=1,
+        )
+    if any(np.strings.str_len(rows[f"f{index}"]).max() == LONGEST_CELL for index in texts):
+        raise Irregular
+    return rows
+
+
+def _to_numbers(column: NDArray[Any], decimal: str) -> Floats:
+    if column.dtype.kind == "S":
+        cells = np.strings.strip(column)
+        cells = cells.astype(f"S{max(np.strings.str_len(cells).max(), 3)}")
+        letters = cells.view(np.uint8)  # all at once, which is far quicker than cell by cell
+        letters[(letters >= ord("A")) & (letters <= ord("Z"))] += ord("a") - ord("A")
+        first = letters[:: cells.itemsize]
+        odd = np.flatnonzero((first < ord("0")) | (first > ord("9")))
+        cells[odd[np.isin(cells[odd], [word.encode() for word in MISSING])]] = b"nan"
+        if any(mark in cells.tobytes() for mark in (b"_." if decimal == "," else b"_")):
+            raise Irregular
+        letters[letters == ord("d")] = ord("e")
+        letters[letters == ord(decimal)] = ord(".")
+        column = cells
+    values = np.array(column, dtype=np.float64)
+    if np.isinf(values).any():
+        raise Irregular
+    return values

@@ -1,0 +1,130 @@
+"""The dates of a table's rows. Only ISO dates are read without being told their format."""
+
+from __future__ import annotations
+
+import datetime
+import re
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dream_mpi.arrays import Floats
+from dream_mpi.tables.base import TableError
+
+Dates = NDArray[np.datetime64]
+Place = Callable[[int], str]
+
+_SECONDS = {"d": 86400, "h": 3600, "mi": 60, "s": 1}
+
+
+def parse_date(text: str, pattern: str | None = None) -> datetime.datetime:
+    """As the clock on the spot showed it, whatever the time zone. Raises ValueError."""
+    if pattern is not None:
+        return datetime.datetime.strptime(text, pattern).replace(tzinfo=None)
+    if found := re.fullmatch(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)(?:[ T](\d)(:.*)|([ T].*))?", text):
+        clock = f" 0{found[4]}{found[5]}" if found[4] else found[6] or ""
+        text = f"{found[1]}-{found[2]:0>2}-{found[3]:0>2}{clock}"
+    return datetime.datetime.fromisoformat(text).replace(tzinfo=None)
+
+
+def read_dates(cells: NDArray[Any], pattern: str | None, place: Place) -> Dates:
+    if cells.dtype.kind == "M":
+        return cells.astype("M8[s]")
+    if pattern is None and (np.strings.find(cells, "-", 5) == 7).all():
+        with warnings.catch_warnings():
+            warnings.simplefilter("error")  # as it gives for a time zone
+            try:
+                return cells.astype("M8[s]")
+            except (ValueError, Warning):
+                pass
+    dates = []
+    for row, cell in enumerate(cells.tolist()):
+        try:
+            dates.append(parse_date(cell, pattern))
+        except (ValueError, re.error):
+            wanted = f"does not fit {pattern!r}" if pattern else "is not a date like 2020-01-31"
+            raise TableError(
+                f"{place(row)}: {cell!r} {wanted}. Correct it, or set "
+                'data.date_format, as to "%d/%m/%Y".'
+            ) from None
+    return np.array(dates, dtype="M8[s]")
+
+
+def compose_dates(parts: Sequence[Floats], place: Place) -> Dates:
+    """From year, month and day, and perhaps hour, minute and second."""
+    table = np.nan_to_num(np.column_stack(parts), nan=-1)
+    year, month, day, *clock = np.clip(table, -1, 10_000).astype(np.int64).T
+    months = ((year - 1970) * 12 + month - 1).astype("M8[M]")
+    days = months.astype("M8[D]") + (day - 1)
+    good = (table % 1 == 0).all(axis=1) & (table >= 0).all(axis=1) & (year >= 100) & (year < 10_000)
+    good &= (month >= 1) & (month <= 12) & (days.astype("M8[M]") == months)
+    dates: Dates = days.astype("M8[s]")
+    for values, unit, most in zip(clock, (3600, 60, 1), (24, 59, 60), strict=False):
+        dates, good = dates + values * unit, good & (values <= most)
+    for row in np.flatnonzero(~good).tolist():
+        written = ", ".join(f"{part[row]:g}" for part in parts)
+        raise TableError(
+            f"{place(row)}: {written} is no date. Give data.date as year, month and day."
+        )
+    return dates
+
+
+def decode_times(values: Floats, units: str, calendar: str) -> Dates:
+    """From netCDF's "days since 1900-01-01"."""
+    unit, _, origin = units.strip().partition(" since ")
+    try:
+        seconds = next(n for start, n in _SECONDS.items() if unit.lower().startswith(start))
+        start = parse_date(re.sub(r"(\.0*)?\s*(UTC|Z)?$", "", origin.strip()))
+        mixed = calendar.lower() in ("standard", "gregorian") and start.year > 1582
+        if not (mixed or calendar.lower() == "proleptic_gregorian") or unit.startswith(
+            ("mil", "mic")
+        ):
+            raise ValueError
+    except (StopIteration, ValueError):
+        raise TableError(
+            f"its times are {units!r} in the calendar {calendar!r}, which cannot be turned into "
+            "dates here. Choose by data.rows instead."
+        ) from None
+    dates: Dates = np.datetime64(start, "s") + np.round(values * seconds).astype("m8[s]")
+    return dates
+
+
+def within(dates: Dates, ends: Sequence[str], place: Place) -> slice:
+    """The rows from the first date to the last, whose whole day counts if it has no time."""
+    for row in np.flatnonzero(~(np.diff(dates) > np.timedelta64(0))).tolist():
+        raise TableError(
+            f"{place(row + 1)}: {show(dates[row + 1])} does not come after {show(dates[row])}. "
+            "Sort the rows, and remove repeats."
+        )
+    if not ends:
+        return slice(None)
+    first, last = (np.datetime64(parse_date(end), "s") for end in ends)
+    last += np.timedelta64(86399 if len(ends[1]) <= 10 else 0, "s")
+    rows = slice(np.searchsorted(dates, first), np.searchsorted(dates, last, side="right"))
+    step = np.diff(dates).max() if len(dates) > 1 else np.timedelta64(1, "D")
+    if (
+        rows.start >= rows.stop
+        or first <= dates[0] - step
+        or last >= dates[-1] + step + np.timedelta64(1, "D") * (step < np.timedelta64(1, "D"))
+    ):
+        raise TableError(
+            f"it runs from {show(dates[0])} to {show(dates[-1])}, which does not cover "
+            f"{ends[0]} to {ends[1]}. Correct data.dates."
+        )
+    return rows
+
+
+def first_gap(dates: Dates) -> str | None:
+    """Where rows that are mostly evenly spaced skip some."""
+    steps = np.diff(dates).astype(np.int64)
+    if len(steps) > 2 and np.mean(abs(steps / np.median(steps) - 1) < 0.1) > 0.75:
+        for row in np.flatnonzero(steps > 1.5 * np.median(steps)):
+            return f"{show(dates[row])} to {show(dates[row + 1])}"
+    return None
+
+
+def show(date: np.datetime64) -> str:
+    return str(date).removesuffix("T00:00:00")

@@ -9,7 +9,16 @@ from dream_mpi.engine.launcher import default_to_one_thread
 def main(names: list[str]) -> int:
     default_to_one_thread()
     os.environ.setdefault("UCX_TLS", "self,sm")  # all ranks are on this machine
-    from benchmarks import case_studies, coupling, efficiency, engine, long_jobs, models, scaling
+    from benchmarks import (
+        case_studies,
+        coupling,
+        efficiency,
+        engine,
+        likelihood_free,
+        long_jobs,
+        models,
+        scaling,
+    )
 
     benchmarks = (
         *(efficiency.efficiency, efficiency.other_targets, efficiency.cpu_efficiency),
@@ -18,6 +27,12 @@ def main(names: list[str]) -> int:
         *(long_jobs.ranks256, long_jobs.length),
         *(coupling.external, coupling.isolated, coupling.reading),
         *(case_studies.two_modes, case_studies.student_100, case_studies.model_averaging),
+        *(
+            likelihood_free.abc_peer,
+            likelihood_free.abc_memory,
+            likelihood_free.abc_tables,
+            likelihood_free.abc_data,
+        ),
     )
     known = {benchmark.__name__: benchmark for benchmark in benchmarks}
     if unknown := set(names) - set(known):

@@ -63,6 +63,7 @@ def sample(
     *,
     observed: Any = None,
     likelihood: str | int | Mapping[str, Any] = "log",
+    abc: Mapping[str, Any] | None = None,
     vectorized: bool = False,
     options: Mapping[str, Any] | None = None,
     seed: int | None = None,
@@ -85,6 +86,7 @@ def sample(
             distribution.
         observed: The data, for a likelihood that compares the model with them.
         likelihood: A kind, or the whole [likelihood] table.
+        abc: The [abc] table, in which functions may be live.
         output: A folder for checkpoints and results. Without one, nothing is left on disk.
         model: Further keys of the [model] table.
         prior: The [prior] table, in which functions may be live.
@@ -105,6 +107,7 @@ def sample(
         "parameters": {name: _as_table(name, entry) for name, entry in parameters.items()},
         "prior": prior or {},
         "likelihood": likelihood if isinstance(likelihood, Mapping) else {"kind": likelihood},
+        "abc": abc,
         "prediction": prediction,
         "sampler": sampler,
         "checkpoint": checkpoint or {},

@@ -23,6 +23,8 @@ class Purpose(IntEnum):
     RESAMPLE = 8
     RESET = 9
     PREDICTION = 10
+    PROPOSAL = 11
+    PILOT = 12
 
 
 def generator(

@@ -61,3 +61,8 @@ def align(rows: list[list[str]]) -> list[str]:
     return [
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
     ]
+
+
+def percent(share: float) -> str:
+    """With a further digit or two where it is small."""
+    return f"{share:.1%}" if share >= 0.01 or not share else f"{100 * share:.2g}%"

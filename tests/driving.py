@@ -25,7 +25,7 @@ def make_sampler(parameters, seed=1, in_step=False, ranked=False, prior=None, **
     resolved = resolve(settings, problem.layout.dimensions, None).sampler
     prior = problem.prior()
     initial = Initial(resolved.initial, prior, problem.layout, resolved.chains)
-    return make.make_sampler(resolved, prior, initial, seed, in_step, ranked)
+    return make.make_sampler(resolved, prior, initial, seed, in_step, 0.0 if ranked else None)
 
 
 class Streams:

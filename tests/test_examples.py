@@ -7,6 +7,7 @@ from scipy import optimize, special, stats
 from support import EXAMPLES, public_data
 
 import dream_mpi
+from benchmarks.two_sample import classifier_accuracy
 
 # Mean and sd from posteriordb's reference posterior, hudson_lynx_hare-lotka_volterra.
 LYNX_HARE = {
@@ -89,9 +90,60 @@ def test_the_student_t_settles_within_the_papers_budget(project):
         ("model_averaging", {"weight[1]": 0.2, "weight[6]": 0.25, "weight[7]": 0.35}),
         ("glue_predator_prey", {"alpha": 0.5471, "beta": 0.0281, "gamma": 0.8439, "delta": 0.0266}),
         ("soil_temperature", {"mean": 20, "amplitude": 5, "phase": 8, "damping_depth": 20}),
+        ("abc_toy", {"theta": 0}),
+        ("abc_gaussian", {"mu": 0, "sigma": 1}),
+        ("moving_average", {"theta1": 0.6, "theta2": 0.2}),
     ],
 )
 def test_synthetic_examples_recover_their_truth(project, name, truth):
     found = run_example(project, name)["parameters"]
     for parameter, value in truth.items():
         assert abs(found[parameter]["mean"] - value) < 4 * found[parameter]["sd"]
+
+
+FRENCH_BROAD = (
+    "data={{file='{}', format='mopex', column='discharge', dates=[1960-01-01, 1966-12-31], "
+    "spinup=731, inputs={{rain='rain', evaporation='evaporation'}}}}"
+)
+
+
+@pytest.mark.slow
+def test_dream_abc_in_twenty_dimensions_within_the_papers_budget(project):
+    summary = run_example(project, "abc_20d")
+    result = dream_mpi.load(project.out)
+    assert summary["evaluations"] < 200_000 and summary["gelman_rubin"]["largest"] < 1.2
+    assert result.abc["distance"].max() <= 0.025
+    # Uniform in a ball, and blurred by the noise of a mean of 50.
+    variance = 20 * 0.025**2 / 22 + 0.01**2 / 50
+    squares = np.square(result.posterior["mu"] - result.abc["observed"]).mean(axis=(1, 2))
+    assert abs(squares.mean() - variance) < 5 * stats.sem(squares) < 0.02 * variance
+
+
+@pytest.mark.slow
+def test_sacsma_meets_the_signatures_of_the_french_broad(project):
+    data = FRENCH_BROAD.format(public_data("mopex/03451500.dly"))
+    run_file = EXAMPLES / "streamflow_signatures/run.toml"
+    project.command(run_file, "--set", "output=out", data, "sampler.generations=1500")
+    found = dream_mpi.load(project.out).abc
+    np.testing.assert_allclose(found["observed"], [0.4844, 0.7801, 0.7381, 3.3423], atol=1e-4)
+    assert np.abs(found["simulated"] - found["observed"]).max() <= 0.025
+
+
+@pytest.mark.slow
+def test_g_and_k_in_buenos_aires_matches_the_book(project):
+    path = public_data("buenos_aires/air_pollution_bsas.csv")
+    found = run_example(project, "g_and_k", f"data.file={path}")["parameters"]
+    book = {"a": (0.505, 0.099), "b": (0.196, 0.070), "g": (0.451, 0.288), "k": (0.145, 0.087)}
+    for name, (mean, sd) in book.items():
+        # With over 1,500 effective draws on either side, these are four standard errors.
+        assert (
+            abs(found[name]["mean"] - mean) < 0.15 * sd and abs(found[name]["sd"] / sd - 1) < 0.12
+        )
+
+
+@pytest.mark.slow
+def test_a_classifier_cannot_tell_two_moons_from_the_reference(project):
+    reference = public_data("two_moons/reference_posterior_samples.csv.bz2")
+    assert run_example(project, "two_moons")["evaluations"] <= 100_000
+    draws = dream_mpi.load(project.out).posterior["theta"][0]
+    assert classifier_accuracy(draws, np.loadtxt(reference, delimiter=",", skiprows=1)) <= 0.6

@@ -150,3 +150,14 @@ def test_a_disk_that_fills_up(stored, build, size):
     assert dream_mpi.load(stored.folder / "saved").summary["evaluations"] > 0
     dream_mpi.run(stored.run_file, {"output": stored.folder / "saved"})
     assert_same_result(stored.folder / "saved", stored.folder / "unbroken")
+
+
+def test_workers_write_the_reference_table(project):
+    project.write("model.py", "def f(x, rng):\n    return x + rng.standard_normal(3)\n")
+    table = "abc={observed=[1,1,1], epsilon=2, keep_table=true}"
+    settings = table, "sampler={method='abc-rejection', samples=100}"
+    project.run(*settings, ranks=4)
+    ((driver, ranks),) = segments(project)
+    assert driver == "mpio" and ranks == {1, 2, 3}
+    project.run(*settings, "output=alone", python=serial_python())
+    assert_same_result(project.out, project.folder / "alone")

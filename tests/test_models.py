@@ -67,7 +67,7 @@ def test_failures_are_counted_logged_and_rejected(project):
     raised = (points[:, 0] > 3) | (points[:, 0] < -0.5)
     assert np.array_equal(causes, np.where(raised, 0, np.where(points[:, 1] > 3, 1, 2)))
     counts = list(result.summary["failures_by_cause"].values())
-    assert np.bincount(causes).tolist() == counts and min(counts) > 0
+    assert np.bincount(causes, minlength=len(counts)).tolist() == counts and min(counts[:3]) > 0
     assert result.summary["failures"] == len(points)
     log = (project.out / "run.log").read_text()
     assert all(f"a={point[0]!r}, v[0]={point[1]!r}" in log for point in points[:50].tolist())

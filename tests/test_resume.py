@@ -268,7 +268,8 @@ def test_a_second_writer_is_refused_and_a_dead_one_leaves_nothing_to_clear(proje
     )
     project.write("model.py", f"{MODEL}\n{hang}")
     with project.start("run.toml", env={"HANG": "1"}) as first:
-        first.wait_until(lambda: len(first.family()) == 2)
+        status = project.run_file.with_name("out") / "status.json"
+        first.wait_until(lambda: status.exists() and len(first.family()) == 2)
         for fresh in (False, True):
             with pytest.raises(dream_mpi.InputError, match=f"process {first.child.pid} on"):
                 dream_mpi.run(project.run_file, fresh=fresh)

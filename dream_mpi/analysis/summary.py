@@ -11,6 +11,7 @@ import numpy as np
 from dream_mpi.analysis.acceptable import explain_none
 from dream_mpi.analysis.estimates import FIELDS, best_draw, estimate, parameter_draws
 from dream_mpi.analysis.gelman_rubin import Trace
+from dream_mpi.analysis.particles import Particles
 from dream_mpi.analysis.running import RunningMoments
 from dream_mpi.analysis.verdict import judge, judge_particles
 from dream_mpi.config.methods import METHODS
@@ -20,9 +21,10 @@ from dream_mpi.samplers.base import LOG_LIKELIHOOD, LOG_PRIOR
 from dream_mpi.samplers.smc import STAGE
 from dream_mpi.storage.files import FORMAT_VERSION
 from dream_mpi.storage.history import History
-from dream_mpi.text import align, duration, plural
+from dream_mpi.text import align, duration, percent, plural
 
 NOT_JUDGED = "Convergence was not judged, to stop quickly; the command `summary` judges it."
+MOST_P_VALUES = 6
 
 _COLUMNS = {
     "mean": "mean",
@@ -86,7 +88,23 @@ def summarise(
     judged = {
         label: found for label, found in estimates.items() if label not in certain
     } or estimates
-    if not draws and record.get("ranked"):
+    abc = record.get("abc") and record["abc"] | {
+        "epsilon": record["abc"]["asked"]["epsilon"],
+        "met": draws > 0,
+    }
+    if abc and isinstance(history, Particles):
+        abc |= {"epsilon": history.epsilon, "met": history.is_met, "ess": history.ess}
+        abc["nearest"], acceptance = (
+            record["nearest"],
+            record["accepted"] / max(record["simulations"], 1),
+        )
+        for found in estimates.values() if draws else ():  # the weights say it exactly
+            found |= {"ess_bulk": history.ess, "mcse_mean": found["sd"] / math.sqrt(history.ess)}
+            found["ess_tail"] = min(found["ess_tail"], history.ess)
+        verdict = "NOT CONVERGED so far. The run is unfinished."
+        if status == "finished":
+            converged, verdict = history.judge(criteria["ess"])
+    elif not draws and record.get("floor") is not None:
         verdict = explain_none(history, record) or verdict
     elif draws and not has_chains(sampler):
         stages = dict(zip(STAGE, history.read("stages").T, strict=True))
@@ -96,7 +114,8 @@ def summarise(
     elif draws and quick is None:
         acceptance = float(history.read("accepted")[sampler["warmup"] :].mean()) / chains
         log_posterior = history.read("draws", slice(LOG_PRIOR, LOG_LIKELIHOOD + 1)).sum(axis=2)
-        converged, verdict = judge(judged, criteria, sampler, done, acceptance, log_posterior)
+        is_sluggish = acceptance < 0.02 and not abc  # where it is low by nature
+        converged, verdict = judge(judged, criteria, sampler, done, is_sluggish, log_posterior)
         if status != "finished" and not converged:
             verdict = "NOT CONVERGED so far. The run is unfinished; do not use these estimates yet."
     return {
@@ -120,10 +139,11 @@ def summarise(
         "time": record["time"],
         "parameters": estimates,
         **({"evidence": evidence} if evidence else {}),
+        **({"abc": abc} if abc else {}),
         "gelman_rubin": trace.summary() if trace else None,
         "resets": history.length("resets"),
         "warnings": record.get("warnings", []),
-        "best": None if quick else best_draw(history, layout.labels, record.get("ranked", False)),
+        "best": None if quick else best_draw(history, layout.labels, record.get("floor") == 0),
         "quick": quick is not None,
     }
 
@@ -137,12 +157,13 @@ def format_summary(summary: Mapping[str, Any]) -> str:
         f"{size}, {plural(summary['evaluations'], 'evaluation')} in {duration(summary['seconds'])}"
     )
     if _known(summary["acceptance"]):
-        counts += f"; acceptance {summary['acceptance']:.1%}"
-    if summary["best"]:
+        counts += f"; acceptance {percent(summary['acceptance'])}"
+    if summary["best"] and "abc" not in summary:
         counts += f"; log-likelihood of the best draw {summary['best']['log_likelihood']:.8g}"
     lines.append(f"{counts}.")
     if unused := summary["time"]["lookahead_unused"]:
-        lines.append(f"Looking ahead on spare ranks took {plural(unused, 'further model run')}.")
+        why = "Looking ahead on spare ranks" if has_chains(summary) else "Working ahead"
+        lines.append(f"{why} took {plural(unused, 'further model run')}.")
     if retries := summary.get("retries"):
         lines.append(f"Model runs that failed and were tried again: {retries:,}.")
     if evidence := summary.get("evidence"):
@@ -184,6 +205,11 @@ def _describe_prediction(prediction: Mapping[str, Any]) -> list[str]:
                 f"{name}{f' of series {number}' if len(each) > 1 else ''}: "
                 f"RMSE {found['rmse']:.4g}; the {level} {'; the '.join(bands)}."
             )
+    if values := {k: p for k, p in prediction.get("p_values", {}).items() if _known(p)}:
+        shown = sorted(values, key=lambda label: -abs(values[label] - 0.5))[:MOST_P_VALUES]
+        listing = ", ".join(f"{label} {values[label]:.3f}" for label in values if label in shown)
+        which = f", the {len(shown)} most extreme of {len(values):,}" * (len(shown) < len(values))
+        lines.append(f"Posterior predictive p-values{which}: {listing}.")
     return lines
 
 

@@ -25,7 +25,7 @@ def judge(
     criteria: Mapping[str, float],
     sampler: Mapping[str, Any],
     generations: int,
-    acceptance: float,
+    is_sluggish: bool,
     log_posterior: Floats,
 ) -> tuple[bool, str]:
     """Whether every parameter meets the criteria, and a few sentences that say so.
@@ -61,7 +61,7 @@ def judge(
             f"{plural(stuck, 'chain')} stayed far below the others, probably in a minor mode. "
             f"Narrow `start` in [parameters], or give warm-up more time: {again}"
         )
-    elif rhat > 1.5 or acceptance < 0.02:
+    elif rhat > 1.5 or is_sluggish:
         advice = f"Warm-up ended before the chains had settled, so start again with more: {again}"
     else:
         # R-hat exceeds 1 by about the number of chains over the effective sample size.

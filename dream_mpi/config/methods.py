@@ -7,9 +7,11 @@ from typing import Any, Literal, NamedTuple
 
 
 class Method(NamedTuple):
-    # Chains that draw on an archive; chains that draw on each other, a half at a time; particles.
-    family: Literal["archive", "halves", "particles"]
+    # Chains that draw on an archive; chains that draw on each other, a half at a time; particles
+    # that move; independent simulations, which count in the order of their numbers.
+    family: Literal["archive", "halves", "particles", "numbered"]
     defaults: Mapping[str, Any] = {}  # where its paper's differ from those of the schema
+    needs_abc: bool = False
 
     @property
     def has_chains(self) -> bool:
@@ -35,4 +37,7 @@ METHODS = {
     "am": Method("archive"),
     "rwm": Method("archive"),
     "smc": Method("particles", {"samples": 2000}),
+    "dream-abc": Method("archive", needs_abc=True),
+    "abc-rejection": Method("numbered", {"samples": 1000}, needs_abc=True),
+    "abc-pmc": Method("numbered", {"samples": 1000}, needs_abc=True),
 }

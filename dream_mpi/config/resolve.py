@@ -48,6 +48,11 @@ def _resolve_sampler(
             "raise it.",
         )
     _check_chains(sampler, dimensions)
+    if sampler.budget and sampler.samples and sampler.budget < sampler.samples:
+        raise SettingError(
+            "sampler.budget",
+            f"is below sampler.samples, {sampler.samples:,}. Raise it, or lower that.",
+        )
 
     smallest_archive = 2 * sampler.pairs + 1
     start = sampler.archive_start or max(10 * dimensions, 10 * sampler.pairs, sampler.chains)
@@ -85,7 +90,18 @@ def _check_keys(sampler: SamplerSettings) -> None:
         if sampler.outlier != "none":
             raise SettingError("sampler.outlier", f"{method} has no chains to test. Remove it.")
     elif sampler.samples is not None:
-        raise SettingError("sampler.samples", f"is for smc. {method} takes chains and generations.")
+        raise SettingError(
+            "sampler.samples", f"is for particle methods. {method} takes chains and generations."
+        )
+    elif sampler.budget is not None:
+        raise SettingError("sampler.budget", f"is not for {method}. Set chains and generations.")
+    fewest = {"smc": 100, "abc-pmc": 50}.get(method, 1)
+    if sampler.samples is not None and sampler.samples < fewest:
+        raise SettingError("sampler.samples", f"must be at least {fewest}, not {sampler.samples}.")
+    if sampler.min_acceptance and method != "abc-pmc":
+        raise SettingError(
+            "sampler.min_acceptance", "is for abc-pmc. Remove it, or set the method."
+        )
     if method != "mt-dream-zs" and sampler.tries not in (None, 1):
         raise SettingError(
             "sampler.tries", 'only method = "mt-dream-zs" makes several tries. Set that method.'

@@ -17,13 +17,21 @@ from dream_mpi.text import read_text
 MAX_BYTES = 2**26
 Override = tuple[tuple[str, ...], Any]
 
-_PATHS = (("output",), ("data", "file"), ("model", "folder"), ("model", "scratch"))
+_PATHS = (
+    ("output",),
+    ("data", "file"),
+    ("model", "folder"),
+    ("model", "scratch"),
+    ("abc", "table"),
+)
 FUNCTIONS = (
     ("model", "python"),
     ("model", "output", "python"),
     ("prior", "python"),
     ("prior", "draw"),
     ("prior", "constraints"),
+    ("abc", "summary"),
+    ("abc", "distance"),
 )
 _AS_GIVEN = (("model", "options"), ("data", "values"))  # may hold any live object
 

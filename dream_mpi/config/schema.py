@@ -22,6 +22,7 @@ from dream_mpi.config.values import (
     RowRange,
     Scratch,
     Texts,
+    Tolerance,
     Whole,
     Words,
 )
@@ -116,6 +117,26 @@ class LikelihoodSettings(SeriesSettings):
     series: list[SeriesSettings] | None = None
 
 
+class AbcSettings(Table):
+    observed: Any = None
+    summary: Texts = Field(default=["identity"], min_length=1)
+    levels: list[Annotated[float, Field(ge=0, le=1)]] = Field(
+        default=[0.1, 0.25, 0.5, 0.75, 0.9], min_length=1
+    )
+    lags: Whole = Field(default=2, ge=1)
+    distance: str | None = None
+    covariance: Any = None
+    scale: Literal["none", "mad"] = "none"
+    epsilon: Tolerance = None
+    kernel: Literal["box", "gaussian", "laplace"] | None = None
+    schedule: list[Annotated[float, Field(ge=0)]] = []
+    quantile: float = Field(default=0.5, gt=0, lt=1)
+    share: float | None = Field(default=None, gt=0, le=1)
+    adjust: bool = False
+    keep_table: bool = False
+    table: str | None = None
+
+
 class UntilSettings(Table):
     """The defaults are the limits that Vehtari et al. 2021 recommend."""
 
@@ -133,7 +154,9 @@ class SamplerSettings(Table):
     initial: Any = "latin"
     tries: Whole | None = Field(default=None, ge=1, le=1000)
     lookahead: bool = True
-    samples: Whole | None = Field(default=None, ge=100, le=10**7)
+    samples: Whole | None = Field(default=None, ge=1, le=10**7)
+    budget: Whole | None = Field(default=None, ge=1, le=2**35)
+    min_acceptance: float | None = Field(default=None, gt=0, lt=1)
     ess_share: float = Field(default=0.5, gt=0, lt=1)
     correlation: float = Field(default=0.1, gt=0, lt=1)
     max_moves: Whole = Field(default=200, ge=2)
@@ -160,8 +183,14 @@ class SamplerSettings(Table):
         return METHODS[self.method]
 
     @property
+    def most_simulations(self) -> int:
+        return self.budget or min(max(10**7, 10**4 * (self.samples or 0)), 2**35)
+
+    @property
     def at_a_time(self) -> int:
         """The most points that can be with the workers at once, without look-ahead."""
+        if self.about.family == "numbered":
+            return self.most_simulations
         moving = (self.chains + 1) // 2 if self.about.family == "halves" else self.chains
         return self.samples or moving * (self.tries or 1)
 
@@ -186,6 +215,7 @@ class Settings(Table):
     prior: PriorSettings = PriorSettings()
     data: DataSettings | None = None
     likelihood: LikelihoodSettings = LikelihoodSettings()
+    abc: AbcSettings | None = None
     sampler: SamplerSettings = SamplerSettings()
     prediction: PredictionSettings | None = None
     checkpoint: CheckpointSettings = CheckpointSettings()

@@ -111,6 +111,15 @@ def _scratch(value: object) -> object:
     raise ValueError(f'must be true, or a folder such as "$TMPDIR", not {value!r}.')
 
 
+def _tolerance(value: Any) -> Any:
+    if isinstance(value, list):
+        if value and all(is_number(entry) and 0 < entry < math.inf for entry in value):
+            return [float(entry) for entry in value]
+    elif is_number(value) and 0 <= value < math.inf:
+        return float(value)
+    raise ValueError(f"must be a number from 0 up, or one above 0 for each summary, not {value!r}.")
+
+
 def _listed(value: object) -> object:
     return value if isinstance(value, list) else [value]
 
@@ -126,5 +135,8 @@ DateRange = Annotated[list[Annotated[str, BeforeValidator(_date)]], BeforeValida
 Words = Annotated[list[str], BeforeValidator(as_words)]
 Files = Annotated[dict[str, str], BeforeValidator(as_files)]
 Scratch = Annotated[Any, PlainValidator(_scratch)]
+Tolerance = Annotated[
+    Any, PlainValidator(lambda value: value if value is None else _tolerance(value))
+]
 Texts = Annotated[list[str], BeforeValidator(_listed)]
 Numbers = Annotated[list[float], BeforeValidator(_listed)]

@@ -23,6 +23,10 @@ class Executor(Protocol):
     def is_busy(self) -> bool:
         """Whether some batch has not been collected."""
 
+    @property
+    def appetite(self) -> int:
+        """How many points it takes to keep every worker busy."""
+
     def dispatch(self, queue: Requests) -> Requests:
         """Takes what it has room for from the front of the queue, and returns the rest."""
 

@@ -11,6 +11,7 @@ import math
 import numpy as np
 
 from dream_mpi.arrays import Arrays, Floats, Ints
+from dream_mpi.engine.in_order import InOrder
 from dream_mpi.engine.shelf import Shelf
 from dream_mpi.models.base import Outcome
 from dream_mpi.samplers.base import NOTHING, TICKET, Requests, Sampler
@@ -19,8 +20,9 @@ from dream_mpi.storage.simulations import SimulationIndex
 
 
 class Keeper:
-    def __init__(self, sampler: Sampler, shape: tuple[int, ...]) -> None:
-        self._sampler, self._shape = sampler, shape
+    def __init__(self, sampler: Sampler | InOrder, shape: tuple[int, ...], stream: str) -> None:
+        """The states in `stream` are those that count as stored."""
+        self._sampler, self._shape, self._stream = sampler, shape, stream
         self.shelf = Shelf(0, shape)
         self.row_bytes = 8 * math.prod(shape) + 150  # with Python's own for each
         self.needed: set[int] = set()  # and not on disk
@@ -35,7 +37,7 @@ class Keeper:
             requests = Requests.from_rows(rows.reshape(-1, rows.shape[-1]))
             return _unique(requests.pick(~index.has(requests.tickets)))
 
-        for block in history.blocks("draws"):
+        for block in history.blocks(self._stream):
             lost = lost.join(missing(block))
         self.needed = set(lost.tickets.tolist())
         lost = _unique(lost.join(missing(self._sampler.live_states())))
@@ -53,8 +55,8 @@ class Keeper:
         return outcome.pick([row for row, ticket in enumerate(tickets) if ticket not in again])
 
     def note(self, streams: Arrays) -> None:
-        if "draws" in streams:
-            self.needed |= _tickets(streams["draws"]) - self._written
+        if self._stream in streams:
+            self.needed |= _tickets(streams[self._stream]) - self._written
 
     def wanted(self, live_too: bool) -> set[int]:
         """What the next segment should hold."""

@@ -38,6 +38,7 @@ class Tag:
     ROLL_CALL = 12
     WRITE = 13
     ANSWER = 14  # to either of those two
+    SCALING = 15  # of the summaries, from a pilot run
 
 
 Message = tuple[int, int, Any]  # source, tag, body

@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 
 from dream_mpi.engine.executor import Executor
+from dream_mpi.engine.in_order import InOrder
 from dream_mpi.engine.keeper import Keeper
 from dream_mpi.engine.lookahead import LookAhead
 from dream_mpi.engine.tally import Tally
@@ -15,7 +16,7 @@ from dream_mpi.samplers.base import NOTHING, Asker, Requests
 class Engine:
     def __init__(
         self,
-        sampler: Asker,
+        sampler: Asker | InOrder,
         executor: Executor,
         tally: Tally,
         keeper: Keeper | None = None,
@@ -64,5 +65,7 @@ class Engine:
             self._awaited -= len(outcome.tickets)
             if self._keeper is not None:
                 outcome = self._keeper.intercept(outcome)
-            if self._tally.admit(outcome):
+            if isinstance(self._sampler, InOrder):
+                self._sampler.receive(outcome)
+            elif self._tally.admit(outcome):
                 self._sampler.tell(outcome.tickets, outcome.values, outcome.outputs)

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from dream_mpi.arrays import Floats
-from dream_mpi.engine.cost import Cost
+from dream_mpi.engine.cost import MAX_BATCH, Cost
 from dream_mpi.engine.executor import Running
 from dream_mpi.engine.link import Link, Tag, nap
 from dream_mpi.engine.stop import Stop
@@ -55,6 +55,11 @@ class Pool:
     def seconds_a_point(self) -> float:
         """Infinite until measured."""
         return self._cost.per_point
+
+    @property
+    def appetite(self) -> int:
+        each = self._cost.batch(BATCH_SECONDS, MAX_BATCH)
+        return self.workers * each * (2 if each * self._cost.per_point < PREFETCH_SECONDS[1] else 1)
 
     def dispatch(self, queue: Requests) -> Requests:
         size = self._batch_size(queue.size)

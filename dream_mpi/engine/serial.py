@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 
-from dream_mpi.engine.cost import Cost
+from dream_mpi.engine.cost import MAX_BATCH, Cost
 from dream_mpi.engine.executor import Running
 from dream_mpi.engine.stop import Stop
 from dream_mpi.models.base import Outcome
@@ -27,6 +27,10 @@ class SerialExecutor:
     @property
     def is_busy(self) -> bool:
         return self._batch is not None
+
+    @property
+    def appetite(self) -> int:
+        return self._cost.batch(BATCH_SECONDS, MAX_BATCH)
 
     def dispatch(self, queue: Requests) -> Requests:
         if self._batch is not None:

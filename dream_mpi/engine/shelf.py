@@ -11,15 +11,20 @@ from dream_mpi.models.base import Outcome
 from dream_mpi.storage.names import OUTPUTS, TICKETS, WRITERS
 
 
+def leading(outputs: Floats, shape: tuple[int, ...]) -> Floats:
+    """Under ABC, the summaries at the front of an output may be all that is kept."""
+    return outputs[:, : shape[0]] if shape else outputs
+
+
 class Shelf:
     def __init__(self, rank: int, shape: tuple[int, ...]) -> None:
         self._rank, self._shape = rank, shape
         self.outputs: dict[int, Floats] = {}
 
     def add(self, outcome: Outcome) -> None:
-        if outcome.outputs is not None:
+        if outcome.outputs is not None and not outcome.is_held:
             # Copied, or one row that is kept would hold its whole batch in memory.
-            rows = map(np.array, outcome.outputs)
+            rows = map(np.array, leading(outcome.outputs, self._shape))
             self.outputs.update(zip(outcome.tickets.tolist(), rows, strict=True))
 
     def keep_only(self, tickets: Collection[int]) -> None:

@@ -31,10 +31,11 @@ class Tally:
         abort: bool,
         note: Callable[[str], None],
         folder: Path | None = None,
+        first_ticket: int = 0,
     ) -> None:
         """What the first failures left behind is kept in `folder`."""
-        self._folder = folder
-        self._layout, self._key, self._abort, self._note = layout, key, abort, note
+        self._folder, self._first_ticket = folder, first_ticket
+        self._layout, self._key, self.aborts, self._note = layout, key, abort, note
         self.evaluations = self.retries = 0
         self.model_seconds = 0.0
         self.failures = dict.fromkeys(CAUSES, 0)
@@ -51,7 +52,7 @@ class Tally:
         """Counts a batch, unless it aborts the run: then a resumed run evaluates it again."""
         self.model_seconds += outcome.seconds
         self.retries += outcome.retries
-        if outcome.failures and self._abort:
+        if outcome.failures and self.aborts:
             self._fatal = self._fatal or self._aborted(outcome.failures[0])
             return False
         self.evaluations += len(outcome.tickets)
@@ -74,7 +75,7 @@ class Tally:
             self._note(f"Failure {number} at {self._layout.describe(point)}: {text}{kept}")
         if number == LOGGED:
             self._note("Further failures are not logged; result.nc lists them all.")
-        if ticket >= FIRST_FAILURES:
+        if (ticket := ticket - self._first_ticket) >= FIRST_FAILURES:
             return
         self._first[ticket] = cause
         report = f"At {self._layout.describe(point)}:\n{failure.message}"

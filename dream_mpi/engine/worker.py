@@ -15,10 +15,10 @@ import numpy as np
 
 from dream_mpi.arrays import Arrays
 from dream_mpi.engine.link import Link, Message, Tag, nap
-from dream_mpi.engine.shelf import Shelf
+from dream_mpi.engine.shelf import Shelf, leading
 from dream_mpi.engine.stop import Deadline, Stop
 from dream_mpi.errors import DreamError, SettingError
-from dream_mpi.models.base import PREDICTION_TICKETS
+from dream_mpi.models.base import OUTPUT_TICKETS
 from dream_mpi.models.evaluator import Evaluator
 from dream_mpi.models.load import load_model
 from dream_mpi.problem.definition import Problem
@@ -67,7 +67,7 @@ class Worker:
         if (model := self._stop.unless_stopped(load_model, setup.problem, code)) is None:
             return
         evaluator = Evaluator(model, setup.problem, setup.seed)
-        shelf = Shelf(self._link.rank, setup.problem.likelihood.shape)
+        shelf = Shelf(self._link.rank, setup.problem.kept or ())
         self._link.send(0, Tag.READY)
         while True:
             _, tag, body = self._next()
@@ -77,6 +77,8 @@ class Worker:
                 self._evaluate(evaluator, body, setup, shelf)
             elif tag == Tag.TRIM:
                 shelf.keep_only(body)
+            elif tag == Tag.SCALING:
+                setup.problem.comparison.scaling = body
             else:
                 number, question = body
                 answer = (
@@ -110,13 +112,18 @@ class Worker:
         outcome = self._stop.unless_stopped(evaluator, rows[:, 0].astype(np.int64), rows[:, 1:])
         if outcome is None:
             return
-        send_outputs = setup.problem.model.store or int(rows[0, 0]) in PREDICTION_TICKETS
-        quick = outcome.seconds < setup.hold_below * len(rows)
-        if send_outputs and quick and outcome.tickets.max() < PREDICTION_TICKETS.start:
-            shelf.add(outcome)
-            send_outputs = False
-        if send_outputs or outcome.failures or outcome.retries:
-            outputs = outcome.outputs if send_outputs else None
+        problem, outputs = setup.problem, outcome.outputs
+        assert outputs is not None
+        if int(rows[0, 0]) not in OUTPUT_TICKETS:
+            quick = outcome.seconds < setup.hold_below * len(rows)
+            if problem.kept is not None and quick and outcome.tickets.max() < OUTPUT_TICKETS.start:
+                shelf.add(outcome)
+                outcome = outcome._replace(is_held=True)
+            if problem.kept is None or outcome.is_held:
+                outputs = outputs[:, : problem.echo] if problem.echo else None
+            else:
+                outputs = leading(outputs, problem.kept)
+        if outputs is not None or outcome.failures or outcome.retries:
             self._link.send(0, Tag.OUTCOME, outcome._replace(outputs=outputs))
         else:
             reply = np.empty((len(rows), 3))

@@ -20,6 +20,9 @@ FEWEST_GENERATIONS = 1000  # for a chain to settle, and then to prove it by R-ha
 
 def forecast(plan: Plan, cost: float, ranks: int | None) -> Iterator[str]:
     sampler, d = plan.settings.sampler, plan.problem.layout.dimensions
+    if sampler.about.family == "numbered":
+        yield from _forecast_numbered(plan, cost)
+        return
     runs = _model_runs(sampler, d)
     yield f"Cost: about {runs:,} evaluations, or {duration(runs * cost)} on one core."
     if cost < SMALLEST_WORTH_SENDING:
@@ -38,13 +41,27 @@ def forecast(plan: Plan, cost: float, ranks: int | None) -> Iterator[str]:
     yield f"On {plural(ranks, 'rank')}, these settings take {taking(sampler, ranks)}."
     if ranks > served:
         yield f"Rank 0 can keep only some {served:,} busy with a model this quick."
-    proper = not (any(plan.prior.obstacles_to_drawing()) or plan.problem.likelihood.is_ranked)
+    proper = not (
+        any(plan.prior.obstacles_to_drawing()) or plan.problem.likelihood.floor is not None
+    )
+    if plan.settings.abc is not None:  # the rules of thumb are for likelihoods
+        return
     options = _options(max(min(ranks, served) - 1, 1), d, proper)
     best = min(options, key=lambda option: wall_time(option, d, cost, ranks))
     words = [f"sampler.{key}={value}" for key, value in best.model_dump(exclude_unset=True).items()]
     yield f"Recommended, for {taking(best, ranks)}: --set {' '.join(words)}"
     if not proper and ranks > 200:
         yield 'With a proper prior on every parameter, method = "smc" could be faster still.'
+
+
+def _forecast_numbered(plan: Plan, cost: float) -> Iterator[str]:
+    most = plan.settings.sampler.most_simulations
+    yield (
+        f"Cost: it depends on the tolerance, and ends by {most:,} simulations (sampler.budget), "
+        f"or {duration(most * cost)} on one core."
+    )
+    served = 1 + math.ceil(max(cost, SMALLEST_WORTH_SENDING) / COORDINATION_SECONDS)
+    yield f"Ranks: no simulation waits for another, and rank 0 can serve some {served:,} or more."
 
 
 def _options(workers: int, d: int, proper: bool) -> Iterator[SamplerSettings]:

@@ -79,9 +79,16 @@ def _try_model(plan: Plan, evaluator: Evaluator, points: Floats) -> list[Outcome
 
 def _report_trials(plan: Plan, trials: list[Outcome], cost: float) -> Iterator[str]:
     values = [trial.values[0] for trial in trials if not trial.failures]
+    name, shown, comparison = "log-likelihood", values, plan.problem.comparison
+    if comparison is not None:
+        outputs = [
+            trial.outputs for trial in trials if not trial.failures and trial.outputs is not None
+        ]
+        name = "distance before scaling" if comparison.needs_pilot else "distance"
+        shown = comparison.distances(np.vstack(outputs)).tolist()
     yield (
         f"Model: {plural(len(trials), 'evaluation')}, typically {duration(cost)} each; "
-        f"log-likelihood from {min(values):.6g} to {max(values):.6g}."
+        f"{name} from {min(shown):.6g} to {max(shown):.6g}."
     )
     if max(values) == -math.inf:
         yield "Warning: the likelihood was zero at every point tried. Narrow `start` if you can."

@@ -11,11 +11,14 @@ from typing import Any
 import numpy as np
 
 from dream_mpi import __version__
-from dream_mpi.analysis.acceptable import acceptable_part
+from dream_mpi.analysis.abc_fit import add_abc
+from dream_mpi.analysis.acceptable import posterior_part
 from dream_mpi.analysis.gelman_rubin import Trace, trace
+from dream_mpi.analysis.particles import Particles
 from dream_mpi.analysis.prediction import Prediction
 from dream_mpi.analysis.running import RunningMoments
 from dream_mpi.analysis.summary import NOT_JUDGED, has_chains, stored_chains, summarise
+from dream_mpi.job.plan import Plan
 from dream_mpi.problem.definition import Problem
 from dream_mpi.problem.layout import Layout
 from dream_mpi.storage.files import write_json
@@ -37,6 +40,13 @@ def versions() -> dict[str, str]:
     return found
 
 
+def finished_posterior(plan: Plan, record: Mapping[str, Any], history: History) -> History:
+    found, comparison = posterior_part(history, record), plan.problem.comparison
+    if isinstance(found, Particles) and comparison is not None and comparison.settings.adjust:
+        found.adjust(comparison, plan.prior)
+    return found
+
+
 def write_finished(
     folder: OutputFolder,
     problem: Problem,
@@ -44,8 +54,7 @@ def write_finished(
     history: History,
     prediction: Prediction | None,
 ) -> dict[str, Any]:
-    """Returns the summary. It is written last: it is the sign that the result is there."""
-    history = acceptable_part(history, record["ranked"])
+    """From `finished_posterior`. The summary comes last: it is the sign that all is there."""
     settings = dict(record["settings"])
     # `until` may have changed on the way, so the generation that it led to stands in for it.
     sampler = {key: value for key, value in settings["sampler"].items() if key != "until"}
@@ -67,8 +76,13 @@ def write_finished(
             "gelman_rubin": (("generation", "parameter"), found.each),
             "gelman_rubin_multivariate": (("generation",), found.joint),
         }
-    write_result(folder.result, history, problem, stored_chains(sampler), attributes, further)
     summary = summarise(record, history, "finished", found)
+    if problem.comparison is not None:
+        further |= add_abc(summary, problem, record, history)
+    origin = record["identity"] if settings.get("abc", {}).get("keep_table") else None
+    write_result(
+        folder.result, history, problem, stored_chains(sampler), attributes, further, origin
+    )
     if prediction is not None:
         summary["prediction"] = prediction.summary
     write_json(folder.summary, summary)
@@ -78,9 +92,9 @@ def write_finished(
 def write_stopped(
     folder: OutputFolder, record: Mapping[str, Any], history: History, moments: RunningMoments
 ) -> dict[str, Any]:
-    if moments.values <= QUICK_VALUES:
+    if moments.values <= QUICK_VALUES and history.length("particles") <= QUICK_VALUES // 10:
         summary = summarise_unfinished(record, history, with_trace=False)
-    elif record["ranked"]:  # the moments may hold draws that are none of the posterior
+    elif record["floor"] is not None or not moments.values:  # they are not those of the posterior
         summary = summarise(record, History(), "stopped") | {"quick": True, "verdict": NOT_JUDGED}
     else:
         summary = summarise(record, history, "stopped", quick=moments)
@@ -91,7 +105,7 @@ def write_stopped(
 def summarise_unfinished(
     record: Mapping[str, Any], history: History, with_trace: bool = True
 ) -> dict[str, Any]:
-    history = acceptable_part(history, record.get("ranked", False))
+    history = posterior_part(history, record)
     return summarise(record, history, "stopped", _trace(record, history) if with_trace else None)
 
 

@@ -11,13 +11,20 @@ from typing import Any
 
 import numpy as np
 
-from dream_mpi.config.schema import ModelSettings, OutputSettings, SamplerSettings, Settings
+from dream_mpi.config.schema import (
+    AbcSettings,
+    ModelSettings,
+    OutputSettings,
+    SamplerSettings,
+    Settings,
+)
 from dream_mpi.models.base import Model
 from dream_mpi.problem.definition import Problem
 from dream_mpi.user_code import LIVE
 
 SOURCE = "model source: "
 DATA = "data: "
+GAPS = f"{DATA}the number of observations, or their gaps"
 _FREE = {"generations", "until", "lookahead"}
 _ABSENT = object()
 
@@ -49,6 +56,8 @@ def identify(
         "likelihood": settings.likelihood.model_dump(exclude_none=True),
         "sampler": settings.sampler.model_dump(exclude=_FREE),
     }
+    if (abc := settings.abc) is not None:
+        tables |= _abc(settings, abc)
     found = dict(_flatten(plain(tables)))
     found["order of the parameters"] = list(settings.parameters)
     found |= {f"{SOURCE}{name}": digest for name, digest in sources.items()}
@@ -57,7 +66,24 @@ def identify(
         found[f"{DATA}column {column}"] = _digest(values)
     if observed is not None:
         found[f"{DATA}the observations"] = _digest(observed)
+        if abc is not None:
+            found[GAPS] = _digest(np.isnan(observed))
     return found
+
+
+def _abc(settings: Settings, abc: AbcSettings) -> dict[str, Any]:
+    own = abc.model_dump(exclude={"observed", "adjust", "table"})
+    own |= {"summary": list(map(_name, abc.summary)), "distance": _name(abc.distance)}
+    own["store"] = settings.model.store  # which sets the length of every stored row
+    if settings.sampler.method != "abc-rejection":
+        return {"abc": own}
+    # These may change, in the ways that `check_resume` allows.
+    if isinstance(abc.epsilon, float):
+        own["epsilon"] = "a number"
+    return {
+        "abc": own,
+        "sampler": settings.sampler.model_dump(exclude=_FREE | {"samples", "budget"}),
+    }
 
 
 def _command(model: ModelSettings) -> dict[str, Any]:

@@ -12,14 +12,16 @@ from dream_mpi.config.run_file import read_tables
 from dream_mpi.config.validate import validate
 from dream_mpi.engine.crew import Crew
 from dream_mpi.engine.executor import Executor
+from dream_mpi.engine.link import Tag
 from dream_mpi.engine.pool import Pool
 from dream_mpi.engine.serial import SerialExecutor
 from dream_mpi.engine.stop import Stop
 from dream_mpi.engine.worker import Setup
 from dream_mpi.errors import DreamError, InputError
 from dream_mpi.job.deadline import find_deadline
-from dream_mpi.job.finish import write_finished, write_stopped
+from dream_mpi.job.finish import finished_posterior, write_finished, write_stopped
 from dream_mpi.job.log import Log
+from dream_mpi.job.pilot import run_pilot
 from dream_mpi.job.plan import Plan, planned
 from dream_mpi.job.predicting import make_prediction
 from dream_mpi.job.progress import position
@@ -113,6 +115,8 @@ class Lead:
         made = summary.get("prediction", {}).get("settings")
         wanted = (made or plan.settings.prediction) and summary["draws"] and plan.prediction_inputs
         newly_asked = wanted and wanted != made
+        if plan.asked != summary.get("abc", {}).get("asked"):
+            return None
         if newly_stored or newly_asked or not needs_no_more(plan, checkpoint):
             return None
         result = Result(folder.path, summary)
@@ -146,7 +150,12 @@ class Lead:
             executor = SerialExecutor(Evaluator(plan.model, plan.problem, plan.seed), stop)
         else:
             executor = Pool(crew.link, plan.model, stop)
-        sampling = Sampling(plan, folder, resumed, executor, stop, self._log)
+        stages, for_sampling = Stages(plan, folder, executor, stop, self._log), executor
+        if plan.reuse is not None:
+            for_sampling = SerialExecutor(
+                Evaluator(plan.reuse.model, plan.problem, plan.seed), stop
+            )
+        sampling = Sampling(plan, folder, resumed, for_sampling, stop, self._log)
 
         def stopped() -> dict[str, Any]:
             return write_stopped(folder, sampling.record, sampling.history, sampling.monitor.draws)
@@ -158,11 +167,14 @@ class Lead:
         try:
             alone = crew is None and self._request.own_process
             with stop.rescued_by(rescue) if alone else nullcontext():
+                self._scale_summaries(plan, sampling, stages)
                 if complete := sampling.run():
-                    stages = Stages(plan, folder, executor, stop, self._log)
-                    prediction = make_prediction(plan, sampling.history, stages, stop)
+                    posterior = finished_posterior(plan, sampling.record, sampling.history)
+                    prediction = make_prediction(plan, posterior, stages, stop)
         except Stopped:
             complete = False
+            if not sampling.record:
+                sampling.save(hurry=True)
         except DreamError:
             if sampling.saved_last:
                 stopped()
@@ -177,9 +189,19 @@ class Lead:
                 crew.grace += 20 * executor.seconds_a_point  # for the last guesses to end
             if resumed and resumed.record["evaluations"] == sampling.record["evaluations"]:
                 stop.set_deadline(None)  # only the analysis is left, and it cannot be done in parts
-            arguments = folder, plan.problem, sampling.record, sampling.history, prediction
+            arguments = folder, plan.problem, sampling.record, posterior, prediction
             summary = stop.unless_stopped(write_finished, *arguments)
         return self._conclude(folder, summary or stopped())
+
+    def _scale_summaries(self, plan: Plan, sampling: Sampling, stages: Stages) -> None:
+        if (comparison := plan.problem.comparison) is None or not comparison.needs_pilot:
+            return
+        if sampling.scaling is None:
+            sampling.add_pilot(*run_pilot(plan, stages))
+        assert sampling.scaling is not None
+        comparison.scaling = sampling.scaling
+        if self._crew is not None:
+            self._crew.link.send_to_workers(Tag.SCALING, sampling.scaling)
 
     def _conclude(self, folder: OutputFolder, summary: dict[str, Any]) -> Result:
         result = Result(folder.path, json.loads(to_json(summary)))
@@ -187,6 +209,6 @@ class Lead:
         if result.status != "finished":
             kept = "" if self._request.temporary else " and saved. Run the same again to continue"
             self._log.say(f"Stopped by {self._stop.reason}{kept}.")
-        elif not self._request.temporary:
+        elif not self._request.temporary and summary["draws"]:
             self._log.say(f"The draws are in {folder.result}.")
         return result

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
+from dream_mpi.config.abc_rules import resolve_abc
 from dream_mpi.config.resolve import resolve
 from dream_mpi.config.schema import PredictionSettings, Settings
 from dream_mpi.errors import SettingError
 from dream_mpi.job.identity import identify, plain
 from dream_mpi.job.request import Request
+from dream_mpi.job.reuse import Reuse, within_table
 from dream_mpi.models.base import Model
 from dream_mpi.models.fingerprint import source_digests
 from dream_mpi.models.load import load_model, model_digests
@@ -21,9 +23,11 @@ from dream_mpi.problem.own_prior import functions_named
 from dream_mpi.problem.prior import Prior
 from dream_mpi.samplers.chains import Chains
 from dream_mpi.samplers.initial import Initial
-from dream_mpi.samplers.make import make_sampler
+from dream_mpi.samplers.make import make_numbered, make_sampler
+from dream_mpi.samplers.numbered import Numbered
 from dream_mpi.samplers.smc import SMC
 from dream_mpi.storage.collective import has_mpio
+from dream_mpi.storage.reference_table import ReferenceTable
 from dream_mpi.text import plural
 from dream_mpi.user_code import UserCode
 
@@ -38,6 +42,7 @@ class Plan:
     initial: Initial
     model: Model
     identity: dict[str, Any]
+    reuse: Reuse | None = None
 
     @property
     def seed(self) -> int:
@@ -47,10 +52,14 @@ class Plan:
     @property
     def useful_ranks(self) -> int:
         """Rank 0, and a worker for each batch that can be outstanding at one time."""
+        if self.reuse is not None:
+            return 1
         return 1 + math.ceil(self.settings.sampler.at_a_time / (self.model.block or 1))
 
     def advice_for(self, ranks: int) -> str:
         """For a job with more ranks than are fully used."""
+        if self.settings.sampler.about.family == "numbered":
+            return f"there are too few simulations to make for all {ranks} ranks. Use fewer."
         sampler, points = self.settings.sampler, (ranks - 1) * (self.model.block or 1)
         fate = "can only look ahead, which gains less" if self.looks_ahead else "will be idle"
         chains, tries = math.ceil(points / (sampler.tries or 1)), math.ceil(points / sampler.chains)
@@ -90,9 +99,20 @@ class Plan:
                 f'sampler.bounds = "{sampler.bounds}" distorts a posterior that comes near its '
                 'bounds. "reject" and "fold" are exact.'
             )
-        if (caveat := self.problem.likelihood.caveat) and not sampler.about.has_chains:
+        if (caveat := self.problem.likelihood.caveat) and sampler.method == "smc":
             found.append(f"the log evidence means nothing with this likelihood, since {caveat}.")
+        if self.reuse is not None and self.reuse.is_edited:
+            found.append("the model's source has changed since the reference table was made.")
         return found
+
+    @property
+    def asked(self) -> dict[str, Any] | None:
+        """The settings of ABC that can change the result without a new start."""
+        if (comparison := self.problem.comparison) is None:
+            return None
+        sampler = self.settings.sampler
+        own = {"epsilon": comparison.epsilon, "adjust": comparison.settings.adjust}
+        return own | {"samples": sampler.samples, "budget": sampler.most_simulations}
 
     @property
     def prediction_inputs(self) -> dict[str, Any] | None:
@@ -105,7 +125,8 @@ class Plan:
     def prediction(self) -> PredictionSettings | None:
         """Unless it is asked for, only where it costs no run of the user's model."""
         asked, model = self.settings.prediction, self.settings.model
-        if asked is None and self.problem.observations.count and (model.store or model.builtin):
+        is_free = (model.store or model.builtin) and self.reuse is None
+        if asked is None and self.problem.observations.count and is_free:
             asked = PredictionSettings()
         return asked if asked and asked.draws else None
 
@@ -121,10 +142,13 @@ class Plan:
         return f"{sampler.method}, {plural(self.problem.layout.dimensions, 'parameter')}, {budget}"
 
     def sampler(self) -> Chains | SMC:
-        in_step, ranked = self.model.block is not None, self.problem.likelihood.is_ranked
+        in_step, floor = self.model.block is not None, self.problem.likelihood.floor
         return make_sampler(
-            self.settings.sampler, self.prior, self.initial, self.seed, in_step, ranked
+            self.settings.sampler, self.prior, self.initial, self.seed, in_step, floor
         )
+
+    def numbered(self) -> Numbered:
+        return make_numbered(self.settings.sampler, self.problem, self.prior, self.seed, self.reuse)
 
 
 @contextmanager
@@ -138,32 +162,54 @@ def planned(
             'is true, but this h5py has no mpio driver. Set it to "auto", or build h5py against '
             "parallel HDF5, as jobscripts/setup_site.sh does.",
         )
-    problem = define_problem(settings)
-    settings = resolve(settings, problem.layout.dimensions, earlier)
-    if settings.prediction is not None and not problem.observations.count:
-        raise SettingError("prediction", "needs a model that simulates [data]. Remove this table.")
     with UserCode(request.live) as code:
+        table = None
+        if settings.abc is not None and settings.abc.table is not None:
+            table = code.enter_context(closing(ReferenceTable(settings.abc.table)))
+            settings = within_table(settings, table)
+        settings = resolve_abc(settings)
+        problem = define_problem(settings, code)
+        settings = resolve(settings, problem.layout.dimensions, earlier)
+        if settings.prediction is not None and not problem.observations.count:
+            raise SettingError(
+                "prediction", "needs a model that simulates [data]. Remove this table."
+            )
         prior, sampler = problem.prior(code), settings.sampler
         whole = frozenset(problem.layout.labels[column] for column in prior.whole_columns())
         problem = replace(problem, output=settings.output, whole=whole)
         if not sampler.about.has_chains:
             _check_particles(sampler.method, problem, prior)
+        elif problem.comparison is not None and problem.comparison.needs_pilot:
+            _check_particles("the pilot run that scales the summaries", problem, prior)
         start = sampler.initial if sampler.about.has_chains else "prior"
         initial = Initial(start, prior, problem.layout, sampler.chains)
         model = load_model(problem, code)
         sources = model_digests(problem, code)
-        for key, reference in functions_named(settings.prior):
+        for key, reference in (*functions_named(settings.prior), *_abc_functions(settings)):
             for name, digest in source_digests(code, reference).items():
                 label = f"{key}, {name}"
                 sources[label] = sources.get(label, "") + digest
         identity = identify(settings, problem, model, sources)
-        yield Plan(settings, problem, prior, initial, model, identity)
+        reuse = None
+        if table is not None and problem.comparison is not None:
+            reuse = Reuse(table, problem.comparison, identity, int(settings.seed or 0))
+            identity["abc.table"] = f"the one made with seed {table.origin['seed']}"
+        yield Plan(settings, problem, prior, initial, model, identity, reuse)
+
+
+def _abc_functions(settings: Settings) -> Iterator[tuple[str, str]]:
+    if (abc := settings.abc) is not None:
+        named = [
+            ("abc.distance", str(abc.distance)),
+            *(("abc.summary", name) for name in abc.summary),
+        ]
+        yield from ((key, name) for key, name in named if ":" in name)
 
 
 def _check_particles(method: str, problem: Problem, prior: Prior) -> None:
     for key, obstacle in prior.obstacles_to_drawing():
         raise SettingError(key, obstacle.format(method))
-    if problem.likelihood.is_ranked:
+    if problem.likelihood.floor is not None and problem.comparison is None:
         raise SettingError(
             "sampler.method", f"{method} cannot follow limits of acceptability. Use chains."
         )

@@ -19,7 +19,7 @@ from dream_mpi.config.schema import SamplerSettings
 from dream_mpi.engine.launcher import on_terminal
 from dream_mpi.job.log import Log
 from dream_mpi.samplers.base import EXTRAS
-from dream_mpi.text import duration, plural
+from dream_mpi.text import duration, percent, plural
 
 RECENT_GENERATIONS = 500
 
@@ -69,8 +69,16 @@ class Monitor:
 def describe(figures: Mapping[str, Any]) -> tuple[str, str]:
     """Where the run is, and how it is doing."""
     acceptance, rhat, left = (figures[key] for key in ("acceptance", "rhat", "seconds_left"))
-    parts = [f"acceptance {'-' if acceptance is None else f'{acceptance:.1%}'}"]
-    if "temperature" in figures:
+    parts = [f"acceptance {'-' if acceptance is None else percent(acceptance)}"]
+    if "simulations" in figures:
+        epsilon = figures["epsilon"]
+        phase = "any distance" if epsilon in (None, math.inf) else f"tolerance {epsilon:.3g}"
+        parts = [
+            plural(figures["accepted"], "particle"),
+            plural(figures["simulations"], "simulation"),
+            *parts,
+        ]
+    elif "temperature" in figures:
         phase = f"temperature {figures['temperature']:.3g}"
         parts += [plural(figures["moves"], "move"), plural(figures["evaluations"], "evaluation")]
     else:
@@ -87,12 +95,14 @@ def describe(figures: Mapping[str, Any]) -> tuple[str, str]:
 
 
 def position(figures: Mapping[str, Any]) -> str:
+    if "simulations" in figures:
+        return f"simulation {figures['simulations']:,}"
     return f"{'stage' if 'temperature' in figures else 'generation'} {figures['generation']:,}"
 
 
 def progress_line(figures: Mapping[str, Any]) -> str:
     phase, details = describe(figures)
-    if "temperature" in figures:
+    if "temperature" in figures or "simulations" in figures:
         return f"Stage {figures['generation']} ({phase}): {details}"
     done, total = figures["generation"], figures["generations"]
     return f"Generation {done:,} of {total:,} ({100 * done // total}%, {phase}): {details}"
@@ -117,7 +127,7 @@ class Display:
         bar, now = self._log.bar, time.perf_counter()
         if bar is not None:
             phase, details = describe(figures)
-            bar.n = figures.get("temperature", figures["generation"] / figures["generations"])
+            bar.n = figures.get("share", figures["generation"] / figures["generations"])
             bar.desc = phase
             bar.bar_format = f"{{desc}} {{percentage:3.0f}}% |{{bar}}| {details}"
             bar.refresh()

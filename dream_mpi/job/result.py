@@ -8,7 +8,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from dream_mpi.analysis.acceptable import acceptable_part
+from dream_mpi.analysis.acceptable import posterior_part
 from dream_mpi.analysis.diagnosis import diagnose
 from dream_mpi.analysis.summary import format_summary
 from dream_mpi.arrays import Floats
@@ -73,6 +73,21 @@ class Result:
         return self._finished("log_likelihood").get("observed")
 
     @cached_property
+    def abc(self) -> dict[str, Floats]:
+        """Once finished: the `observed` summaries, and those `simulated` for some of the draws."""
+        return self._finished("abc", coordinates=True)
+
+    @cached_property
+    def particles(self) -> dict[str, Floats]:
+        """Of rejection and PMC, once finished: each one's `point`, `weight` and `distance`."""
+        return self._finished("particles")
+
+    @cached_property
+    def posterior_predictive(self) -> dict[str, Floats]:
+        """Under ABC, with a prediction: new data as `observed`, and their `summaries`."""
+        return self._finished("posterior_predictive")
+
+    @cached_property
     def history(self) -> dict[str, dict[str, Floats]]:
         """Once finished: the groups `sampler` and `convergence`, with their coordinates."""
         return {name: self._finished(name, coordinates=True) for name in ("sampler", "convergence")}
@@ -119,10 +134,8 @@ class Result:
     def _group(self, name: str) -> dict[str, Floats]:
         if self.status == "finished":
             return read_group(self._files.result, name)
-        ranked = self._checkpoint.record.get("ranked", False)
-        rows = acceptable_part(self._checkpoint.history, ranked).read("draws")[
-            : self.summary["draws"]
-        ]
+        history = posterior_part(self._checkpoint.history, self._checkpoint.record)
+        rows = history.read("draws")[: self.summary["draws"]]
         if not len(rows):
             return {}
         rows, layout = rows.swapaxes(0, 1), Layout.from_record(self._checkpoint.record["layout"])
@@ -132,6 +145,7 @@ class Result:
         """Reads everything now, since the folder is about to go."""
         _ = self.posterior, self.sample_stats, self.simulations
         _ = self.prediction, self.log_likelihood, self.history
+        _ = self.abc, self.particles, self.posterior_predictive
         del self.settings["output"]
         self.__dict__.pop("_checkpoint", None)
         self.folder = None

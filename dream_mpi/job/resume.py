@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from typing import Any
+
 from dream_mpi.errors import InputError, SettingError
 from dream_mpi.job.identity import SOURCE, changes
 from dream_mpi.job.plan import Plan
@@ -23,6 +26,10 @@ def check_resume(plan: Plan, checkpoint: Checkpoint, accept_model_change: bool =
             f"old run aside.{harmless if only_source else ''}"
         )
     earlier = record["settings"]["sampler"]
+    if plan.settings.sampler.method == "abc-rejection":
+        _check_rejection(plan, record)
+    if plan.settings.sampler.about.family == "numbered":
+        return
     # Under `until`, the budget is only a cap, and may come down as far as the run has got.
     least = record["furthest"] if "until" in earlier else earlier["generations"]
     if plan.settings.sampler.generations < least:
@@ -31,6 +38,28 @@ def check_resume(plan: Plan, checkpoint: Checkpoint, accept_model_change: bool =
             f"is {plan.settings.sampler.generations}, but the run in {folder} needs {least}: "
             "a budget can only grow. Set at least that, or start again with --fresh.",
         )
+
+
+def _check_rejection(plan: Plan, record: Mapping[str, Any]) -> None:
+    """Points that were rejected are gone, so nothing may change that would have let them in."""
+    then, now = record["abc"]["asked"], plan.asked
+    assert now is not None
+    closest = now["epsilon"] is None
+    rules = {
+        "abc.epsilon": (closest or now["epsilon"] <= then["epsilon"], "shrink"),
+        "sampler.samples": (
+            now["samples"] == then["samples"] or (now["samples"] > then["samples"] and not closest),
+            "stay as it is when the closest are kept" if closest else "grow",
+        ),
+        "sampler.budget": (now["budget"] >= record["simulations"], "leave room for what is done"),
+    }
+    for key, (holds, rule) in rules.items():
+        if not holds:
+            raise SettingError(
+                key,
+                f"was {then[key.split('.')[1]]} in {plan.settings.output}, and must {rule}. "
+                "Start again with --fresh; abc.keep_table = true makes later choices free.",
+            )
 
 
 def model_edits(plan: Plan, resumed: Checkpoint | None) -> list[int]:

@@ -6,6 +6,7 @@ from typing import Any
 
 from dream_mpi.arrays import group, ungroup
 from dream_mpi.engine.executor import Executor
+from dream_mpi.engine.in_order import InOrder
 from dream_mpi.engine.keeper import Keeper
 from dream_mpi.engine.lookahead import LookAhead
 from dream_mpi.engine.loop import Engine
@@ -22,7 +23,8 @@ from dream_mpi.job.saving import Saver
 from dream_mpi.job.status import StatusWriter
 from dream_mpi.job.stopwatch import Stopwatch
 from dream_mpi.job.until import has_converged, next_check
-from dream_mpi.samplers.base import NOTHING
+from dream_mpi.problem.abc.comparison import Scaling
+from dream_mpi.samplers.base import NOTHING, Sampler
 from dream_mpi.samplers.chains import Chains
 from dream_mpi.storage.checkpoint import Checkpoint, CheckpointWriter
 from dream_mpi.storage.files import WriteError
@@ -44,9 +46,17 @@ class Sampling:
     ) -> None:
         self._plan, self._stop, self._log = plan, stop, log
         settings, layout = plan.settings, plan.problem.layout
-        self._sampler = plan.sampler()
         abort = settings.model.on_error == "abort"
         self._tally = Tally(layout, plan.model.key, abort, log.note, folder.failures)
+        self._sampler: Sampler | InOrder
+        if numbered := settings.sampler.about.family == "numbered":
+            block = 1 if plan.reuse else plan.model.block or 1
+            self._sampler = InOrder(
+                plan.numbered(), executor, self._tally, block, plan.problem.echo
+            )
+        else:
+            self._sampler = plan.sampler()
+        self.scaling: Scaling | None = None  # from the pilot run
         self.monitor = Monitor(settings.sampler)
         writer = CheckpointWriter(folder.checkpoint, resumed)
         self.history = writer.history
@@ -54,8 +64,8 @@ class Sampling:
             self._restore(resumed)
 
         keeper, lost = None, NOTHING
-        if settings.model.store:
-            keeper = Keeper(self._sampler, plan.problem.likelihood.shape)
+        if plan.problem.kept is not None:
+            keeper = Keeper(self._sampler, plan.problem.kept, "stored" if numbered else "draws")
             if (lost := keeper.recover(self.history)).size:
                 log.say(f"Running {plural(lost.size, 'point')} again, for their stored output.")
         self._lookahead = None
@@ -75,7 +85,8 @@ class Sampling:
             "layout": layout.as_record(),
             "model_edits": model_edits(plan, resumed),
             "discrete": [layout.labels[column] for column in plan.prior.space.discrete],
-            "ranked": plan.problem.likelihood.is_ranked,
+            "floor": plan.problem.likelihood.floor,
+            "abc": plan.asked and {"asked": plan.asked},
             "observations": plan.problem.observations.count,
             "warnings": plan.warnings,
         }
@@ -87,9 +98,15 @@ class Sampling:
     def _restore(self, checkpoint: Checkpoint) -> None:
         self._sampler.restore(ungroup("sampler", checkpoint.state), self.history.read)
         self._tally.restore(ungroup("tally", checkpoint.state))
+        if scaling := ungroup("scaling", checkpoint.state):
+            self.scaling = Scaling(**scaling)
         for stream in Monitor.STREAMS:
             for block in self.history.blocks(stream):
                 self.monitor.add({stream: block})
+
+    def add_pilot(self, scaling: Scaling, evaluations: int) -> None:
+        self.scaling = scaling
+        self._tally.evaluations += evaluations
 
     def run(self) -> bool:
         """True if sampling is complete, and False if it was stopped. Either way it is saved."""
@@ -156,7 +173,8 @@ class Sampling:
 
     def _figures(self) -> dict[str, Any]:
         progress = self._sampler.progress()
-        unused = self._lookahead.unused if self._lookahead else 0
+        ahead = self._sampler if isinstance(self._sampler, InOrder) else self._lookahead
+        unused = ahead.unused if ahead else 0
         return {
             **self.monitor.figures(progress["generation"]),
             **progress,
@@ -173,11 +191,15 @@ class Sampling:
             state = group("sampler", self._sampler.state()) | group("tally", self._tally.state())
             if self._lookahead is not None:
                 state |= group("lookahead", self._lookahead.state())
+            if self.scaling is not None:
+                state |= group(
+                    "scaling", {k: v for k, v in self.scaling._asdict().items() if v is not None}
+                )
             # Few states of warm-up last until a stored draw, and those can be run again, unless
             # the model draws its noise by the block.
             past_warmup = (
                 self.record.get("furthest", 0) > self.record["warmup"]
-                or self.record.get("temperature") == 1
+                or self.record.get("share") == 1
             )
             live_too = past_warmup or self._plan.model.block is not None
             self._saver.save(self.record, state, live_too, hurry, idle)

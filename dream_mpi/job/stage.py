@@ -1,8 +1,9 @@
-"""Model runs that follow sampling. They go through the engine, with checkpoints of their own."""
+"""Model runs before and after sampling: through the engine, with checkpoints of their own."""
 
 from __future__ import annotations
 
 import hashlib
+import json
 import shutil
 import time
 
@@ -45,7 +46,9 @@ class Stages:
         self._log.say(f"Running {plural(left, 'point')} for the {name}.")
         while self._executor.is_busy and not self._stop.reason:  # with guesses of look-ahead
             self._executor.collect(time.perf_counter() + SLICE_SECONDS)
-        tally = Tally(plan.problem.layout, plan.model.key, False, self._log.note)
+        tally = Tally(
+            plan.problem.layout, plan.model.key, False, self._log.note, None, tickets.start
+        )
         engine, done = Engine(batch, self._executor, tally), False
         began = saved = time.perf_counter()
         while not (done or self._stop.reason):
@@ -61,8 +64,10 @@ class Stages:
         return batch
 
     def _resume(self, name: str, points: Floats, batch: Batch) -> CheckpointWriter:
-        """The folder is named after the points, since an extended run has others."""
-        folder = self._folder / f"{name}-{hashlib.sha256(points.tobytes()).hexdigest()[:16]}"
+        """The folder is named after the points, since an extended run has others, and after the
+        problem, which may yet change while the run has no checkpoint of its own."""
+        content = points.tobytes() + json.dumps(self._plan.identity).encode()
+        folder = self._folder / f"{name}-{hashlib.sha256(content).hexdigest()[:16]}"
         try:
             saved = read_checkpoint(folder)
         except InputError:

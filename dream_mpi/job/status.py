@@ -75,7 +75,7 @@ def read_status(path: Path) -> dict[str, Any]:
     if not (writer or record or summary):
         raise InputError(f"{path} holds no run. Name the output folder of one that has begun.")
     figures = live or record or {}
-    bulky = ("settings", "identity", "layout", "discrete")
+    bulky = ("settings", "identity", "layout", "discrete", "nearest_summaries")
     return {
         "status": "running" if writer else summary["status"] if summary else "killed",
         "writer": writer,

@@ -28,7 +28,7 @@ def next_check(settings: SamplerSettings, earliest: int) -> int:
 def has_converged(plan: Plan, history: History) -> bool:
     settings, dimensions = plan.settings.sampler, plan.problem.layout.dimensions
     assert settings.until is not None
-    history = acceptable_part(history, plan.problem.likelihood.is_ranked)
+    history = acceptable_part(history, plan.problem.likelihood.floor)
     if not history.length("draws"):
         return False
     criteria, judged = settings.until.model_dump(), 0

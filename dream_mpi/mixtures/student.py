@@ -36,6 +36,27 @@ class Students(NamedTuple):
         constants: Floats = np.log(self.weights) + shared - log_volumes
         return constants
 
+    def log_terms(self, points: Floats) -> Floats:
+        """Each component's weighted density, as (component, point)."""
+        roots, nu = self.roots(), self.freedom
+        radii = np.array(
+            [
+                np.square((points - mean) @ whiten.T).sum(axis=1)
+                for mean, whiten in zip(self.means, np.linalg.inv(roots), strict=True)
+            ]
+        )
+        falls: Floats = (nu + points.shape[1]) / 2 * np.log1p(radii / nu)
+        return self.log_constants(roots)[:, None] - falls
+
+    def draw(self, rng: np.random.Generator, count: int) -> Floats:
+        which, roots = rng.choice(len(self.weights), count, p=self.weights), self.roots()
+        z = rng.standard_normal((count, self.means.shape[1]))
+        z *= np.sqrt(self.freedom / rng.chisquare(self.freedom, (count, 1)))
+        points: Floats = self.means[which]
+        for column in range(z.shape[1]):
+            points += roots[which, :, column] * z[:, column, None]
+        return points
+
 
 class Fit(NamedTuple):
     mixture: Students

@@ -16,6 +16,7 @@ from dream_mpi.user_code import UserCode
 def adapt(problem: Problem, code: UserCode, home: Path = Path()) -> Model:
     """`home` is the scratch folder of a command."""
     settings = problem.model
+    problem.likelihood.bind(code)
     if settings.builtin is not None:
         return load_builtin(settings.builtin, problem)
     if settings.library is not None:

@@ -59,8 +59,10 @@ CAUSES = ("exception", "nan", "shape", "timeout", "crash", "status", "output")
 
 # A look-ahead evaluation travels under its ticket plus a multiple of this.
 GUESS_STRIDE = 2**44
-# The runs made after sampling have tickets, and so random numbers, of their own.
+# The runs made before and after sampling have tickets, and so random numbers, of their own.
 PREDICTION_TICKETS = range(2**43, 2**43 + 2**40)
+PILOT_TICKETS = range(PREDICTION_TICKETS.stop, PREDICTION_TICKETS.stop + 2**40)
+OUTPUT_TICKETS = range(PREDICTION_TICKETS.start, PILOT_TICKETS.stop)  # rank 0 needs their outputs
 
 
 class Failure(NamedTuple):
@@ -80,6 +82,18 @@ class Outcome(NamedTuple):
     seconds: float
     outputs: Floats | None = None
     retries: int = 0
+    is_held: bool = False  # the worker has the outputs to store, and these are only their echo
+
+    def span(self, first: int, stop: int) -> Outcome:
+        """Some rows of one whose tickets rise."""
+        if stop - first == len(self.tickets):
+            return self
+        tickets, outputs = self.tickets[first:stop], self.outputs
+        failures = [f for f in self.failures if tickets[0] <= f.ticket <= tickets[-1]]
+        seconds = self.seconds * len(tickets) / len(self.tickets)
+        outputs = None if outputs is None else outputs[first:stop]
+        retries = 0 if first else self.retries
+        return Outcome(tickets, self.values[first:stop], failures, seconds, outputs, retries)
 
     def pick(self, rows: list[int]) -> Outcome:
         tickets = self.tickets[rows]
@@ -87,7 +101,9 @@ class Outcome(NamedTuple):
         outputs = None if self.outputs is None else self.outputs[rows]
         seconds = self.seconds * len(rows) / len(self.tickets)
         retries = self.retries if 0 in rows else 0  # so that parts add up to the whole
-        return Outcome(tickets, self.values[rows], failures, seconds, outputs, retries)
+        return Outcome(
+            tickets, self.values[rows], failures, seconds, outputs, retries, self.is_held
+        )
 
     def with_tickets_restored(self) -> Outcome:
         failures = [f._replace(ticket=f.ticket % GUESS_STRIDE) for f in self.failures]

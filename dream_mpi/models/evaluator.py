@@ -34,9 +34,11 @@ class Evaluator:
         outputs, faults, retries = self._try(tickets, points[:, : self._width])
         values = self._likelihood(outputs, points)
         failures = []
-        if faults or not sum(values.tolist()) < math.inf:
+        if faults or not _total(values) < math.inf:
             for row in sorted({*faults, *np.flatnonzero(~(values < np.inf)).tolist()}):
-                trouble = faults.get(row) or Trouble("nan", _explain(outputs[row], values[row]))
+                trouble = faults.get(row) or Trouble(
+                    "nan", self._likelihood.explain(outputs[row], values[row])
+                )
                 failures.append(Failure(int(tickets[row]), points[row], *trouble))
                 values[row] = -np.inf
         return Outcome(tickets, values, failures, time.perf_counter() - started, outputs, retries)
@@ -57,8 +59,6 @@ class Evaluator:
         return outputs, faults, retries
 
 
-def _explain(output: Floats, value: float) -> str:
-    if np.isnan(output).any():
-        return "the model returned NaN."
-    shown = "output" if np.ndim(output) else f"output {output}"
-    return f"the model's {shown} gives a log-likelihood of {value}."
+def _total(values: Floats) -> float:
+    """NumPy is slow to start on a few, and Python slow on many."""
+    return sum(values.tolist()) if len(values) < 100 else float(values.max())

@@ -40,6 +40,7 @@ def load_model(problem: Problem, code: UserCode) -> Model:
     _check_keys(problem)
     if not is_isolated(vars(problem.model)):
         return adapt(problem, code)
+    problem.likelihood.bind(code)
     isolated = Isolated(problem, code.live)
     code.callback(isolated.close)
     return isolated.load()

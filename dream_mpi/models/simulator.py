@@ -11,6 +11,7 @@ from dream_mpi.arrays import Floats, Ints
 from dream_mpi.models.base import GUESS_STRIDE, Fault, Faults, Model, Trouble
 from dream_mpi.models.noise import Noise
 from dream_mpi.problem.definition import Problem
+from dream_mpi.problem.likelihoods.base import WrongShape
 from dream_mpi.user_code import user_traceback
 
 SLOW = 1e-3  # seconds a point from which seeding the global generators costs nothing to speak of
@@ -20,7 +21,7 @@ class Simulator:
     def __init__(self, model: Model, problem: Problem, seed: int) -> None:
         self.model, self._shape, self._noise = model, problem.likelihood.shape, Noise(seed)
         self.uses_globals = model.stochastic and not model.takes_rng
-        self._slow = True
+        self._slow, self._reduce = True, problem.likelihood.reduce
 
     def __call__(self, tickets: Ints, x: Floats) -> tuple[Floats, Faults]:
         """An output for each row, which is NaN if it failed."""
@@ -87,6 +88,16 @@ class Simulator:
             array = np.asarray(None)
         if array.dtype.kind not in "fiu":
             found = f"{type(output).__name__} {output!r:.40}"
+        elif self._reduce is not None:
+            if array.shape[: len(lead)] != lead:
+                found = f"the model returned shape {array.shape} for {lead[0]} rows of x"
+                raise Fault("shape", f"{found}. Return a simulation for each row.")
+            array = (
+                np.ma.filled(output.astype(np.float64), np.nan)
+                if np.ma.isMaskedArray(output)
+                else np.array(array, dtype=np.float64)
+            )
+            return self._reduce(array if lead else array[None])
         elif array.shape[: len(lead)] == lead and _squeezed(array.shape) == _squeezed(wanted):
             array = np.array(array, dtype=np.float64, order="C")  # the model may reuse its own
             if np.ma.isMaskedArray(output):
@@ -94,6 +105,10 @@ class Simulator:
             return array.reshape(wanted)
         else:
             found = f"shape {array.shape}" if array.ndim else "a single number"
+        if self._reduce is not None:
+            raise Fault(
+                "shape", f"the model returned {found}. Return the simulated data as numbers."
+            )
         if self._shape:
             fix = "Return one value for each row of the data, spin-up included"
         else:
@@ -111,4 +126,6 @@ def _squeezed(shape: tuple[int, ...]) -> list[int]:
 def _fault(error: BaseException) -> Trouble:
     if isinstance(error, Fault):
         return Trouble(*error.args)
+    if isinstance(error, WrongShape):
+        return Trouble("shape", str(error))
     return Trouble("exception", user_traceback(error))

@@ -15,6 +15,7 @@ from dream_mpi.config.values import is_number
 from dream_mpi.errors import SettingError, suggest
 from dream_mpi.problem.layout import Variable
 from dream_mpi.problem.marginals import Marginal, parse_marginals, read_numbers
+from dream_mpi.problem.matrices import read_covariance
 
 
 class Joint:
@@ -168,15 +169,3 @@ JOINTS: dict[str, type[Joint]] = {
 def flat(marginal: Marginal) -> Marginal:
     """The same range with no density of its own, since something else gives it one."""
     return replace(marginal, family=None, keywords={}, log_constant=0.0, masses=None)
-
-
-def read_covariance(key: str, value: Any, size: int) -> Floats:
-    """The Cholesky factor of a matrix in the run file."""
-    try:
-        matrix = np.array(value)
-        fits = matrix.dtype.kind in "fi" and matrix.shape == (size, size)
-        if fits and np.isfinite(matrix).all() and np.allclose(matrix, matrix.T, atol=0):
-            return np.linalg.cholesky(matrix).astype(np.float64)
-    except ValueError:  # a ragged list, and LinAlgError too
-        pass
-    raise SettingError(key, f"must be a symmetric, positive definite {size} by {size} matrix.")

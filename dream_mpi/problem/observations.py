@@ -68,7 +68,9 @@ def read_observations(
 
     found = Observations(scale=data.scale)
     if data.values is not None:
-        found.values = _blank_codes(_inline(data.values), "data.values", data, found)
+        found.values = _blank_codes(
+            read_inline("data.values", data.values), "data.values", data, found
+        )
     if data.file is not None:
         _read_file(data, needed, columns, found)
     if found.values is not None:
@@ -145,14 +147,14 @@ def _summands(entry: Any) -> Any:
     return entry["sum"] if isinstance(entry, dict) else entry
 
 
-def _inline(values: Any) -> Floats:
+def read_inline(key: str, values: Any) -> Floats:
     try:
         array: Floats = np.ma.filled(np.ma.array(values, dtype=np.float64), np.nan)
     except (TypeError, ValueError):
         array = np.empty(0)
     if array.ndim not in (1, 2) or not array.size or np.isinf(array).any():
         raise SettingError(
-            "data.values", "must be a list of finite numbers, or of equally long rows of them."
+            key, "must be a list of finite numbers, or of equally long rows of them."
         )
     return array
 

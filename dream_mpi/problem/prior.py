@@ -74,6 +74,7 @@ class Prior:
         self._curved = [joint for joint in joints if not joint.is_flat]
         self.is_plain = not (alike or self._curved or self._own)
         self.has_own_terms = self._own is not None
+        self.has_own_density = own is not None and own.density is not None
         # The columns that `draw_jointly` fills.
         self.joined = np.zeros(len(marginals), dtype=bool)
         for joint in joints:

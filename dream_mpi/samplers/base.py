@@ -65,6 +65,9 @@ class Asker(Protocol):
 
 
 class Sampler(Asker, Protocol):
+    @property
+    def generation(self) -> int: ...
+
     def progress(self) -> dict[str, Any]:
         """How far it is, in plain values: at least `generation`, and `started`, which counts the
         chains that have a starting point while some lack one."""

@@ -29,7 +29,7 @@ RANKING_POWER = 1e200
 
 class Chains:
     """With `in_step`, the chains keep to one generation and points are handed out only when none
-    is outstanding, so that they always come in the same groups. `ranked` is as for a likelihood.
+    is outstanding, so that they always come in the same groups. `floor` is the likelihood's.
     """
 
     def __init__(
@@ -40,14 +40,14 @@ class Chains:
         archive: Archive,
         seed: int,
         in_step: bool,
-        ranked: bool,
+        floor: float | None,
     ) -> None:
         assert settings.tries is not None
         self._in_step = in_step
         self.limit = settings.generations  # no chain passes it; at most the budget
         self.start: Start | None = Start(initial, prior, settings.chains, seed)
         self._archive = archive
-        self._resets = Resets(settings, seed, ranked)
+        self._resets = Resets(settings, seed, floor)
         self._window = window = Window(settings, len(prior.marginals) + EXTRAS)
         self._first_ticket = MAX_ROUNDS * settings.chains
         self._tickets_a_generation = settings.chains * (2 * settings.tries - 1)
@@ -59,7 +59,7 @@ class Chains:
         self._population = Population(
             prior, numbers | archive.numbers(), archive.arrays() | window.arrays()
         )
-        if ranked:
+        if floor == 0:
             self._population.temperature[0] = RANKING_POWER
         self._foresight = Foresight(self._population, settings.tries)
         self._horizon = 0  # the last generation that may be begun, when last looked at

@@ -11,9 +11,9 @@ from scipy import stats
 
 from dream_mpi.arrays import Floats
 from dream_mpi.errors import SettingError, suggest
-from dream_mpi.problem.joint import read_covariance
 from dream_mpi.problem.layout import Layout
 from dream_mpi.problem.marginals import Marginal
+from dream_mpi.problem.matrices import read_covariance
 from dream_mpi.problem.prior import Prior, draw_allowed
 from dream_mpi.problem.space import CONTINUOUS, STEPPED
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dream_mpi.config.schema import SamplerSettings
+from dream_mpi.problem.definition import Problem
 from dream_mpi.problem.prior import Prior
 from dream_mpi.randomness import Purpose, generator
 from dream_mpi.samplers.archive import Archive
@@ -10,6 +11,9 @@ from dream_mpi.samplers.chains import Chains
 from dream_mpi.samplers.halves import ArchiveForHops, InHalves
 from dream_mpi.samplers.initial import Initial
 from dream_mpi.samplers.learner import LearningArchive
+from dream_mpi.samplers.numbered import Nearest, Proposals
+from dream_mpi.samplers.pmc import PMC
+from dream_mpi.samplers.rejection import Rejection, Source
 from dream_mpi.samplers.smc import SMC
 from dream_mpi.samplers.walk import WalkArchive
 
@@ -20,11 +24,11 @@ def make_sampler(
     initial: Initial,
     seed: int,
     in_step: bool = False,
-    ranked: bool = False,
+    floor: float | None = None,
 ) -> Chains | SMC:
     """`Chains` says what the last two mean."""
     if not settings.about.has_chains:
-        return SMC(settings, prior, initial, seed, in_step)
+        return SMC(settings, prior, initial, seed, in_step, floor == 0)
     assert settings.archive_start is not None
     first_points = initial.draw(generator(seed, Purpose.ARCHIVE), settings.archive_start)
     archive: Archive
@@ -33,8 +37,21 @@ def make_sampler(
         kind, archive = InHalves, ArchiveForHops(settings, first_points)
     elif settings.method in ("rwm", "am"):
         archive = WalkArchive(settings, first_points, prior.space.jumping)
-    elif settings.method == "dream-mix":
+    elif settings.method in ("dream-mix", "dream-abc"):
         archive = LearningArchive(settings, first_points, prior)
     else:
         archive = Archive(settings, first_points)
-    return kind(settings, prior, initial, archive, seed, in_step, ranked)
+    return kind(settings, prior, initial, archive, seed, in_step, floor)
+
+
+def make_numbered(
+    settings: SamplerSettings, problem: Problem, prior: Prior, seed: int, table: Source | None
+) -> Rejection | PMC:
+    """`table` has the points of an earlier run, to take in place of new ones."""
+    comparison = problem.comparison
+    assert comparison is not None
+    abc, nearest = comparison.settings, Nearest(comparison.observed[: problem.echo])
+    if settings.method == "abc-pmc":
+        return PMC(settings, abc, prior, comparison.epsilon, nearest, seed)
+    source = table or Proposals(prior.draw, len(prior.marginals), str(abc.kernel), seed, 0)
+    return Rejection(settings, prior, source, comparison.epsilon, nearest, abc.keep_table)

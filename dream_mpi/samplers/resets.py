@@ -16,21 +16,24 @@ MOST_TESTS, SHORTEST_PERIOD = 50, 10
 # As shares of warm-up. Before, a chain may only be late to its mode; after, it parts from its copy.
 FIRST_TEST, LAST_TEST = 0.25, 0.8
 LEAST_GAP = 5.0  # in log density; a chain nearer to the median may well be in a mode that counts
-# Under a ranked likelihood, chains that are not yet acceptable join those that are at these shares.
+# Chains that are still below the likelihood's floor join those above it at these shares.
 RESCUES = (0.6, 0.8, 1.0)
 
 
 class Resets:
     """All chains must meet at each of its generations."""
 
-    def __init__(self, settings: SamplerSettings, seed: int, ranked: bool) -> None:
+    def __init__(self, settings: SamplerSettings, seed: int, floor: float | None) -> None:
         assert settings.warmup is not None
-        self._seed, self._ranked, self._test = seed, ranked, TESTS.get(settings.outlier)
+        self._seed, self._ranked, self._test = seed, floor == 0, TESTS.get(settings.outlier)
+        self._floor = math.inf if floor is None else floor
         last = int(LAST_TEST * settings.warmup) if self._test else 0
         first = FIRST_TEST * settings.warmup
         self._period = max(math.ceil(last / MOST_TESTS), SHORTEST_PERIOD)
         self._tests = range(self._period, last + 1, self._period)
-        self._rescues = {int(share * settings.warmup) for share in RESCUES if ranked} - {0}
+        self._rescues = {int(share * settings.warmup) for share in RESCUES if floor is not None} - {
+            0
+        }
         self._meetings = sorted({*(g for g in self._tests if g >= first), *self._rescues})
         self._held = 0  # meetings
         self._sums = np.zeros((len(self._tests), settings.chains))  # of log densities, by period
@@ -51,7 +54,7 @@ class Resets:
         """At generation `next`. Changes `current` in place."""
         generation, lost = int(self.next), np.zeros(len(current), dtype=bool)
         self._held += 1
-        acceptable = (current[:, LOG_LIKELIHOOD] == 0) & self._ranked
+        acceptable = current[:, LOG_LIKELIHOOD] >= self._floor
         if generation in self._rescues and acceptable.any():
             lost = ~acceptable
         elif self._test and generation in self._tests:

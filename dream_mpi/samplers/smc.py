@@ -19,6 +19,7 @@ from dream_mpi.problem.prior import Prior
 from dream_mpi.randomness import Purpose, generator
 from dream_mpi.samplers import tempering
 from dream_mpi.samplers.base import EXTRAS, LOG_LIKELIHOOD, NOTHING, ReadStream, Requests
+from dream_mpi.samplers.chains import RANKING_POWER
 from dream_mpi.samplers.initial import Initial
 from dream_mpi.samplers.learned import (
     MIXTURE,
@@ -39,15 +40,25 @@ FOLDS = 8
 
 class SMC:
     """The population's generations count the moves of all stages. Within a round of moves, no
-    particle waits for another."""
+    particle waits for another.
+
+    With a `ranked` likelihood the power rises without end, which closes in on where it is 0.
+    """
 
     def __init__(
-        self, settings: SamplerSettings, prior: Prior, initial: Initial, seed: int, in_step: bool
+        self,
+        settings: SamplerSettings,
+        prior: Prior,
+        initial: Initial,
+        seed: int,
+        in_step: bool,
+        ranked: bool,
     ) -> None:
         assert settings.samples is not None
         count, d = settings.samples, len(prior.marginals)
         self._settings, self._prior, self._seed, self._in_step = settings, prior, seed, in_step
         self._free, self._jumps = prior.space.free, jump_floor(prior.space)
+        self._last_power = RANKING_POWER if ranked else 1.0
         self._start = Start(initial, prior, count, seed)
         half = count // 2
         self._tables = move_tables(2, settings.unit_jump, packed_size(len(self._free))) | {
@@ -78,9 +89,17 @@ class SMC:
             "started": None,
             "seconds_left": None,  # the number of stages is not known in advance
             "temperature": float(self._stage[TEMPERATURE]),
+            "share": float(self._stage[TEMPERATURE]) if self._last_power == 1 else self._inside(),
             "moves": int(self._population.generations.min() - self._marks[1]),
             "acceptance": float(self._stage[ACCEPTANCE]) if self._marks[2] > 2 else None,
         }
+
+    def _inside(self) -> float:
+        return (
+            float(np.mean(self._population.current[:, LOG_LIKELIHOOD] == 0))
+            if self.generation
+            else 0.0
+        )
 
     def ask(self) -> Requests:
         population = self._population
@@ -120,10 +139,13 @@ class SMC:
     def _begin_stage(self) -> None:
         population, stage, count = self._population, self._stage, len(self._start.rows)
         likelihoods = population.current[:, LOG_LIKELIHOOD]
-        rise = tempering.next_rise(likelihoods, 1 - stage[TEMPERATURE], self._settings.ess_share)
+        most = rest = self._last_power - stage[TEMPERATURE]
+        if self._last_power > 1 and likelihoods.max() < 0:  # particles that tie must not end it
+            most = min(rest, (stage[TEMPERATURE] - 1 / max(likelihoods.max(), -1e300)) * 1e3)
+        rise = tempering.next_rise(likelihoods, most, self._settings.ess_share)
         weights, log_mean = tempering.weigh(likelihoods, rise)
         stage[ESS] = ess = 1 / np.square(weights).sum()
-        stage[TEMPERATURE] = 1 if rise == 1 - stage[TEMPERATURE] else stage[TEMPERATURE] + rise
+        stage[TEMPERATURE] = self._last_power if rise == rest else stage[TEMPERATURE] + rise
         stage[LOG_Z] += log_mean
         kinship = min(stage[CORRELATION], 0.95)  # particles that moved little count as fewer
         stage[VARIANCE] += (1 / ess - 1 / count) * (1 + kinship) / (1 - kinship)
@@ -177,11 +199,21 @@ class SMC:
             self._marks[2] += min(max(math.ceil(needed) - made, 1), made, most - made)
             return
         self._streams["stages"].append(stage[None].copy())
-        if stage[TEMPERATURE] < 1:
-            self._begin_stage()
-        else:
+        if stage[TEMPERATURE] == self._last_power or self._gives_up():
             self._streams["draws"].append(current[:, None].copy())
             self._marks[3] = True
+        else:
+            self._begin_stage()
+
+    def _gives_up(self) -> bool:
+        """On a tolerance. The draws are then none of the posterior, as their temperature shows."""
+        if self._last_power == 1:
+            return False
+        moves, count = int(self._marks[2]) + 1, len(self._population.current)
+        is_stuck = not self._inside() and (
+            self._stage[CORRELATION] > 0.9 or self._stage[TEMPERATURE] > 1e15
+        )
+        return is_stuck or moves * count >= self._settings.most_simulations
 
     def drain(self) -> Arrays:
         new = {name: np.concatenate(parts) for name, parts in self._streams.items() if parts}

@@ -116,7 +116,7 @@ class CheckpointWriter:
         self, record: dict[str, Any], state: Arrays, streams: Arrays, write: SegmentWriter
     ) -> None:
         with temporary_for(self.folder):
-            self.folder.mkdir(exist_ok=True)
+            self.folder.mkdir(parents=True, exist_ok=True)
         segments = self.history.segments
         number = len(segments) + 1
         parent = np.bytes_(segments[-1].path.name if segments else "")

@@ -85,11 +85,14 @@ class OutputFolder:
         return aside
 
     def keep_finished_result(self) -> Path | None:
-        """Before a finished run goes on: keeps its result under previous/<generations>/."""
+        """Before a finished run goes on: keeps its result under previous/<generations>/, or for
+        rejection, which has none, under its evaluations."""
         summary = read_json(self.summary)
         if not summary or summary.get("status") != "finished":
             return None
-        kept = self.previous / str(int(summary["generations"]))
+        kept = self.previous / str(
+            int(summary["evaluations" if summary["method"] == "abc-rejection" else "generations"])
+        )
         for path in (self.result, self.summary):
             if path.exists() and not (kept / path.name).exists():
                 with temporary_for(kept / path.name) as temporary:

@@ -29,6 +29,7 @@ from dream_mpi.storage.files import (
     temporary_for,
 )
 from dream_mpi.storage.history import BLOCK_BYTES, History
+from dream_mpi.storage.reference_table import write_table
 from dream_mpi.storage.simulations import SimulationIndex
 
 # Further variables, with their dimensions, by group. One named as its dimension is the coordinate.
@@ -42,7 +43,9 @@ def write_result(
     chains: int,
     attributes: Mapping[str, Any],
     further: Groups,
+    table_origin: dict[str, Any] | None,
 ) -> None:
+    """With `table_origin`, which is the run's identity, it holds the reference table too."""
     layout, observations = problem.layout, problem.observations
     with temporary_for(path) as temporary:
         arrays = (array for variables in further.values() for _, array in variables.values())
@@ -54,14 +57,16 @@ def write_result(
                     _write_draws(file, prefix, history, stream, layout, chains)
             if problem.model.store and history.length("draws"):
                 group = file.create_group("simulations")
-                _write_simulations(group, history, problem.likelihood.shape, chains)
+                _write_simulations(group, history, problem, chains)
             _write_data(file, observations)
             if history.length("stages"):
                 _write_stages(file.create_group("sampler"), history.read("stages"))
-            else:
+            elif history.length("accepted"):
                 _write_tuning(file.create_group("sampler"), history, chains)
             if history.length("failures"):
                 _write_failures(file.create_group("failures"), history.read("failures"), layout)
+            if table_origin is not None:
+                write_table(file, history, problem, table_origin)
             for name, variables in further.items():
                 _add_variables(file.groups.get(name) or file.create_group(name), variables)
         publish(temporary, path)
@@ -78,6 +83,8 @@ def _size(history: History, problem: Problem, chains: int) -> int:
     )
     if problem.model.store:
         values += chains * history.length("draws") * math.prod(problem.likelihood.shape)
+    if problem.comparison is not None and problem.comparison.settings.keep_table:
+        values += history.length("stored") * (width + problem.comparison.count)
     data = [*problem.observations.inputs.values(), problem.observations.values]
     return 8 * values + 3 * sum(array.nbytes for array in data if array is not None)
 
@@ -135,17 +142,21 @@ def split_stats(rows: Floats) -> Iterator[tuple[str, Floats]]:
     yield "total_log_likelihood", rows[..., LOG_LIKELIHOOD]
 
 
-def _write_simulations(group: Any, history: History, shape: tuple[int, ...], chains: int) -> None:
+def _write_simulations(group: Any, history: History, problem: Problem, chains: int) -> None:
+    shape, comparison = problem.likelihood.model_shape, problem.comparison
     sizes = {"chain": chains, "draw": history.length("draws")}
     sizes |= dict(zip(("row", "series"), shape, strict=False))
     _add_dimensions(group, sizes)
     target = group.create_variable("output", tuple(sizes), np.float64)
-    index, first = SimulationIndex(history, shape), 0
+    index, first = SimulationIndex(history, problem.likelihood.shape), 0
     step = max(1, BLOCK_BYTES // (8 * chains * math.prod(shape)))
     for block in history.blocks("draws"):
         for start in range(0, len(block), step):
             tickets = block[start : start + step, :, TICKET].T.astype(np.int64)
-            target[:, first : first + tickets.shape[1]] = index.fetch(tickets)
+            outputs = index.fetch(tickets)
+            target[:, first : first + tickets.shape[1]] = (
+                comparison.data(outputs) if comparison else outputs
+            )
             first += tickets.shape[1]
 
 

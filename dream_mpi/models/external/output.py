@@ -27,7 +27,7 @@ KEY = "model.output"
 class Output:
     def __init__(self, problem: Problem, code: UserCode) -> None:
         self._settings = settings = problem.model.output or OutputSettings()
-        self._shape, self._reader = problem.likelihood.shape, Reader(settings)
+        self._shape, self._reader = problem.likelihood.model_shape, Reader(settings)
         given = settings.model_dump(exclude_defaults=True).keys() - {"scale"}
         others = {"instructions": set(), "python": {"file"}}
         for way in given & others.keys():

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from dream_mpi.arrays import Floats
+from dream_mpi.user_code import UserCode
 
 
 class Scatter(Protocol):
@@ -20,15 +21,37 @@ class Scatter(Protocol):
         """Observations that might have been made, one for each simulated value."""
 
 
+class WrongShape(Exception):
+    """What the model returned cannot be compared with the observations."""
+
+
 class Likelihood:
     shape: tuple[int, ...] = ()  # of one model output
-    # Its values only rank points: 0 is acceptable, and chains climb until they get there.
-    is_ranked = False
+    # Values below this only rank points: chains climb until they get there, and draws count from
+    # then on. A floor of 0 is the highest value too.
+    floor: float | None = None
+    # If outputs are not the model's own, this makes them from those, a row for each.
+    reduce: Callable[[Floats], Floats] | None = None
     caveat: str | None = None  # why it is no normalised density of the data
+
+    @property
+    def model_shape(self) -> tuple[int, ...]:
+        """Of what a program or a library must give."""
+        return self.shape
+
+    def bind(self, code: UserCode) -> None:
+        """Finds the user's functions again, in another process."""
 
     def __call__(self, outputs: Floats, points: Floats) -> Floats:
         """One value for each row, computed from that row alone. NaN marks unusable output."""
         raise NotImplementedError
+
+    def explain(self, output: Floats, value: float) -> str:
+        """Why an output is unusable."""
+        if np.isnan(output).any():
+            return "the model returned NaN."
+        shown = "output" if np.ndim(output) else f"output {output}"
+        return f"the model's {shown} gives a log-likelihood of {value}."
 
     def scatter(self, output: Floats, point: Floats, rng: np.random.Generator) -> Scatter | None:
         """None if it has no model of the errors. What it integrates out is drawn from `rng`."""

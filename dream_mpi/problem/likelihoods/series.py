@@ -29,8 +29,8 @@ class Series(Likelihood):
         """With `shared`, all series have one table, and GLUE takes them as one vector."""
         assert observations.values is not None and observations.record is not None
         self.shape = observations.values.shape
-        self.is_ranked = any(choice.kind == "limits" for choice in choices)
-        if self.is_ranked and any(choice.kind != "limits" for choice in choices):
+        self.floor = 0.0 if any(choice.kind == "limits" for choice in choices) else None
+        if self.floor is not None and any(choice.kind != "limits" for choice in choices):
             raise SettingError(
                 "likelihood.series", "limits cannot be mixed with other kinds. Choose."
             )

@@ -1,0 +1,1 @@
+"""Comparing simulated with observed data where there is no likelihood."""

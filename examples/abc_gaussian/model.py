@@ -1,0 +1,3 @@
+def simulate(x, rng):
+    mu, sigma = x
+    return rng.normal(mu, sigma, 1000)

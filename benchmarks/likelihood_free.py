@@ -154,10 +154,11 @@ def abc_tables() -> Iterator[Figure]:
     for name, (settings, paper) in rows.items():
         runs = [example("abc_toy/run.toml", seed, **settings).summary for seed in range(10)]
         found = [run["parameters"]["theta"] for run in runs]
+        means = {key: mean(run[key] for run in runs) for key in ("acceptance", "evaluations")}
+        ess, sd = mean(f["ess_bulk"] for f in found), mean(f["sd"] ** 2 for f in found) ** 0.5
         yield Figure(
             f"Toy, {name}: acceptance; simulations; ESS; sd",
-            f"{mean(run['acceptance'] for run in runs):.3%}; {mean(run['evaluations'] for run in runs):,.0f}; "
-            f"{mean(f['ess_bulk'] for f in found):.0f}; {mean(f['sd'] ** 2 for f in found) ** 0.5:.3f}",
+            f"{means['acceptance']:.3%}; {means['evaluations']:,.0f}; {ess:.0f}; {sd:.3f}",
             paper,
         )
     pmc = {"method": "abc-pmc", "budget": 5_000_000}
@@ -176,7 +177,8 @@ def abc_tables() -> Iterator[Figure]:
         rhat = f"; {run['gelman_rubin']['largest']:.3f}" if run["gelman_rubin"] else ""
         yield Figure(
             f"20-D, {name}: tolerance; acceptance; simulations; ESS; Gelman-Rubin",
-            f"{run['abc']['epsilon']:g}; {run['acceptance']:.3%}; {run['evaluations']:,}; {ess:,.0f}{rhat}",
+            f"{run['abc']['epsilon']:g}; {run['acceptance']:.3%}; {run['evaluations']:,}; "
+            f"{ess:,.0f}{rhat}",
             paper,
             run["abc"]["met"],
         )

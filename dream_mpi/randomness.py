@@ -25,6 +25,7 @@ class Purpose(IntEnum):
     PREDICTION = 10
     PROPOSAL = 11
     PILOT = 12
+    KERNEL = 13
 
 
 def generator(

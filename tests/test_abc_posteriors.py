@@ -211,3 +211,45 @@ def test_the_pointwise_pseudo_likelihood_is_the_kernel_of_each_summary():
     expected = stats.norm.logpdf(result.abc["simulated"], abc["observed"], abc["epsilon"])
     np.testing.assert_allclose(result.log_likelihood, expected)
     np.testing.assert_allclose(expected.sum(axis=2), result.sample_stats["total_log_likelihood"])
+
+
+def own_normal(x):
+    return -20 - 0.5 * ((x[0] - 4000) / 3000) ** 2
+
+
+@pytest.mark.parametrize("prior", [{}, {"python": own_normal, "draw": lambda rng: [round(rng.normal(4000, 3000))]}])
+def test_pmc_finds_new_values_on_a_fine_grid(prior):
+    parameters, abc = {"a": {"min": -20_000, "max": 100_000, "step": 1}}, {"observed": 5000, "epsilon": 10}
+    result = sample(lambda x, rng: rng.normal(x, 30), parameters, 1, "abc-pmc", abc, prior=prior)
+    draws, effective, sd = result.posterior["a"], result.summary["abc"]["ess"], math.sqrt(900 + 100 / 3)
+    assert effective > 300 and abs(draws.mean() - 5000) < LIMIT * sd / math.sqrt(effective)
+    assert abs(draws.std() / sd - 1) < LIMIT / math.sqrt(2 * effective)
+
+
+def test_pmc_on_permutations():
+    def first_two(x, rng):
+        return x[:, :2] + rng.integers(2, size=(len(x), 2))
+
+    parameters = {"order": {"size": 6, "prior": "permutation"}}
+    result = sample(first_two, parameters, 1, "abc-pmc", {"observed": [3, 4], "epsilon": 0})
+    share = np.mean(result.posterior["order"][..., 0] == 3)  # one of (2, 3), (2, 4) and (3, 4)
+    assert abs(share - 1 / 3) < LIMIT * math.sqrt(2 / 9 / result.summary["abc"]["ess"])
+
+
+def test_the_closest_share_keeps_all_that_tie():
+    abc = {"observed": 3, "share": 0.01}
+    result = sample(lambda x, rng: rng.poisson(x), {"a": (0, 10)}, 1, "abc-rejection", abc, budget=50_000)
+    found, exact = result.summary["evidence"], math.log(stats.gamma.cdf(10, 4) / 10)
+    assert abs(found["log_z"] - exact) < LIMIT * found["standard_error"] < 0.1
+
+
+def test_rare_trouble_in_a_summary_and_frequent_nan_cost_only_their_own_simulations():
+    def mostly_extinct(x, rng):
+        return np.where(x > 0.97, x + rng.normal(0, 0.01, x.shape), np.nan)
+
+    def summary(y):
+        return 1 / 0 if y[0] > 1.01 else y
+
+    abc = {"observed": 0.98, "epsilon": 0.01, "summary": summary}
+    result = sample(mostly_extinct, {"a": (0, 1)}, 1, "abc-rejection", abc, samples=100)
+    assert 0.96 < result.summary["failures"] / result.summary["evaluations"] < 0.98

@@ -173,6 +173,8 @@ def test_a_table_serves_another_tolerance_or_other_data_with_no_simulation(abc, 
     np.testing.assert_array_equal(reused.particles["point"], direct.particles["point"])
     with pytest.raises(InputError, match=r"another problem:\n  - parameters\.b\.max"):
         run(wanted | {"abc.table": "table", "parameters.b.max": 20}, "wrong")
+    with pytest.raises(InputError, match="has only"):
+        run(wanted | {"abc.table": "table", "sampler.samples": 10**6}, "wrong")
     with pytest.raises(InputError, match="has none"):
         run(wanted | {"abc.table": "direct"}, "wrong")
 
@@ -242,6 +244,14 @@ def test_the_users_own_summary_and_distance(abc):
     abc.edit("model.py", "return y[0]", "return y[1]")
     with pytest.raises(InputError, match=r"abc\.summary, the model's file"):
         run(own)
+
+
+def test_a_table_is_refused_once_its_summary_function_has_changed(abc):
+    own = REJECTION | {"abc.summary": "model.py:first", "abc.keep_table": True}
+    run(own, "table")
+    abc.edit("model.py", "return y[0]", "return 2 * y[0]")
+    with pytest.raises(InputError, match="before abc.summary was edited"):
+        run(own | {"abc.table": "table"})
 
 
 def test_a_program_as_the_simulator(abc):

@@ -76,6 +76,8 @@ class Particles(History):
         asked, count, made = self._asked, len(self.rows), self._record["simulations"]
         spent, more = plural(made, "simulation"), f"sampler.budget={max(4 * made, asked['budget'])}"
         again = f"--fresh --set {more}" if self._is_pmc else f"--set {more}"
+        if self._record["settings"]["abc"].get("table"):
+            again = "a longer table."
         if not count:
             nearest = ", ".join(f"{d:.4g}" for d in self._record["nearest"] if d < math.inf)
             return False, (

@@ -15,7 +15,7 @@ from dream_mpi.storage.failures import keep_failure
 
 # The run is hopeless if this many of the first tickets all fail, or all have the wrong shape.
 # Going by ticket keeps quick failures from outvoting slow successes that are still running.
-FIRST_FAILURES, FIRST_SHAPES = 20, 3
+FIRST_FAILURES, FIRST_SHAPES, FIRST_NANS = 20, 3, 1000
 LOGGED_IN_FULL, LOGGED = 10, 1000
 
 
@@ -32,15 +32,19 @@ class Tally:
         note: Callable[[str], None],
         folder: Path | None = None,
         first_ticket: int = 0,
+        from_prior: bool = False,
     ) -> None:
-        """What the first failures left behind is kept in `folder`."""
+        """What the first failures left behind is kept in `folder`.
+
+        Simulations `from_prior` may well be NaN nearly always, as where a population dies out.
+        """
         self._folder, self._first_ticket = folder, first_ticket
         self._layout, self._key, self.aborts, self._note = layout, key, abort, note
         self.evaluations = self.retries = 0
         self.model_seconds = 0.0
         self.failures = dict.fromkeys(CAUSES, 0)
-        self._first = np.full(FIRST_FAILURES, -1)  # the cause with which each first ticket failed
-        self._example = (FIRST_FAILURES, "")  # the lowest of those tickets, and its report
+        self._first = np.full(FIRST_NANS if from_prior else FIRST_FAILURES, -1)  # their causes
+        self._example = (len(self._first), "")  # the lowest of those tickets, and its report
         self._rows: list[Floats] = []
         self._fatal: DreamError | None = None
 
@@ -75,7 +79,7 @@ class Tally:
             self._note(f"Failure {number} at {self._layout.describe(point)}: {text}{kept}")
         if number == LOGGED:
             self._note("Further failures are not logged; result.nc lists them all.")
-        if (ticket := ticket - self._first_ticket) >= FIRST_FAILURES:
+        if (ticket := ticket - self._first_ticket) >= len(self._first):
             return
         self._first[ticket] = cause
         report = f"At {self._layout.describe(point)}:\n{failure.message}"
@@ -84,11 +88,15 @@ class Tally:
         self._example = min(self._example, (ticket, report))
         if failure.cause == "shape" and (self._first[:FIRST_SHAPES] == cause).all():
             self._fatal = SettingError(self._key, failure.message)
-        elif self._fatal is None and (self._first >= 0).all():
+            return
+        first = self._first[:FIRST_FAILURES]
+        first = self._first if CAUSES.index("nan") in first else first
+        if self._fatal is None and (first >= 0).all():
+            ranges = "`start`" if len(self._first) == FIRST_FAILURES else "the priors"
             self._fatal = SettingError(
                 self._key,
-                f"the first {FIRST_FAILURES} evaluations all failed. Mend the model, or narrow "
-                f"`start` in [parameters] to where it works. {self._example[1]}",
+                f"the first {len(first):,} evaluations all failed. Mend the model, or narrow "
+                f"{ranges} in [parameters] to where it works. {self._example[1]}",
             )
 
     def _keep(self, failure: Failure, name: str) -> str:

@@ -58,6 +58,7 @@ def identify(
     }
     if (abc := settings.abc) is not None:
         tables |= _abc(settings, abc)
+        tables["abc"]["summaries kept with each particle"] = problem.echo
     found = dict(_flatten(plain(tables)))
     found["order of the parameters"] = list(settings.parameters)
     found |= {f"{SOURCE}{name}": digest for name, digest in sources.items()}

@@ -29,6 +29,7 @@ _SHARED = (
     "abc.lags",
     f"{DATA}input",
     GAPS,
+    f"{SOURCE}prior.",
 )
 _FREE = ("model.block", "model.store", "model.vectorized")
 
@@ -36,6 +37,8 @@ _FREE = ("model.block", "model.store", "model.vectorized")
 def within_table(settings: Settings, table: ReferenceTable) -> Settings:
     if table.path.parent == Path(settings.output):
         raise SettingError("output", "holds the table that is to be read. Choose another folder.")
+    if (settings.sampler.samples or 0) > table.length:
+        raise SettingError(KEY, f"has only {table.length:,} simulations. Ask for fewer samples.")
     budget = min(settings.sampler.budget or table.length, table.length)
     return settings.model_copy(
         update={"sampler": settings.sampler.model_copy(update={"budget": budget})}
@@ -57,9 +60,11 @@ class Reuse:
             raise SettingError(
                 KEY, f"was made for another problem:\n{listing}Undo that, or make a new table."
             )
+        if not np.allclose(comparison.summariser(table.data[None])[0, : table.count], table.observed):
+            raise SettingError(KEY, "was made before abc.summary was edited. Make a new table.")
         self.is_edited = any(line.startswith(SOURCE) for line in changed)
         self.table, self._shape, kernel = table, comparison.shape, str(comparison.settings.kernel)
-        self._reaches = Proposals(lambda rng, count: np.empty((count, 0)), 1, kernel, seed, 0)
+        self._reaches = Proposals(lambda rng, count: np.empty((count, 0)), table.points(0, 1).size, kernel, seed, 0)
         self.model = Model(None, KEY, wants_many=True, remote=self)
 
     def rows(self, first: int, count: int) -> Floats:

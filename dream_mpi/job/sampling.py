@@ -46,8 +46,9 @@ class Sampling:
     ) -> None:
         self._plan, self._stop, self._log = plan, stop, log
         settings, layout = plan.settings, plan.problem.layout
+        from_prior = settings.abc is not None and not settings.sampler.about.has_chains
         abort = settings.model.on_error == "abort"
-        self._tally = Tally(layout, plan.model.key, abort, log.note, folder.failures)
+        self._tally = Tally(layout, plan.model.key, abort, log.note, folder.failures, 0, from_prior)
         self._sampler: Sampler | InOrder
         if numbered := settings.sampler.about.family == "numbered":
             block = 1 if plan.reuse else plan.model.block or 1

@@ -13,6 +13,7 @@ from scipy.spatial import KDTree
 from scipy.special import logsumexp
 
 from dream_mpi.arrays import Floats, Ints
+from dream_mpi.mixtures.discrete import discrete_proposals
 from dream_mpi.mixtures.student import Students
 from dream_mpi.problem.joint import Permutation, Simplex
 from dream_mpi.problem.prior import Prior
@@ -25,16 +26,11 @@ NEIGHBOURS = 0.1  # the share of the points that shapes each kernel
 
 
 class Importance:
-    """Discrete parameters come by the points' own frequencies, or with the rest from the prior."""
+    """Discrete parameters are drawn each on its own, or with the rest from the prior."""
 
     def __init__(self, points: Floats, weights: Floats, prior: Prior) -> None:
         self._prior, self._free, weights = prior, prior.space.free, weights / weights.sum()
-        groups = [np.array([j]) for j in prior.space.columns(STEPPED)]
-        groups += [np.r_[joint.columns] for joint in prior.joints if isinstance(joint, Permutation)]
-        self._groups = []
-        for columns in groups:
-            values, which = np.unique(points[:, columns], axis=0, return_inverse=True)
-            self._groups.append((columns, values, np.bincount(which.ravel(), weights)))
+        self._groups = groups = discrete_proposals(points, weights, prior)
         self._parts: dict[int, Students] = {}
         centres = self._fit(points[:, self._free], weights) if len(self._free) else None
         floors = FLOORS + np.eye(4)[PRIOR] * 0.07 * bool(groups)
@@ -83,9 +79,8 @@ class Importance:
 
     def _log_terms(self, points: Floats, leave_own_out: bool = False) -> Floats:
         terms, counted = np.full((4, len(points)), -np.inf), np.zeros(len(points))
-        for columns, values, shares in self._groups:
-            known = dict(zip(map(tuple, values.tolist()), shares.tolist(), strict=True))
-            counted += np.log([known.get(tuple(row), 0.0) for row in points[:, columns].tolist()])
+        for group in self._groups:
+            counted += group.log_mass(points[:, group.columns])
         if not self._parts:
             terms[WIDE] = counted
         for number, part in self._parts.items():
@@ -112,8 +107,8 @@ class Importance:
         for number, part in self._parts.items():
             rows = np.flatnonzero(which == number)
             points[np.ix_(rows, self._free)] = part.draw(rng, len(rows))
-        for columns, values, shares in self._groups:
-            points[:, columns] = values[rng.choice(len(values), count, p=shares / shares.sum())]
+        for group in self._groups:
+            points[:, group.columns] = group.draw(rng, count)
         for joint in self._prior.joints:
             if isinstance(joint, Simplex):
                 entries = points[:, joint.columns]

@@ -93,9 +93,9 @@ class Simulator:
                 found = f"the model returned shape {array.shape} for {lead[0]} rows of x"
                 raise Fault("shape", f"{found}. Return a simulation for each row.")
             array = (
-                np.ma.filled(output.astype(np.float64), np.nan)
+                np.ma.filled(output.astype(np.float64, order="C"), np.nan)
                 if np.ma.isMaskedArray(output)
-                else np.array(array, dtype=np.float64)
+                else np.array(array, dtype=np.float64, order="C")
             )
             return self._reduce(array if lead else array[None])
         elif array.shape[: len(lead)] == lead and _squeezed(array.shape) == _squeezed(wanted):

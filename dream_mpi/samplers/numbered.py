@@ -64,6 +64,7 @@ class Proposals:
     def _make_chunk(self, number: int) -> Floats:
         rng = generator(self._address[0], Purpose.PROPOSAL, number, self._address[1])
         points, power = self._draw(rng, self._size), self._power
+        rng = generator(self._address[0], Purpose.KERNEL, number, self._address[1])
         # Accepting with the kernel's probability is the same as a box of this random width.
         reach = (power * rng.exponential(size=self._size)) ** (1 / power) if power < math.inf else 1
         return np.column_stack((points, np.broadcast_to(reach, self._size)))

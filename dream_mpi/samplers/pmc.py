@@ -78,14 +78,18 @@ class PMC:
     def _begin_stage(self) -> None:
         scores, prior = self._population[:, self._d + SCORE], self._prior
         self._kept = self._population[scores <= self._tolerances[1]]
+        nearer = len(self._kept)
+        if prior.has_own_density and self._marks[0] == 1:
+            # Draws from the prior lack the unknown constant that later weights all have.
+            self._kept = self._kept[:0]
         self._accepted = sum(map(len, self._new))
         self._proposal = None
         if len(self._population):
             fewest = max(FEWEST, 4 * self._d, len(scores) // 5)
-            rows = np.sort(np.argsort(scores, kind="stable")[: max(len(self._kept), fewest)])
-            nearer = self._population[rows]
+            rows = np.sort(np.argsort(scores, kind="stable")[: max(nearer, fewest)])
+            fitted = self._population[rows]
             with self._threads.limit(limits=1), np.errstate(all="ignore"):
-                self._proposal = Importance(nearer[:, : self._d], weigh(nearer, self._d), prior)
+                self._proposal = Importance(fitted[:, : self._d], weigh(fitted, self._d), prior)
         self._draw = prior.draw_uncut if self._proposal is None else self._proposal.draw
 
         def allowed(rng: np.random.Generator, count: int) -> Floats:
@@ -181,7 +185,7 @@ class PMC:
             share = within_reach if within_reach > share**2 else share
         lower = scores[scores < scores.max()]  # with counts, many may share the largest
         if not lower.size:
-            return target if target is not None and target < now else None
+            return float(scores.max()) if target is None and now == math.inf else target
         following = min(float(np.quantile(scores, share, method="lower")), float(lower.max()))
         return following if target is None else max(following, target)
 

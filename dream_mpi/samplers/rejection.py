@@ -31,7 +31,8 @@ def select(particles: Floats, dimensions: int, epsilon: float | None, samples: i
     """The result, from the stream "particles", which may hold some from a wider tolerance."""
     scores = particles[:, dimensions + SCORE]
     if epsilon is None:
-        return particles[np.sort(np.argsort(scores, kind="stable")[:samples])]
+        # All that tie with the last, or they would not be a sample for any tolerance.
+        epsilon, samples = np.sort(scores)[:samples].max(initial=0), len(scores)
     chosen: Floats = particles[scores <= epsilon][:samples]
     return chosen
 
@@ -123,4 +124,5 @@ class Rejection:
         self._done, d = int(state["done"]), len(self._prior.marginals)
         self._nearest.restore(state)
         if len(particles := read("particles")):
-            self._scores = select(particles, d, self._epsilon, self._samples)[:, d + SCORE]
+            scores = select(particles, d, self._epsilon, self._samples)[:, d + SCORE]
+            self._scores = np.sort(scores)[: self._samples]

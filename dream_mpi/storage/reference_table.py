@@ -67,6 +67,8 @@ class ReferenceTable:
         group = self._file[GROUP]
         self.origin: dict[str, Any] = json.loads(group.attrs["origin"])
         self._points, self._summaries = group["point"], group["simulated"]
+        self.data = self._file["observed_data/observed"][()]  # of the run that made it
+        self.observed = self._file["abc/observed"][()]
         self.length, self.count = self._summaries.shape
 
     def points(self, first: int, count: int) -> Floats:

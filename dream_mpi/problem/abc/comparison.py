@@ -130,6 +130,11 @@ class Comparison(Likelihood):
         return self.data_shape
 
     def _reduce(self, simulated: Floats) -> Floats:
+        if self._on_data is not None and simulated[0].size != math.prod(self.data_shape):
+            raise WrongShape(
+                f"the model returned shape {simulated.shape[1:]}, and the likelihood needs "
+                f"{self.data_shape}. Return one value for each row of the data."
+            )
         if not self.summariser.is_idle:
             return self.summariser(simulated if simulated.ndim > 1 else simulated[:, None])
         if simulated.size != len(simulated) * self.count or (
@@ -155,7 +160,7 @@ class Comparison(Likelihood):
             observed = np.sort(self._as_sample(observed), axis=0).ravel()
         found: Floats = (simulated - observed) / self.scaling.scales
         if (whiten := self.scaling.whiten) is not None:
-            found = np.array([(whiten * row).sum(axis=1) for row in found])
+            found = np.array([(whiten * row).sum(axis=1) if np.isfinite(row).all() else row for row in found])
         return found
 
     def distances(self, outputs: Floats) -> Floats:
@@ -180,13 +185,16 @@ class Comparison(Likelihood):
 
     def explain(self, output: Floats, value: float) -> str:
         if (gaps := np.isnan(output[: self.count])).any():
-            return f"the simulated {self.labels[int(gaps.argmax())]} is NaN."
+            error = self.summariser.error_for(self.data(output))
+            return error or f"the simulated {self.labels[int(gaps.argmax())]} is NaN."
+        if self.distance == "kl":
+            return 'a simulated value equals an observed one, and "kl" is for continuous data.'
         if ":" not in self.distance or not np.isnan(self.distances(output[None])[0]):
             return super().explain(output, value)
         try:
             found = self._own_distance(output[: self.count] / self.scaling.scales)
-        except Exception as error:
-            return f"abc.distance failed, or gave no single number:\n{user_traceback(error)}"
+        except Exception as raised:
+            return f"abc.distance failed, or gave no single number:\n{user_traceback(raised)}"
         return f"abc.distance returned {found}. It must be 0 or more."
 
     def __call__(self, outputs: Floats, points: Floats) -> Floats:
@@ -195,17 +203,17 @@ class Comparison(Likelihood):
             if self._as_distance:
                 return -distances
             assert self.epsilon is not None
-            values: Floats
+            values = np.empty(len(outputs))
             if self._power < math.inf:
-                values = -((distances / self.epsilon) ** self._power) / self._power
+                values[:] = -((distances / self.epsilon) ** self._power) / self._power
                 values -= self.log_mass()
             else:
-                values = np.minimum(self.epsilon - distances, 0) / (self.epsilon or 1)
+                values[:] = np.minimum(self.epsilon - distances, 0) / (self.epsilon or 1)
             if self._on_data is None:
                 return values
             fit = self._on_data(np.ascontiguousarray(self.data(outputs)), points)
             if self.floor is None:
-                return np.add(values, fit, out=values)
+                return values + fit
             fit = np.where(fit < self.floor, -np.inf, fit)
             return np.where(values == 0, fit, OUTSIDE * (1 - values))
 

@@ -63,7 +63,8 @@ def kullback_leibler(observed: Floats) -> Callable[[Floats], float]:
     def divergence(simulated: Floats) -> float:
         if not np.isfinite(simulated).all():
             return math.nan if np.isnan(simulated).any() else math.inf
-        nearest = KDTree(simulated).query(observed)[0]
+        if not (nearest := KDTree(simulated).query(observed)[0]).all():
+            return math.nan  # and not minus infinity, for one shared value
         return max(dimensions * float(np.log(nearest).mean()) + constant, 0.0)
 
     return divergence

@@ -31,6 +31,7 @@ class Summariser:
                 raise SettingError(
                     "data.inputs.rain", "is needed for the signatures. Name its column."
                 )
+        self._widths: dict[str, int] = {}  # of the user's summaries
         self.bind(code)
         try:
             self.labels, observed = self._summarise(observations.values[None])
@@ -66,6 +67,11 @@ class Summariser:
             simulated = simulated if self._known.all() else np.where(self._known, simulated, np.nan)
         elif self._known.ndim == 1 and simulated.shape[1:] == (self._known.sum(),):
             whole[:, self._known] = simulated
+        elif simulated.shape[2:] != self._shape[1:] and self._shape[1:] and not self._widths:
+            raise WrongShape(
+                f"the model returned shape {simulated.shape[1:]}, and the observed have "
+                f"{self._shape}. Return a row for each time and a column for each series."
+            )
         summaries = self._summarise(simulated)[1]
         if summaries.shape[1] != len(self.observed):
             raise WrongShape(
@@ -82,7 +88,7 @@ class Summariser:
         found: list[tuple[str, list[str], Floats]]
         for name in self._settings.summary:
             if name in self._functions:
-                found = [("", [], _by_rows(self._functions[name], x, known))]
+                found = [("", [], self._by_rows(name, x, known))]
             else:
                 found = self._built_in(name, x, known)
             for prefix, names, values in found:
@@ -111,8 +117,29 @@ class Summariser:
                 for j, mask in enumerate(masks)
             ]
 
+    def _by_rows(self, name: str, x: Floats, known: Any) -> Floats:
+        """The user's function sees no row in which every value is missing."""
+        rows, function, found = known.reshape(len(known), -1).any(axis=1), self._functions[name], []
+        for one in x:
+            try:
+                found.append(np.array(function(one[rows]), dtype=np.float64).ravel())
+            except Exception:
+                if name not in self._widths:  # these are the observations
+                    raise
+                found.append(np.full(self._widths[name], np.nan))  # `error_for` meets it again
+            if (size := len(found[-1])) != self._widths.setdefault(name, size):
+                raise WrongShape(
+                    f"abc.summary gave {size:,} values for a simulation, and {self._widths[name]:,} "
+                    "for the observed. Make them agree."
+                )
+        return np.array(found)
 
-def _by_rows(function: Function, x: Floats, known: Any) -> Floats:
-    """The user's function sees no row in which every value is missing."""
-    rows = known.reshape(len(known), -1).any(axis=1)
-    return np.array([np.ravel(function(one[rows])) for one in x], dtype=np.float64)
+    def error_for(self, data: Floats) -> str | None:
+        """What the user's functions raise on a simulation, if it could be kept."""
+        rows = self._known.reshape(len(data), -1).any(axis=1)
+        try:
+            for function in () if np.isnan(data).all() else self._functions.values():
+                function(np.where(self._known, data, np.nan)[rows])
+        except Exception as error:
+            return f"abc.summary failed:\n{user_traceback(error)}"
+        return None

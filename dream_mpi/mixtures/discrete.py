@@ -1,0 +1,86 @@
+"""Proposals for discrete parameters: the values of weighted points, and those near them."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import stdtr
+
+from dream_mpi.arrays import Floats, Ints
+from dream_mpi.problem.grid import Grid
+from dream_mpi.problem.joint import Permutation
+from dream_mpi.problem.prior import Prior
+
+NEAR = 0.5  # the share of draws that need not be a value seen before
+FREEDOM = 4
+
+
+class Seen:
+    def __init__(self, columns: Ints, points: Floats, weights: Floats) -> None:
+        self.columns = columns
+        self._values, which = np.unique(points[:, columns], axis=0, return_inverse=True)
+        self._shares = np.bincount(which.ravel(), weights) / weights.sum()
+
+    def log_mass(self, rows: Floats) -> Floats:
+        known = dict(zip(map(tuple, self._values.tolist()), self._shares.tolist(), strict=True))
+        seen = np.array([known.get(tuple(row), 0.0) for row in rows.tolist()])
+        found: Floats = np.log((1 - NEAR) * seen + NEAR * self._mass_near(rows))
+        return found
+
+    def draw(self, rng: np.random.Generator, count: int) -> Floats:
+        rows: Floats = self._values[rng.choice(len(self._values), count, p=self._shares)]
+        near = rng.random(count) < NEAR
+        rows[near] = self._draw_near(rng, rows[near])
+        return rows
+
+    def _mass_near(self, rows: Floats) -> Floats:
+        raise NotImplementedError
+
+    def _draw_near(self, rng: np.random.Generator, rows: Floats) -> Floats:
+        raise NotImplementedError
+
+
+class Steps(Seen):
+    """Near: a Student t, rounded to the grid."""
+
+    def __init__(self, column: int, points: Floats, weights: Floats, grid: Grid) -> None:
+        super().__init__(np.array([column]), points, weights)
+        self._grid, places = grid, self._places(points[:, column], grid)
+        self._mean = np.average(places, weights=weights)
+        self._sd = np.sqrt(np.average((places - self._mean) ** 2, weights=weights) + 0.1)
+
+    @staticmethod
+    def _places(values: Floats, grid: Grid) -> Floats:
+        places: Floats = np.round((values - grid.value(0)) / grid.step)
+        return places
+
+    def _mass_near(self, rows: Floats) -> Floats:
+        gaps = -np.abs(self._places(rows[:, 0], self._grid) - self._mean)  # for the tail's precision
+        mass: Floats = stdtr(FREEDOM, (gaps + 0.5) / self._sd) - stdtr(FREEDOM, (gaps - 0.5) / self._sd)
+        return mass
+
+    def _draw_near(self, rng: np.random.Generator, rows: Floats) -> Floats:
+        places = np.round(self._mean + self._sd * rng.standard_t(FREEDOM, rows.shape))
+        return np.asarray(self._grid.value(places))
+
+
+class Orders(Seen):
+    """Near: one swap away."""
+
+    def _mass_near(self, rows: Floats) -> Floats:
+        size = len(self.columns)
+        apart = (np.count_nonzero(self._values != row, axis=1) for row in rows)
+        return np.array([self._shares[counts == 2].sum() for counts in apart]) * 2 / (size * (size - 1))
+
+    def _draw_near(self, rng: np.random.Generator, rows: Floats) -> Floats:
+        (count, size), each = rows.shape, np.arange(len(rows))
+        one = rng.integers(size, size=count)
+        other = (one + rng.integers(1, size, size=count)) % size
+        rows[each, one], rows[each, other] = rows[each, other], rows[each, one]
+        return rows
+
+
+def discrete_proposals(points: Floats, weights: Floats, prior: Prior) -> list[Seen]:
+    grids = ((column, marginal.grid) for column, marginal in enumerate(prior.marginals))
+    found: list[Seen] = [Steps(column, points, weights, grid) for column, grid in grids if grid]
+    orders = (joint for joint in prior.joints if isinstance(joint, Permutation))
+    return found + [Orders(np.r_[joint.columns], points, weights) for joint in orders]

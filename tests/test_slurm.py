@@ -1,10 +1,14 @@
 """Real jobs on a real SLURM."""
 
+import os
 import re
+import sys
+from pathlib import Path
 
 import pytest
+from campaigns import FIFTY, assert_equals_the_runs_alone, statuses
 from local_slurm import cluster, wait_for
-from support import Process, assert_same_result, serial_python
+from support import ROOT, Process, assert_same_result, serial_python
 
 import dream_mpi
 from dream_mpi.storage.files import read_json
@@ -106,3 +110,29 @@ def test_srun_without_the_right_mpi_is_refused(project, slurm):
     done = Process(command, project.folder, env=slurm.env).wait()
     assert done.status == 2 and done.stderr.count("srun, started 3 ranks") == 1
     assert not project.out.exists()
+
+
+def test_a_campaign_runs_as_an_array_whose_tasks_requeue_alone(project, slurm):
+    project.write("model.py", MODEL.replace("CRAWL = ", 'CRAWL = TASK == "2" and ', 1))
+    project.edit("model.py", "os, time\n", 'os, time\nTASK = os.getenv("SLURM_ARRAY_TASK_ID")\n')
+    project.write("fifty.toml", FIFTY)
+    script = project.write("array.sh", (ROOT / "jobscripts/array.sh").read_text())
+    project.edit("array.sh", "launcher=(srun)", "launcher=(mpirun -n 2)")
+    path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
+    command = ["sbatch", "--parsable", "--array=1-3", "--ntasks=2", script, "fifty.toml"]
+    environment = slurm.env | {"RESTARTS": "1", "PATH": path}
+    number = Process(command, project.folder, env=environment).wait().stdout.strip()
+
+    def logs():
+        return "\n".join(log.read_text() for log in sorted(project.folder.glob("campaign-*.log")))
+
+    def tasks(key):
+        return [slurm.job(f"{number}_{task}").get(key) for task in (1, 2, 3)]
+
+    wait_for(lambda: tasks("JobState") == ["COMPLETED", "RUNNING", "COMPLETED"], logs)
+    assert statuses(project) == {"finished": 33, "running": 2, "waiting": 15}
+    slurm("scancel", "--batch", "--signal=USR1", f"{number}_2")
+    wait_for(lambda: tasks("JobState") == ["COMPLETED"] * 3, logs)
+    assert tasks("Restarts") == ["0", "1", "0"] and logs().count("task 1 of 3 takes 17") == 2
+    assert "Stopped by SIGUSR1" in logs()
+    assert_equals_the_runs_alone(project)

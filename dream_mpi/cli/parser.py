@@ -17,6 +17,7 @@ COMMANDS = {
     "status": "show the progress of a run, its slowest evaluation and where its time goes",
     "summary": "print the estimates of a run, finished or not",
     "diagnose": "print all convergence diagnostics, those of single chains included",
+    "campaign": "make or resume the many runs of a campaign file, and write their table",
     "submit": "write a SLURM job that requeues itself until the run is done, and submit it",
     "doctor": "report on MPI, the launcher, HDF5, threads and cores",
 }
@@ -81,16 +82,19 @@ def _build() -> _Parser:
             default=[],
             help="override a dotted key with a TOML value; a bare word is a string",
         )
-    sub["run"].add_argument(
-        "--fresh", action="store_true", help="start again, and move the old output aside"
-    )
-    for name in ("run", "submit"):
+    for name in ("run", "campaign"):
+        sub[name].add_argument(
+            "--fresh", action="store_true", help="start again, and move the old output aside"
+        )
+        sub[name].add_argument(
+            "--quiet", action="store_true", help="print warnings and errors only"
+        )
+    for name in ("run", "campaign", "submit"):
         sub[name].add_argument(
             "--accept-model-change",
             action="store_true",
             help="resume although the model's source was edited; you vouch that its values are not",
         )
-    sub["run"].add_argument("--quiet", action="store_true", help="print warnings and errors only")
     for name in ("status", "summary", "diagnose"):
         sub[name].add_argument("folder", metavar="OUT", help="the output folder")
         sub[name].add_argument("--json", action="store_true", help="print JSON")
@@ -98,8 +102,17 @@ def _build() -> _Parser:
         about = f"for Raftery and Lewis's run length; default {default}"
         sub["diagnose"].add_argument(f"--{flag}", type=float, default=default, help=about)
     sub["check"].add_argument("-n", "--ranks", type=int, help="recommend settings for this many")
+    _add_campaign_flags(sub["campaign"])
     _add_submit_flags(sub["submit"])
     return parser
+
+
+def _add_campaign_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("campaign_file", metavar="CAMPAIGN.toml")
+    add("--check", action="store_true", help="list the runs and check each, but make none")
+    add("--task", type=int, metavar="I", help="make only share I of the runs, counted from 0")
+    add("--tasks", type=int, metavar="N", help="the number of shares; default: the SLURM array's")
 
 
 def _add_submit_flags(parser: argparse.ArgumentParser) -> None:

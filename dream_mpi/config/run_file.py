@@ -36,7 +36,7 @@ def read_tables(
     if isinstance(source, Mapping):
         tables, folder = dict(source), Path.cwd()
     else:
-        tables, folder = _read_toml(Path(source)), Path(source).absolute().parent
+        tables, folder = read_toml(Path(source)), Path(source).absolute().parent
     tables = dict(_tidy({"output": "out", **tables}, (), folder))
     for key, value in overrides:
         table = tables
@@ -84,14 +84,14 @@ def split_key(dotted: str) -> tuple[str, ...]:
     return tuple(parts)
 
 
-def _read_toml(path: Path) -> dict[str, Any]:
+def read_toml(path: Path, kind: str = "run file") -> dict[str, Any]:
     try:
         if path.stat().st_size > MAX_BYTES:
-            raise InputError(f"{path} is over the limit of 64 MiB for a run file. Check the path.")
+            raise InputError(f"{path} is over the limit of 64 MiB for a {kind}. Check the path.")
         return tomllib.loads(read_text(path))
     except OSError as error:
         raise InputError(
-            f"{path}: cannot read the run file ({error.strerror}). Check the path."
+            f"{path}: cannot read the {kind} ({error.strerror}). Check the path."
         ) from None
     except ValueError as error:
         raise InputError(

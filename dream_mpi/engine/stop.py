@@ -41,6 +41,13 @@ class Stop:
     def request(self, reason: str) -> None:
         self.reason = self.reason or reason
 
+    def interrupt(self, reason: str) -> None:
+        """For a signal handler: asks for a stop, and breaks out of `unless_stopped`."""
+        self.request(reason)
+        if self._interruptible:
+            self._interruptible = False
+            raise Interrupted
+
     def unless_stopped(self, function: Callable[..., T], *arguments: Any) -> T | None:
         """The function's result, or None if a stop was asked for before it returned.
 
@@ -136,10 +143,7 @@ class Stop:
             signal.pthread_kill(main, signal.SIGUSR1)
 
     def _on_signal(self, number: int, frame: object) -> None:
-        self.request(_name(number))
-        if self._interruptible:
-            self._interruptible = False
-            raise Interrupted
+        self.interrupt(_name(number))
 
 
 def _name(number: int) -> str:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 import sys
 import traceback
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from typing import TYPE_CHECKING
 
@@ -28,6 +30,8 @@ if TYPE_CHECKING:
 
     from dream_mpi.job.result import Result
 
+Conclude = Callable[[int | BaseException], None]
+
 
 def join_job(request: Request) -> Intracomm | None:
     """Initialises MPI, after starting the helper that an isolated model will need."""
@@ -40,9 +44,13 @@ def join_job(request: Request) -> Intracomm | None:
 
 
 def execute(
-    request: Request, stop: Stop, comm: Intracomm | None = None
+    request: Request, stop: Stop, comm: Intracomm | None = None, conclude: Conclude | None = None
 ) -> tuple[int, Result | None]:
-    """The exit status, and the result. A command's workers do not get the result."""
+    """The exit status, and the result. A command's workers do not get the result.
+
+    A run that shares the job with others must never abort it. Its lead tells `conclude` the status
+    or the error, and then waits for its workers however long they take.
+    """
     if comm is None:
         comm = join_job(request)
     with ExitStack() as stack:
@@ -56,7 +64,7 @@ def execute(
             return _lead(request, None, stop)
         link = Link(comm)
         if link.rank == 0:
-            return _lead_crew(request, Crew(link), stop)
+            return _lead_crew(request, Crew(link), stop, conclude)
         ending: tuple[int, Result | None] | DreamError = Worker(link, stop, request.live).serve()
         if isinstance(ending, DreamError):
             raise ending
@@ -71,15 +79,23 @@ def _lead(request: Request, crew: Crew | None, stop: Stop) -> tuple[int, Result]
     return FINISHED if result.status == "finished" else STOPPED, result
 
 
-def _lead_crew(request: Request, crew: Crew, stop: Stop) -> tuple[int, Result]:
+def _lead_crew(
+    request: Request, crew: Crew, stop: Stop, conclude: Conclude | None
+) -> tuple[int, Result]:
+    if conclude is not None:
+        crew.grace = math.inf
     try:
         status, result = _lead(request, crew, stop)
     except BaseException as error:
+        if conclude is not None:
+            conclude(error)
         known = error if isinstance(error, DreamError) else None
         if crew.dismiss(known or DreamError(f"Rank 0 failed with {error!r}.")):
             raise
         print(f"Error: {known}" if known else traceback.format_exc(), file=sys.stderr)
         crew.link.abort(known.status if known else FAILED)
+    if conclude is not None:
+        conclude(status)
     if not crew.dismiss((status, None if request.own_process else result)):
         print("Some ranks are still inside the model; ending them through MPI.", file=sys.stderr)
         crew.link.abort(status)

@@ -1,0 +1,43 @@
+"""`campaign CAMPAIGN.toml`: makes or resumes many runs, and writes their table."""
+
+from __future__ import annotations
+
+import os
+import time
+from argparse import Namespace
+
+from dream_mpi.engine.launcher import is_first_rank
+from dream_mpi.engine.stop import Stop
+from dream_mpi.errors import FINISHED
+
+
+def main(arguments: Namespace) -> int:
+    if arguments.check:
+        return _check(arguments) if is_first_rank() else FINISHED
+    # The imports take seconds on a shared file system, and a signal may come meanwhile.
+    stop, started = Stop(), time.monotonic()
+    stop.listen()
+    from dream_mpi.job.campaign.execute import execute_campaign
+    from dream_mpi.job.campaign.lead import CampaignRequest
+    from dream_mpi.job.campaign.shares import find_share
+
+    # A requeued job runs the same command again, and must not throw away its own progress.
+    requeued = os.environ.get("SLURM_RESTART_COUNT", "0") != "0"
+    request = CampaignRequest(
+        arguments.campaign_file,
+        find_share(arguments.task, arguments.tasks),
+        fresh=arguments.fresh and not requeued,
+        accept_model_change=arguments.accept_model_change,
+        quiet=arguments.quiet,
+        started=started,
+    )
+    return execute_campaign(request, stop)
+
+
+def _check(arguments: Namespace) -> int:
+    from dream_mpi.job.campaign.check import check_campaign
+
+    path, accept = arguments.campaign_file, arguments.accept_model_change
+    for line in check_campaign(path, arguments.fresh, accept):
+        print(line, flush=True)
+    return FINISHED

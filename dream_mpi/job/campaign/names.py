@@ -1,0 +1,41 @@
+"""A run's name, which is also its folder. It depends on no other run, so a grid can grow."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import re
+from collections.abc import Mapping
+from typing import Any
+
+LONGEST_WORD, LONGEST_NAME = 40, 150  # file systems allow 255 bytes
+_SAFE = "A-Za-z0-9_.+-"
+
+
+def run_name(label: str | None, point: Mapping[str, Any]) -> str:
+    """From the name of a [[run]] and a point of the grid, as in `wet,data.file=a.csv,seed=1`."""
+    parts = [f"{_word(key)}={_word(point[key])}" for key in sorted(point)]
+    name = ",".join(parts if label is None else [_word(label), *parts]) or "run"
+    if len(name) > LONGEST_NAME or name[0] in ".-":  # hidden, or taken for a flag
+        return f"{name.lstrip('.-')[: LONGEST_NAME - 9] or 'run'}-{_digest(name)}"
+    return name
+
+
+def as_text(value: Any) -> str:
+    if isinstance(value, str):
+        return value
+    return json.dumps(value, sort_keys=True, ensure_ascii=False, default=str)
+
+
+def _word(value: Any) -> str:
+    """The value itself if that is safe, or else what can be kept of it, with a digest."""
+    text = as_text(value)
+    if re.fullmatch(f"[{_SAFE}]{{1,{LONGEST_WORD}}}", text):
+        return text
+    # Paths differ at their ends.
+    kept = re.sub(f"[^{_SAFE}]+", "_", text).strip("_")[9 - LONGEST_WORD :].lstrip("_.-")
+    return f"{kept}-{_digest(text)}".lstrip("-")
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:8]

@@ -1,0 +1,44 @@
+#!/usr/bin/env bash
+# A campaign as a job array: sbatch --array=0-9 array.sh CAMPAIGN.toml
+# Each task takes a share of the runs, and requeues itself until they are done.
+#SBATCH --job-name=campaign
+#SBATCH --array=0-9
+#SBATCH --ntasks=1
+#SBATCH --time=12:00:00
+#SBATCH --signal=B:USR1@120
+#SBATCH --requeue
+#SBATCH --output=%x-%A_%a.log
+#SBATCH --open-mode=append
+
+launcher=(srun)  # for several ranks: --mpi=pmi2 for MPICH, --mpi=pmix for Open MPI; or mpirun
+command=(python -m dream_mpi campaign "${@:-campaign.toml}")
+max_restarts=20
+
+# SLURM's warning comes to this shell, and both srun and mpirun pass it on to the ranks.
+# TERM reaches the ranks by itself; the shell only has to outlive it.
+"${launcher[@]}" "${command[@]}" &
+run=$!
+trap 'interrupted=1; kill -USR1 "$run" 2>/dev/null' USR1
+trap 'interrupted=1' TERM
+interrupted=1
+while [ -n "$interrupted" ]; do  # a trap ends `wait` early
+    interrupted=
+    wait "$run"
+    status=$?
+done
+
+give_up() { echo "Not requeueing: $1." >&2; exit "$status"; }
+case $status in  # any other status is a clean stop or a kill
+    0) exit 0 ;;
+    1) give_up "see the errors above" ;;
+    2 | 126 | 127) give_up "the input or this script needs mending" ;;
+esac
+[ "${SLURM_RESTART_COUNT:-0}" -lt "$max_restarts" ] || give_up "restarted $max_restarts times"
+
+# A plain id could mean the whole array. And scancel, too, leads to a clean stop.
+job=${SLURM_ARRAY_JOB_ID:+${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID}
+job=${job:-$SLURM_JOB_ID}
+scontrol show job "$job" | grep -Eq 'JobState=RUNNING|Reason=TimeLimit' || give_up "cancelled"
+echo "Requeueing after status $status."
+scontrol requeue "$job"
+exit "$status"

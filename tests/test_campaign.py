@@ -226,3 +226,29 @@ def test_the_example_prefers_the_line_that_made_its_data(project):
     whole = [row for row in table(project).values() if row["data.rows"] == "[1, 20]"]
     line, again, parabola, _ = (float(row["log_z"]) for row in whole)
     assert abs(line - again) < 0.5 and line > parabola + 1
+
+
+@pytest.mark.slow
+@pytest.mark.mpi
+@pytest.mark.parametrize("ranks", [2, 7])
+def test_a_program_beside_the_campaign_file_serves_alone_and_in_teams(project, ranks):
+    program = project.write("study/square.sh", 'awk "BEGIN { print -($1) * ($1) }" > value.txt\n')
+    project.write(
+        "study/campaign.toml",
+        """
+        base = "../run.toml"
+        set.sampler.generations = 20
+        grid.seed = [1, 2]
+        output = "../out"
+        [[grid.model]]
+        command = ["sh", "square.sh", "{a}", "{v[0]}", "{v[1]}"]
+        output.file = "value.txt"
+        """,
+    )
+    project.command("campaign", "study/campaign.toml", ranks=ranks)
+    command = ["sh", str(program), "{a}", "{v[0]}", "{v[1]}"]
+    model = {"command": command, "output": {"file": "value.txt"}}
+    for seed, name in enumerate(table(project), start=1):
+        assert_equals_alone(
+            project, name, {"sampler.generations": 20, "seed": seed, "model": model}
+        )

@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import re
+import unicodedata
 
 import pytest
 from hypothesis import given
@@ -109,7 +110,11 @@ VALUES = st.recursive(
 )
 
 
-@given(st.none() | st.text(), st.lists(VALUES, min_size=2, max_size=9, unique_by=as_text))
+def spelling(value):
+    return unicodedata.normalize("NFC", as_text(value))
+
+
+@given(st.none() | st.text(), st.lists(VALUES, min_size=2, max_size=9, unique_by=spelling))
 def test_names_are_safe_and_differ_for_different_values(label, values):
     names = [run_name(label, dict.fromkeys("abcde"[: len(values)], value)) for value in values]
     assert len(set(names)) == len(values)
@@ -124,6 +129,15 @@ def test_names_keep_when_the_grid_grows_or_is_reordered(project):
     assert all(folders[run.folder] == run.tables for run in small.runs)
     # A change of the scheme would orphan users' folders.
     assert small.runs[0].name == "data.file=in_a_b.csv-efa24e2b,seed=1"
+
+
+def test_a_name_is_shown_as_written_and_keeps_its_folder_however_accents_are_saved(project):
+    one, other = (
+        read(project, f'{BASE}[[run]]\nname = "{name}"').runs[0]
+        for name in ("R\u00edo/2", "Ri\u0301o/2")
+    )
+    assert one.name == other.name and one.name.startswith("Rio_2-")
+    assert one.varied == {"run": "R\u00edo/2"}
 
 
 KEYS = st.sampled_from(["base", "output", "ranks", "set", "grid", "run", "name", "seed", "model"])

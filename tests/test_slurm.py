@@ -113,8 +113,8 @@ def test_srun_without_the_right_mpi_is_refused(project, slurm):
 
 
 def test_a_campaign_runs_as_an_array_whose_tasks_requeue_alone(project, slurm):
-    project.write("model.py", MODEL.replace("CRAWL = ", 'CRAWL = TASK == "2" and ', 1))
-    project.edit("model.py", "os, time\n", 'os, time\nTASK = os.getenv("SLURM_ARRAY_TASK_ID")\n')
+    only_one = 'CRAWL = os.getenv("SLURM_ARRAY_TASK_ID") == "2" and '
+    project.write("model.py", MODEL.replace("CRAWL = ", only_one))
     project.write("fifty.toml", FIFTY)
     script = project.write("array.sh", (ROOT / "jobscripts/array.sh").read_text())
     project.edit("array.sh", "launcher=(srun)", "launcher=(mpirun -n 2)")
@@ -136,3 +136,20 @@ def test_a_campaign_runs_as_an_array_whose_tasks_requeue_alone(project, slurm):
     assert tasks("Restarts") == ["0", "1", "0"] and logs().count("task 1 of 3 takes 17") == 2
     assert "Stopped by SIGUSR1" in logs()
     assert_equals_the_runs_alone(project)
+
+
+def test_the_array_script_requeues_a_killed_task_but_not_a_failed_run(project, slurm):
+    project.write("model.py", MODEL)
+    project.write("campaign.toml", 'base = "run.toml"\ngrid.sampler.chains = [6, 0, 8]')
+    path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
+    command = ["sbatch", "--parsable", "--array=0-1", ROOT / "jobscripts/array.sh"]
+    environment = slurm.env | {"RESTARTS": "1", "PATH": path}
+    number = Process(command, project.folder, env=environment).wait().stdout.strip()
+
+    def tasks(key):
+        return [slurm.job(f"{number}_{task}").get(key) for task in (0, 1)]
+
+    wait_for((project.out / "runs/sampler.chains=6/run.log").exists, lambda: tasks("JobState"))
+    slurm("scancel", "--signal=KILL", f"{number}_0.0")
+    wait_for(lambda: tasks("JobState") == ["COMPLETED", "FAILED"], lambda: tasks("JobState"))
+    assert tasks("Restarts") == ["1", "0"] and statuses(project) == {"finished": 2, "failed": 1}

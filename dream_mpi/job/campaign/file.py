@@ -89,7 +89,8 @@ def _spell_out(content: dict[str, Any], path: Path) -> Campaign:
                 f"two runs would share the folder {name}. Remove the repeated value or name; "
                 "upper and lower case count as the same.",
             )
-        runs[name.lower()] = _run(name, output / "runs" / name, _dotted(own), common | own)
+        varied = ({"run": entry.label} if entry.label else {}) | _dotted(own)
+        runs[name.lower()] = _run(name, output / "runs" / name, varied, common | own)
     return Campaign(path, output, ranks, list(runs.values()))
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 import re
+import unicodedata
 from collections.abc import Mapping
 from typing import Any
 
@@ -29,11 +30,12 @@ def as_text(value: Any) -> str:
 
 def _word(value: Any) -> str:
     """The value itself if that is safe, or else what can be kept of it, with a digest."""
-    text = as_text(value)
+    text = unicodedata.normalize("NFC", as_text(value))  # editors differ in how they save accents
     if re.fullmatch(f"[{_SAFE}]{{1,{LONGEST_WORD}}}", text):
         return text
-    # Paths differ at their ends.
-    kept = re.sub(f"[^{_SAFE}]+", "_", text).strip("_")[9 - LONGEST_WORD :].lstrip("_.-")
+    plain = "".join(c for c in unicodedata.normalize("NFD", text) if not unicodedata.combining(c))
+    kept, room = re.sub(f"[^{_SAFE}]+", "_", plain).strip("_"), LONGEST_WORD - 9
+    kept = (kept[-room:] if isinstance(value, str) else kept[:room]).strip("_.-")  # a path's end
     return f"{kept}-{_digest(text)}".lstrip("-")
 
 

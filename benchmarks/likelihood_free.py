@@ -43,6 +43,11 @@ def trivial(x: Floats, rng: np.random.Generator) -> Floats:
     return x + rng.standard_normal(x.shape)
 
 
+def narrow(x: Floats, rng: np.random.Generator) -> Floats:
+    """The 20-D example's means of 50, drawn directly."""
+    return rng.normal(x, 0.01 / 50**0.5)
+
+
 def _ours(function: Any, seed: int, **settings: Any) -> dict[str, Any]:
     abc = {"observed": [0.0], "epsilon": 0.025}
     return dream_mpi.sample(
@@ -152,7 +157,7 @@ def abc_tables() -> Iterator[Figure]:
         "dream-abc": ({"sampler__method": "dream-abc", **chains}, ""),
     }
     for name, (settings, paper) in rows.items():
-        runs = [example("abc_toy/run.toml", seed, **settings).summary for seed in range(10)]
+        runs = [example("abc_toy/run.toml", seed, **settings).summary for seed in range(5)]
         found = [run["parameters"]["theta"] for run in runs]
         means = {key: mean(run[key] for run in runs) for key in ("acceptance", "evaluations")}
         ess, sd = mean(f["ess_bulk"] for f in found), mean(f["sd"] ** 2 for f in found) ** 0.5
@@ -161,13 +166,14 @@ def abc_tables() -> Iterator[Figure]:
             f"{means['acceptance']:.3%}; {means['evaluations']:,.0f}; {ess:.0f}; {sd:.3f}",
             paper,
         )
+    quick = {"python": narrow, "vectorized": True}
     pmc = {"method": "abc-pmc", "budget": 5_000_000}
     rows = {
         "PMC, the paper's schedule": (
-            {"sampler": pmc, "abc__schedule": WIDE_SCHEDULE, "abc__epsilon": 0.6},
+            {"model": quick, "sampler": pmc, "abc__schedule": WIDE_SCHEDULE, "abc__epsilon": 0.6},
             "0.6; 0.019%; 5,143,989",
         ),
-        "PMC, adaptive": ({"sampler": pmc}, ""),
+        "PMC, adaptive": ({"model": quick, "sampler": pmc}, ""),
         "dream": ({"sampler__method": "dream"}, "0.025; 19.717%; 200,000"),
         "dream-abc": ({}, ""),
     }
@@ -195,8 +201,10 @@ def abc_data() -> Iterator[Figure]:
         "dates": ["1960-01-01", "1966-12-31"],
         "inputs": {name: name for name in ("rain", "evaporation")},
     }
-    for name, file in (("SAC-SMA", "run.toml"), ("hmodel", "hmodel.toml")):
-        run = example(f"streamflow_signatures/{file}", data=data).summary
+    for name, file, length in (("SAC-SMA", "run.toml", 2000), ("hmodel", "hmodel.toml", 500)):
+        run = example(
+            f"streamflow_signatures/{file}", data=data, sampler__generations=length
+        ).summary
         yield Figure(
             f"French Broad, {name}",
             f"{run['evaluations']:,} simulations. {run['verdict'][:150]}",

@@ -217,11 +217,20 @@ def own_normal(x):
     return -20 - 0.5 * ((x[0] - 4000) / 3000) ** 2
 
 
-@pytest.mark.parametrize("prior", [{}, {"python": own_normal, "draw": lambda rng: [round(rng.normal(4000, 3000))]}])
+@pytest.mark.parametrize(
+    "prior", [{}, {"python": own_normal, "draw": lambda rng: [round(rng.normal(4000, 3000))]}]
+)
 def test_pmc_finds_new_values_on_a_fine_grid(prior):
-    parameters, abc = {"a": {"min": -20_000, "max": 100_000, "step": 1}}, {"observed": 5000, "epsilon": 10}
+    parameters, abc = (
+        {"a": {"min": -20_000, "max": 100_000, "step": 1}},
+        {"observed": 5000, "epsilon": 10},
+    )
     result = sample(lambda x, rng: rng.normal(x, 30), parameters, 1, "abc-pmc", abc, prior=prior)
-    draws, effective, sd = result.posterior["a"], result.summary["abc"]["ess"], math.sqrt(900 + 100 / 3)
+    draws, effective, sd = (
+        result.posterior["a"],
+        result.summary["abc"]["ess"],
+        math.sqrt(900 + 100 / 3),
+    )
     assert effective > 300 and abs(draws.mean() - 5000) < LIMIT * sd / math.sqrt(effective)
     assert abs(draws.std() / sd - 1) < LIMIT / math.sqrt(2 * effective)
 
@@ -238,7 +247,9 @@ def test_pmc_on_permutations():
 
 def test_the_closest_share_keeps_all_that_tie():
     abc = {"observed": 3, "share": 0.01}
-    result = sample(lambda x, rng: rng.poisson(x), {"a": (0, 10)}, 1, "abc-rejection", abc, budget=50_000)
+    result = sample(
+        lambda x, rng: rng.poisson(x), {"a": (0, 10)}, 1, "abc-rejection", abc, budget=50_000
+    )
     found, exact = result.summary["evidence"], math.log(stats.gamma.cdf(10, 4) / 10)
     assert abs(found["log_z"] - exact) < LIMIT * found["standard_error"] < 0.1
 

@@ -250,7 +250,7 @@ def test_a_table_is_refused_once_its_summary_function_has_changed(abc):
     own = REJECTION | {"abc.summary": "model.py:first", "abc.keep_table": True}
     run(own, "table")
     abc.edit("model.py", "return y[0]", "return 2 * y[0]")
-    with pytest.raises(InputError, match="before abc.summary was edited"):
+    with pytest.raises(InputError, match="summary was edited"):
         run(own | {"abc.table": "table"})
 
 

@@ -34,7 +34,7 @@ def identify(
 ) -> dict[str, Any]:
     """All that affects the draws, by name. Data count by their values, not by their file."""
     observed, inputs = problem.observations.values, problem.observations.inputs
-    tables = {
+    tables: dict[str, Any] = {
         "seed": settings.seed,
         "model": {
             "python": _name(settings.model.python) or "",

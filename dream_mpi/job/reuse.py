@@ -60,11 +60,15 @@ class Reuse:
             raise SettingError(
                 KEY, f"was made for another problem:\n{listing}Undo that, or make a new table."
             )
-        if not np.allclose(comparison.summariser(table.data[None])[0, : table.count], table.observed):
+        if not np.allclose(
+            comparison.summariser(table.data[None])[0, : table.count], table.observed
+        ):
             raise SettingError(KEY, "was made before abc.summary was edited. Make a new table.")
         self.is_edited = any(line.startswith(SOURCE) for line in changed)
         self.table, self._shape, kernel = table, comparison.shape, str(comparison.settings.kernel)
-        self._reaches = Proposals(lambda rng, count: np.empty((count, 0)), table.points(0, 1).size, kernel, seed, 0)
+        self._reaches = Proposals(
+            lambda rng, count: np.empty((count, 0)), table.points(0, 1).size, kernel, seed, 0
+        )
         self.model = Model(None, KEY, wants_many=True, remote=self)
 
     def rows(self, first: int, count: int) -> Floats:

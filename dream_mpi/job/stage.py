@@ -47,7 +47,7 @@ class Stages:
         while self._executor.is_busy and not self._stop.reason:  # with guesses of look-ahead
             self._executor.collect(time.perf_counter() + SLICE_SECONDS)
         tally = Tally(
-            plan.problem.layout, plan.model.key, False, self._log.note, None, tickets.start
+            plan.problem.layout, plan.model.key, False, self._log.note, None, tickets.start, True
         )
         engine, done = Engine(batch, self._executor, tally), False
         began = saved = time.perf_counter()

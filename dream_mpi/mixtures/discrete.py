@@ -44,18 +44,15 @@ class Steps(Seen):
 
     def __init__(self, column: int, points: Floats, weights: Floats, grid: Grid) -> None:
         super().__init__(np.array([column]), points, weights)
-        self._grid, places = grid, self._places(points[:, column], grid)
+        self._grid, places = grid, grid.number(points[:, column])
         self._mean = np.average(places, weights=weights)
         self._sd = np.sqrt(np.average((places - self._mean) ** 2, weights=weights) + 0.1)
 
-    @staticmethod
-    def _places(values: Floats, grid: Grid) -> Floats:
-        places: Floats = np.round((values - grid.value(0)) / grid.step)
-        return places
-
     def _mass_near(self, rows: Floats) -> Floats:
-        gaps = -np.abs(self._places(rows[:, 0], self._grid) - self._mean)  # for the tail's precision
-        mass: Floats = stdtr(FREEDOM, (gaps + 0.5) / self._sd) - stdtr(FREEDOM, (gaps - 0.5) / self._sd)
+        gaps = -np.abs(self._grid.number(rows[:, 0]) - self._mean)  # for the tail's precision
+        mass: Floats = stdtr(FREEDOM, (gaps + 0.5) / self._sd) - stdtr(
+            FREEDOM, (gaps - 0.5) / self._sd
+        )
         return mass
 
     def _draw_near(self, rng: np.random.Generator, rows: Floats) -> Floats:
@@ -67,9 +64,11 @@ class Orders(Seen):
     """Near: one swap away."""
 
     def _mass_near(self, rows: Floats) -> Floats:
-        size = len(self.columns)
+        size, first = len(self.columns), self._values[0]
+        idle = (np.count_nonzero(first == first[:, None]) - size) / 2  # swaps of equal entries
         apart = (np.count_nonzero(self._values != row, axis=1) for row in rows)
-        return np.array([self._shares[counts == 2].sum() for counts in apart]) * 2 / (size * (size - 1))
+        ways = [self._shares @ ((counts == 2) + idle * (counts == 0)) for counts in apart]
+        return np.array(ways) * (2 / (size * (size - 1)))
 
     def _draw_near(self, rng: np.random.Generator, rows: Floats) -> Floats:
         (count, size), each = rows.shape, np.arange(len(rows))

@@ -15,9 +15,8 @@ from scipy.special import logsumexp
 from dream_mpi.arrays import Floats, Ints
 from dream_mpi.mixtures.discrete import discrete_proposals
 from dream_mpi.mixtures.student import Students
-from dream_mpi.problem.joint import Permutation, Simplex
+from dream_mpi.problem.joint import Simplex
 from dream_mpi.problem.prior import Prior
-from dream_mpi.problem.space import STEPPED
 
 LOCAL, CLOSE, WIDE, PRIOR = range(4)
 FLOORS = np.array([0.0, 0.0, 0.2, 0.03])

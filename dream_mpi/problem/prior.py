@@ -121,7 +121,10 @@ class Prior:
             yield "prior.draw", "is missing, and {} draws from the prior. Give a function for that."
         for marginal, joined in zip(self.marginals, self.joined, strict=True):
             if self.has_own_density and joined and marginal.family is not None:
-                yield marginal.key, "has a prior that prior.draw, and so {}, knows nothing of. Move it into prior.python."
+                yield (
+                    marginal.key,
+                    "has a prior that {} cannot draw from. Move it into prior.python.",
+                )
             if marginal.family is None and not joined:
                 yield (
                     marginal.key,

@@ -160,7 +160,9 @@ class Comparison(Likelihood):
             observed = np.sort(self._as_sample(observed), axis=0).ravel()
         found: Floats = (simulated - observed) / self.scaling.scales
         if (whiten := self.scaling.whiten) is not None:
-            found = np.array([(whiten * row).sum(axis=1) if np.isfinite(row).all() else row for row in found])
+            found = np.array(
+                [(whiten * row).sum(axis=1) if np.isfinite(row).all() else row for row in found]
+            )
         return found
 
     def distances(self, outputs: Floats) -> Floats:

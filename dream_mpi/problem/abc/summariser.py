@@ -12,7 +12,7 @@ from dream_mpi.errors import InputError, SettingError, suggest
 from dream_mpi.problem.abc.summaries import SUMMARIES, Context
 from dream_mpi.problem.likelihoods.base import WrongShape
 from dream_mpi.problem.observations import Observations
-from dream_mpi.user_code import Function, UserCode, user_traceback
+from dream_mpi.user_code import UserCode, user_traceback
 
 KEY = "abc.summary"
 
@@ -129,8 +129,8 @@ class Summariser:
                 found.append(np.full(self._widths[name], np.nan))  # `error_for` meets it again
             if (size := len(found[-1])) != self._widths.setdefault(name, size):
                 raise WrongShape(
-                    f"abc.summary gave {size:,} values for a simulation, and {self._widths[name]:,} "
-                    "for the observed. Make them agree."
+                    f"abc.summary gave {size:,} values for a simulation, and "
+                    f"{self._widths[name]:,} for the observed. Make them agree."
                 )
         return np.array(found)
 

@@ -17,6 +17,7 @@ def main(names: list[str]) -> int:
         likelihood_free,
         long_jobs,
         models,
+        piecewise,
         scaling,
     )
 
@@ -33,6 +34,7 @@ def main(names: list[str]) -> int:
             likelihood_free.abc_tables,
             likelihood_free.abc_data,
         ),
+        *(piecewise.piecewise_accuracy, piecewise.piecewise_speed, piecewise.piecewise_predators),
     )
     known = {benchmark.__name__: benchmark for benchmark in benchmarks}
     if unknown := set(names) - set(known):

@@ -26,6 +26,8 @@ class Purpose(IntEnum):
     PROPOSAL = 11
     PILOT = 12
     KERNEL = 13
+    FACTOR = 14
+    PRODUCT = 15
 
 
 def generator(

@@ -42,7 +42,7 @@ def test_the_examples_in_the_manual_run(project, capsys):
 
 
 def test_imports_point_one_way():
-    order = ["native", *re.findall(r"^\| `(\w+)`", page("docs/architecture.md"), re.M)[:11]]
+    order = ["native", *re.findall(r"^\| `(\w+)`", page("docs/architecture.md"), re.M)[:12]]
     for rank, package in enumerate(order):
         for path in (ROOT / "dream_mpi" / package).rglob("*.py"):
             for node in ast.walk(ast.parse(path.read_text())):

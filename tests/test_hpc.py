@@ -6,8 +6,9 @@ import sys
 from pathlib import Path
 
 import h5py
+import numpy as np
 import pytest
-from support import MPIRUN, Process, assert_same_result, serial_python
+from support import EXAMPLES, MPIRUN, Process, assert_same_result, serial_python
 
 import dream_mpi
 
@@ -62,7 +63,10 @@ def segments(project):
     for path in sorted((project.out / "checkpoint").glob("segment-*.h5")):
         with h5py.File(path, locking=False) as file:
             found.append(
-                (file.attrs["driver"].decode(), set(file["simulation_ranks"][()].tolist()))
+                (
+                    file.attrs["driver"].decode(),
+                    set(np.array(file.get("simulation_ranks", ())).tolist()),
+                )
             )
     return found
 
@@ -160,4 +164,12 @@ def test_workers_write_the_reference_table(project):
     ((driver, ranks),) = segments(project)
     assert driver == "mpio" and ranks == {1, 2, 3}
     project.run(*settings, "output=alone", python=serial_python())
+    assert_same_result(project.out, project.folder / "alone")
+
+
+def test_workers_write_the_samples_of_factors(project):
+    run_file, few = EXAMPLES / "piecewise/binomial.toml", "sampler.samples=500"
+    project.command(run_file, "--set", "output=out", few, ranks=4)
+    assert {driver for driver, _ in segments(project)} == {"mpio"}
+    project.command(run_file, "--set", "output=alone", few, python=serial_python())
     assert_same_result(project.out, project.folder / "alone")

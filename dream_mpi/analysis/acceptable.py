@@ -7,7 +7,6 @@ from typing import Any
 
 from dream_mpi.analysis.particles import Particles
 from dream_mpi.arrays import Floats
-from dream_mpi.config.methods import METHODS
 from dream_mpi.problem.abc.comparison import distance_outside
 from dream_mpi.samplers.base import LOG_LIKELIHOOD
 from dream_mpi.samplers.chains import RANKING_POWER
@@ -16,7 +15,7 @@ from dream_mpi.text import plural
 
 
 def posterior_part(history: History, record: Mapping[str, Any]) -> History:
-    if METHODS[record["settings"]["sampler"]["method"]].family == "numbered":
+    if record["settings"]["sampler"]["method"] in ("abc-rejection", "abc-pmc"):
         return Particles(history, record)
     floor = record.get("floor")
     if floor is not None and record.get("temperature", RANKING_POWER) < RANKING_POWER:

@@ -7,10 +7,10 @@ parameters are moved on a log or logit scale, and so stay within their bounds.
 from __future__ import annotations
 
 import numpy as np
-from scipy.special import expit, logit
 from threadpoolctl import threadpool_limits
 
 from dream_mpi.arrays import Floats
+from dream_mpi.mixtures.unbounded import Unbounded
 from dream_mpi.problem.prior import Prior
 from dream_mpi.problem.space import CONTINUOUS
 
@@ -33,28 +33,13 @@ def adjusted(
         offsets[:, spreads > 0] / spreads[spreads > 0],
         prior.space.columns(CONTINUOUS),
     )
-    low, high = prior.bounds[columns].T
+    unbounded = Unbounded(prior.bounds[columns])
     root, moved = np.sqrt(weights)[:, None], points.copy()
     with np.errstate(all="ignore"), threadpool_limits(1):
-        y = _unbounded(points[:, columns], low, high)
+        y = unbounded(points[:, columns])
         design = np.column_stack((np.ones(len(y)), offsets))
         slopes = np.linalg.lstsq(root * design, root * y, rcond=1e-10)[0][1:]
-        moved[:, columns] = _bounded(y - offsets @ slopes, low, high)
+        moved[:, columns] = unbounded.back(y - offsets @ slopes)
     refused = ~(prior.log_density(moved) > -np.inf)
     moved[refused] = points[refused]
     return moved, int(refused.sum())
-
-
-def _unbounded(x: Floats, low: Floats, high: Floats) -> Floats:
-    below, above, tiny = np.isfinite(low), np.isfinite(high), 1e-15
-    both = logit(np.clip((x - low) / (high - low), tiny, 1 - tiny))
-    one = np.log(np.maximum(np.where(below, x - low, high - x), 1e-300))
-    result: Floats = np.select((below & above, below | above), (both, one), x)
-    return result
-
-
-def _bounded(y: Floats, low: Floats, high: Floats) -> Floats:
-    below, above = np.isfinite(low), np.isfinite(high)
-    choices = low + (high - low) * expit(y), low + np.exp(y), high - np.exp(y)
-    result: Floats = np.select((below & above, below, above), choices, y)
-    return result

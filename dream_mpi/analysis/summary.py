@@ -67,6 +67,8 @@ def summarise(
     layout = Layout.from_record(record["layout"])
     sampler, done = record["settings"]["sampler"], record["generation"]
     chains, draws = stored_chains(sampler), history.length("draws")
+    if draws and sampler["method"] == "pw-abc":  # whose product may have been sampled by chains
+        chains = next(history.blocks("draws")).shape[1]
     criteria = sampler.get("until") or UntilSettings().model_dump()
 
     estimates = {label: dict.fromkeys(FIELDS, math.nan) for label in layout.labels}
@@ -106,12 +108,12 @@ def summarise(
             converged, verdict = history.judge(criteria["ess"])
     elif not draws and record.get("floor") is not None:
         verdict = explain_none(history, record) or verdict
-    elif draws and not has_chains(sampler):
+    elif draws and sampler["method"] == "smc":
         stages = dict(zip(STAGE, history.read("stages").T, strict=True))
         error = math.sqrt(stages["variance"][-1])
         evidence = {"log_z": float(stages["log_z"][-1]), "standard_error": error}
         converged, verdict = judge_particles(judged, criteria, sampler, stages["correlation"])
-    elif draws and quick is None:
+    elif draws and quick is None and has_chains(sampler):
         acceptance = float(history.read("accepted")[sampler["warmup"] :].mean()) / chains
         log_posterior = history.read("draws", slice(LOG_PRIOR, LOG_LIKELIHOOD + 1)).sum(axis=2)
         is_sluggish = acceptance < 0.02 and not abc  # where it is low by nature

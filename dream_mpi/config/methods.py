@@ -39,5 +39,6 @@ METHODS = {
     "smc": Method("particles", {"samples": 2000}),
     "dream-abc": Method("archive", needs_abc=True),
     "abc-rejection": Method("numbered", {"samples": 1000}, needs_abc=True),
+    "pw-abc": Method("numbered", {"samples": 10_000}),
     "abc-pmc": Method("numbered", {"samples": 1000}, needs_abc=True),
 }

@@ -95,7 +95,7 @@ def _check_keys(sampler: SamplerSettings) -> None:
         )
     elif sampler.budget is not None:
         raise SettingError("sampler.budget", f"is not for {method}. Set chains and generations.")
-    fewest = {"smc": 100, "abc-pmc": 50}.get(method, 1)
+    fewest = {"smc": 100, "abc-pmc": 50, "pw-abc": 100}.get(method, 1)
     if sampler.samples is not None and sampler.samples < fewest:
         raise SettingError("sampler.samples", f"must be at least {fewest}, not {sampler.samples}.")
     if sampler.min_acceptance and method != "abc-pmc":

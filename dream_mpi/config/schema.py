@@ -58,7 +58,20 @@ class ModelSettings(Table):
     python: str | None = None
     command: Words | None = None
     library: str | None = None
-    builtin: Literal["hymod", "hmodel", "sacsma", "lotka_volterra", "bma"] | None = None
+    builtin: (
+        Literal[
+            "hymod",
+            "hmodel",
+            "sacsma",
+            "lotka_volterra",
+            "bma",
+            "binomial",
+            "cir",
+            "inar",
+            "gillespie",
+        ]
+        | None
+    ) = None
     vectorized: bool = False
     options: dict[str, Any] = {}
     stochastic: bool | None = None
@@ -88,6 +101,7 @@ class DataSettings(FileSettings):
     values: Any = None
     inputs: dict[str, Input] = {}
     names: Columns = None
+    time: Any = None
     spinup: Whole = Field(default=0, ge=0)
     training: Whole | None = Field(default=None, ge=1)
 
@@ -135,6 +149,9 @@ class AbcSettings(Table):
     adjust: bool = False
     keep_table: bool = False
     table: str | None = None
+    row_epsilon: dict[str, Annotated[float, Field(ge=0)]] = {}
+    pilot_epsilon: float | None = Field(default=None, ge=0)
+    noisy: bool = False
 
 
 class UntilSettings(Table):
@@ -157,6 +174,12 @@ class SamplerSettings(Table):
     samples: Whole | None = Field(default=None, ge=1, le=10**7)
     budget: Whole | None = Field(default=None, ge=1, le=2**35)
     min_acceptance: float | None = Field(default=None, gt=0, lt=1)
+    density: Literal["mixture", "gaussian", "kernel"] = "mixture"
+    q: float | None = Field(default=None, gt=0)
+    refine: bool = True
+    iid: bool = False
+    order: Whole = Field(default=1, ge=1)
+    span: Whole = Field(default=1, ge=1)
     ess_share: float = Field(default=0.5, gt=0, lt=1)
     correlation: float = Field(default=0.1, gt=0, lt=1)
     max_moves: Whole = Field(default=200, ge=2)
@@ -183,8 +206,14 @@ class SamplerSettings(Table):
         return METHODS[self.method]
 
     @property
+    def is_piecewise(self) -> bool:
+        return self.method == "pw-abc"
+
+    @property
     def most_simulations(self) -> int:
-        return self.budget or min(max(10**7, 10**4 * (self.samples or 0)), 2**35)
+        """For piecewise ABC, of each factor."""
+        each = 10**5 if self.is_piecewise else 10**4
+        return self.budget or min(max(10**7, each * (self.samples or 0)), 2**35)
 
     @property
     def at_a_time(self) -> int:

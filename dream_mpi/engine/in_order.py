@@ -74,7 +74,9 @@ class InOrder:
             base = bases[bisect.bisect(bases, ticket := int(tickets[first])) - 1]
             if 0 <= ticket - base < self._asked[base]:  # or its lane has closed
                 self._arrived[base][ticket] = outcome._replace(outputs=outputs).span(first, stop)
-        while sum(map(self._hand_on, self._sampler.lanes())):
+        while sum(
+            self._hand_on(lane) for lane in self._sampler.lanes() if self._arrived.get(lane.base)
+        ):
             pass
 
     def _hand_on(self, lane: Lane) -> bool:

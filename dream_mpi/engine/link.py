@@ -39,6 +39,7 @@ class Tag:
     WRITE = 13
     ANSWER = 14  # to either of those two
     SCALING = 15  # of the summaries, from a pilot run
+    TASK = 16  # for a worker's desk; it is answered too
 
 
 Message = tuple[int, int, Any]  # source, tag, body

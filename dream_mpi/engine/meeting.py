@@ -16,7 +16,8 @@ import numpy as np
 from dream_mpi.arrays import Arrays, Ints
 from dream_mpi.engine.link import Tag
 from dream_mpi.engine.pool import Pool
-from dream_mpi.storage.collective import Blueprint, write_together
+from dream_mpi.samplers.piecewise import SAMPLES
+from dream_mpi.storage.collective import Blueprint, Parts, write_together
 from dream_mpi.storage.files import WriteError, require_space, temporary_for
 from dream_mpi.storage.history import Segment
 from dream_mpi.storage.names import OUTPUTS, TICKETS, WRITERS
@@ -54,9 +55,12 @@ class Meeting:
         with temporary_for(stem) as temporary:
             require_space(temporary, sum(8 * int(np.prod(s)) for s, _ in datasets.values()))
             blueprint = Blueprint(temporary, dict(attributes), datasets)
-            self._pool.question(Tag.WRITE, (blueprint, firsts))
+            parts = {name: (0, rows) for name, rows in streams.items() if name != SAMPLES}
+            dealt = _deal(streams, len(self._offers))
+            self._pool.question_each(
+                Tag.WRITE, [(blueprint, *own) for own in zip(firsts, dealt, strict=False)]
+            )
             self._pool.link.flush()
-            parts = {name: (0, rows) for name, rows in streams.items()}
             problems = [write_together(self._pool.link.comm, blueprint, parts)]
             problems += self._pool.answers(None) or []
             if problem := next(filter(None, problems), None) or self._check(temporary, own):
@@ -71,3 +75,14 @@ class Meeting:
                 if not np.array_equal(file[TICKETS][first:], self.tickets):
                     return "the workers' rows are not in it; is the folder shared by all nodes?"
         return None
+
+
+def _deal(streams: Arrays, workers: int) -> list[Parts]:
+    """The samples of piecewise ABC's factors are written by the workers, in even shares."""
+    if SAMPLES not in streams:
+        return [{}] * workers
+    edges = np.linspace(0, len(streams[SAMPLES]), workers + 1).astype(int).tolist()
+    return [
+        {SAMPLES: (first, streams[SAMPLES][first:stop])}
+        for first, stop in itertools.pairwise(edges)
+    ]

@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 import time
 from collections import deque
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -40,7 +41,7 @@ class Pool:
         self._points = 0  # that are with the workers
         self._prefetching = False
         self._set_aside: list[Outcome] = []  # that arrived while answers were awaited
-        self._questions = 0
+        self._questions = self._asked = 0
         self._answers: dict[int, Any] = {}
 
     @property
@@ -146,15 +147,23 @@ class Pool:
     def question(self, tag: int, body: object) -> None:
         """Each worker answers once it is through the batches that it has."""
         self._questions += 1
-        self._answers = {}
+        self._answers, self._asked = {}, self.workers
         self.link.send_to_workers(tag, (self._questions, body))
+
+    def question_each(self, tag: int, bodies: Sequence[object]) -> None:
+        """One for each of the first workers."""
+        self._questions += 1
+        self._answers, self._asked = {}, len(bodies)
+        self.link.forget_sent()
+        for rank, body in enumerate(bodies, start=1):
+            self.link.send(rank, tag, (self._questions, body))
 
     def answers(self, patience: float | None) -> list[Any] | None:
         """By rank. None after `patience` seconds or a stop; without `patience`, neither counts."""
         started = time.perf_counter()
         while True:
             self._set_aside = self._receive()
-            if len(self._answers) == self.workers:
+            if len(self._answers) == self._asked:
                 return [answer for _, answer in sorted(self._answers.items())]
             waited = time.perf_counter() - started
             if patience is not None and (waited > patience or self._stop.reason):

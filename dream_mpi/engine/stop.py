@@ -29,6 +29,10 @@ class Deadline(NamedTuple):
     reason: str
 
 
+class Stopped(Exception):
+    """A stop was asked for in the midst of a stage, and what can be saved of that is saved."""
+
+
 class Stop:
     """A signal only sets `reason`, except inside `unless_stopped`, where nothing can be lost."""
 

@@ -79,7 +79,7 @@ class Tally:
             self._note(f"Failure {number} at {self._layout.describe(point)}: {text}{kept}")
         if number == LOGGED:
             self._note("Further failures are not logged; result.nc lists them all.")
-        if (ticket := ticket - self._first_ticket) >= len(self._first):
+        if not 0 <= (ticket := ticket - self._first_ticket) < len(self._first):
             return
         self._first[ticket] = cause
         report = f"At {self._layout.describe(point)}:\n{failure.message}"

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dream_mpi.arrays import Arrays
+from dream_mpi.engine.desks import Desk
 from dream_mpi.engine.link import Link, Message, Tag, nap
 from dream_mpi.engine.shelf import Shelf, leading
 from dream_mpi.engine.stop import Deadline, Stop
@@ -68,6 +69,7 @@ class Worker:
             return
         evaluator = Evaluator(model, setup.problem, setup.seed)
         shelf = Shelf(self._link.rank, setup.problem.kept or ())
+        desk: Desk | None = None
         self._link.send(0, Tag.READY)
         while True:
             _, tag, body = self._next()
@@ -79,6 +81,12 @@ class Worker:
                 shelf.keep_only(body)
             elif tag == Tag.SCALING:
                 setup.problem.comparison.scaling = body
+            elif tag == Tag.TASK:
+                desk = desk or Desk(setup.problem.prior(code))
+                done = self._stop.unless_stopped(desk.serve, *body[1])
+                if done is not None:
+                    self._link.send(0, Tag.ANSWER, (body[0], done))
+                    self._link.flush()
             else:
                 number, question = body
                 answer = (
@@ -100,11 +108,11 @@ class Worker:
         self._offer = shelf.streams(wanted)
         return self._offer[TICKETS]
 
-    def _write(self, blueprint: Any, firsts: list[int]) -> str | None:
+    def _write(self, blueprint: Any, first: int, dealt: Any) -> str | None:
         from dream_mpi.storage.collective import write_together
 
-        first, offer, self._offer = firsts[self._link.rank - 1], self._offer, {}
-        parts = {name: (first, rows) for name, rows in offer.items()}
+        offer, self._offer = self._offer, {}
+        parts = {name: (first, rows) for name, rows in offer.items()} | dealt
         return write_together(self._link.comm, blueprint, parts)
 
     def _evaluate(self, evaluator: Evaluator, body: bytearray, setup: Setup, shelf: Shelf) -> None:

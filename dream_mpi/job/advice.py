@@ -55,7 +55,8 @@ def forecast(plan: Plan, cost: float, ranks: int | None) -> Iterator[str]:
 
 
 def _forecast_numbered(plan: Plan, cost: float) -> Iterator[str]:
-    most = plan.settings.sampler.most_simulations
+    most, transitions = plan.settings.sampler.most_simulations, plan.problem.transitions
+    most *= len(transitions.factors) if transitions else 1
     yield (
         f"Cost: it depends on the tolerance, and ends by {most:,} simulations (sampler.budget), "
         f"or {duration(most * cost)} on one core."

@@ -80,7 +80,9 @@ def _try_model(plan: Plan, evaluator: Evaluator, points: Floats) -> list[Outcome
 def _report_trials(plan: Plan, trials: list[Outcome], cost: float) -> Iterator[str]:
     values = [trial.values[0] for trial in trials if not trial.failures]
     name, shown, comparison = "log-likelihood", values, plan.problem.comparison
-    if comparison is not None:
+    if plan.problem.transitions is not None:
+        name, shown = "distance in the first factor", [-value for value in values]
+    elif comparison is not None:
         outputs = [
             trial.outputs for trial in trials if not trial.failures and trial.outputs is not None
         ]

@@ -15,12 +15,16 @@ from dream_mpi.analysis.abc_fit import add_abc
 from dream_mpi.analysis.acceptable import posterior_part
 from dream_mpi.analysis.gelman_rubin import Trace, trace
 from dream_mpi.analysis.particles import Particles
+from dream_mpi.analysis.piecewise import PiecewisePosterior
 from dream_mpi.analysis.prediction import Prediction
 from dream_mpi.analysis.running import RunningMoments
-from dream_mpi.analysis.summary import NOT_JUDGED, has_chains, stored_chains, summarise
+from dream_mpi.analysis.summary import NOT_JUDGED, has_chains, summarise
+from dream_mpi.engine.desks import Desks
 from dream_mpi.job.plan import Plan
+from dream_mpi.job.sampling import Sampling
 from dream_mpi.problem.definition import Problem
 from dream_mpi.problem.layout import Layout
+from dream_mpi.samplers.piecewise import Piecewise
 from dream_mpi.storage.files import write_json
 from dream_mpi.storage.folder import OutputFolder
 from dream_mpi.storage.history import History
@@ -40,8 +44,12 @@ def versions() -> dict[str, str]:
     return found
 
 
-def finished_posterior(plan: Plan, record: Mapping[str, Any], history: History) -> History:
-    found, comparison = posterior_part(history, record), plan.problem.comparison
+def finished_posterior(plan: Plan, sampling: Sampling, desks: Desks) -> History:
+    if isinstance(sampler := sampling.numbered, Piecewise):
+        return PiecewisePosterior(
+            sampling.history, plan.problem, plan.settings.sampler, sampler, desks, plan.seed
+        )
+    found, comparison = posterior_part(sampling.history, sampling.record), plan.problem.comparison
     if isinstance(found, Particles) and comparison is not None and comparison.settings.adjust:
         found.adjust(comparison, plan.prior)
     return found
@@ -77,12 +85,13 @@ def write_finished(
             "gelman_rubin_multivariate": (("generation",), found.joint),
         }
     summary = summarise(record, history, "finished", found)
-    if problem.comparison is not None:
+    if isinstance(history, PiecewisePosterior):
+        history.complete(summary)
+        further |= history.groups
+    elif problem.comparison is not None:
         further |= add_abc(summary, problem, record, history)
     origin = record["identity"] if settings.get("abc", {}).get("keep_table") else None
-    write_result(
-        folder.result, history, problem, stored_chains(sampler), attributes, further, origin
-    )
+    write_result(folder.result, history, problem, summary["chains"], attributes, further, origin)
     if prediction is not None:
         summary["prediction"] = prediction.summary
     write_json(folder.summary, summary)

@@ -76,14 +76,24 @@ def _abc(settings: Settings, abc: AbcSettings) -> dict[str, Any]:
     own = abc.model_dump(exclude={"observed", "adjust", "table"})
     own |= {"summary": list(map(_name, abc.summary)), "distance": _name(abc.distance)}
     own["store"] = settings.model.store  # which sets the length of every stored row
-    if settings.sampler.method != "abc-rejection":
+    # The rest may change, in the ways that `check_resume` allows.
+    free = {"samples", "budget"}
+    if settings.sampler.is_piecewise:
+        free |= {"density", "q"}
+        if not abc.noisy:  # whose noise is as large as the tolerance
+            own |= {
+                "row_epsilon": None,
+                "epsilon": abc.epsilon if isinstance(abc.epsilon, list) else None,
+            }
+        time = settings.data and settings.data.time
+        own["time"] = np.array(time) if isinstance(time, list) else None
+    elif settings.sampler.method != "abc-rejection":
         return {"abc": own}
-    # These may change, in the ways that `check_resume` allows.
-    if isinstance(abc.epsilon, float):
+    elif isinstance(abc.epsilon, float):
         own["epsilon"] = "a number"
     return {
         "abc": own,
-        "sampler": settings.sampler.model_dump(exclude=_FREE | {"samples", "budget"}),
+        "sampler": settings.sampler.model_dump(exclude=_FREE | free),
     }
 
 
@@ -113,7 +123,7 @@ def changes(earlier: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
     lines = []
     # A run from before a setting existed had what is now its default.
     defaults = {"sampler": SamplerSettings().model_dump(exclude=_FREE)}
-    earlier = dict(_flatten(defaults)) | dict(earlier)
+    earlier = {key: value for key, value in _flatten(defaults) if key in now} | dict(earlier)
     for key in dict.fromkeys((*earlier, *now)):
         before, after = earlier.get(key, _ABSENT), now.get(key, _ABSENT)
         if before == after:

@@ -11,11 +11,12 @@ from dream_mpi import __version__
 from dream_mpi.config.run_file import read_tables
 from dream_mpi.config.validate import validate
 from dream_mpi.engine.crew import Crew
+from dream_mpi.engine.desks import Desks
 from dream_mpi.engine.executor import Executor
 from dream_mpi.engine.link import Tag
 from dream_mpi.engine.pool import Pool
 from dream_mpi.engine.serial import SerialExecutor
-from dream_mpi.engine.stop import Stop
+from dream_mpi.engine.stop import Stop, Stopped
 from dream_mpi.engine.worker import Setup
 from dream_mpi.errors import DreamError, InputError
 from dream_mpi.job.deadline import find_deadline
@@ -29,7 +30,7 @@ from dream_mpi.job.request import Request
 from dream_mpi.job.result import Result
 from dream_mpi.job.resume import check_resume, model_edits, needs_no_more
 from dream_mpi.job.sampling import Sampling
-from dream_mpi.job.stage import Stages, Stopped
+from dream_mpi.job.stage import Stages
 from dream_mpi.models.evaluator import Evaluator
 from dream_mpi.storage.checkpoint import Checkpoint, read_checkpoint
 from dream_mpi.storage.files import to_json
@@ -168,8 +169,15 @@ class Lead:
             alone = crew is None and self._request.own_process
             with stop.rescued_by(rescue) if alone else nullcontext():
                 self._scale_summaries(plan, sampling, stages)
-                if complete := sampling.run():
-                    posterior = finished_posterior(plan, sampling.record, sampling.history)
+                desks = Desks(plan.prior, executor if isinstance(executor, Pool) else None, stop)
+                if complete := sampling.run(desks):
+                    if (
+                        resumed
+                        and resumed.record["evaluations"] == sampling.record["evaluations"]
+                        and plan.problem.transitions
+                    ):
+                        stop.set_deadline(None)  # the product cannot be made in parts
+                    posterior = finished_posterior(plan, sampling, desks)
                     prediction = make_prediction(plan, posterior, stages, stop)
         except Stopped:
             complete = False

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from dream_mpi.config.abc_rules import resolve_abc
+from dream_mpi.config.piecewise_rules import refuse_piecewise_keys, resolve_piecewise
 from dream_mpi.config.resolve import resolve
 from dream_mpi.config.schema import PredictionSettings, Settings
 from dream_mpi.errors import SettingError
@@ -21,10 +22,12 @@ from dream_mpi.models.load import load_model, model_digests
 from dream_mpi.problem.definition import Problem, define_problem
 from dream_mpi.problem.own_prior import functions_named
 from dream_mpi.problem.prior import Prior
+from dream_mpi.problem.space import CONTINUOUS
 from dream_mpi.samplers.chains import Chains
 from dream_mpi.samplers.initial import Initial
 from dream_mpi.samplers.make import make_numbered, make_sampler
 from dream_mpi.samplers.numbered import Numbered
+from dream_mpi.samplers.piecewise import Piecewise
 from dream_mpi.samplers.smc import SMC
 from dream_mpi.storage.collective import has_mpio
 from dream_mpi.storage.reference_table import ReferenceTable
@@ -108,10 +111,19 @@ class Plan:
     @property
     def asked(self) -> dict[str, Any] | None:
         """The settings of ABC that can change the result without a new start."""
-        if (comparison := self.problem.comparison) is None:
+        sampler, comparison, transitions = (
+            self.settings.sampler,
+            self.problem.comparison,
+            self.problem.transitions,
+        )
+        own: dict[str, Any]
+        if comparison is not None:
+            own = {"epsilon": comparison.epsilon, "adjust": comparison.settings.adjust}
+        elif transitions is not None and self.settings.abc is not None:
+            own = {"epsilon": transitions.epsilon, "row_epsilon": self.settings.abc.row_epsilon}
+            own |= {"density": sampler.density, "q": sampler.q}
+        else:
             return None
-        sampler = self.settings.sampler
-        own = {"epsilon": comparison.epsilon, "adjust": comparison.settings.adjust}
         return own | {"samples": sampler.samples, "budget": sampler.most_simulations}
 
     @property
@@ -125,14 +137,16 @@ class Plan:
     def prediction(self) -> PredictionSettings | None:
         """Unless it is asked for, only where it costs no run of the user's model."""
         asked, model = self.settings.prediction, self.settings.model
-        is_free = (model.store or model.builtin) and self.reuse is None
+        is_free = (model.store or model.builtin) and not (self.reuse or self.problem.transitions)
         if asked is None and self.problem.observations.count and is_free:
             asked = PredictionSettings()
         return asked if asked and asked.draws else None
 
     def describe(self) -> str:
         sampler = self.settings.sampler
-        if sampler.samples is not None:
+        if (transitions := self.problem.transitions) is not None:
+            budget = f"{plural(len(transitions.factors), 'factor')} of {sampler.samples:,} samples"
+        elif sampler.samples is not None:
             budget = plural(sampler.samples, "particle")
         else:
             generations = plural(sampler.generations, "generation")
@@ -148,6 +162,11 @@ class Plan:
         )
 
     def numbered(self) -> Numbered:
+        if (transitions := self.problem.transitions) is not None and self.settings.abc is not None:
+            pilot_epsilon = self.settings.abc.pilot_epsilon or 0.0
+            return Piecewise(
+                self.settings.sampler, transitions, self.prior, pilot_epsilon, self.seed
+            )
         return make_numbered(self.settings.sampler, self.problem, self.prior, self.seed, self.reuse)
 
 
@@ -167,7 +186,11 @@ def planned(
         if settings.abc is not None and settings.abc.table is not None:
             table = code.enter_context(closing(ReferenceTable(settings.abc.table)))
             settings = within_table(settings, table)
-        settings = resolve_abc(settings)
+        if settings.sampler.is_piecewise:
+            settings = resolve_piecewise(settings, earlier)
+        else:
+            refuse_piecewise_keys(settings)
+            settings = resolve_abc(settings)
         problem = define_problem(settings, code)
         settings = resolve(settings, problem.layout.dimensions, earlier)
         if settings.prediction is not None and not problem.observations.count:
@@ -183,6 +206,8 @@ def planned(
             _check_particles("the pilot run that scales the summaries", problem, prior)
         start = sampler.initial if sampler.about.has_chains else "prior"
         initial = Initial(start, prior, problem.layout, sampler.chains)
+        if problem.transitions is not None and settings.abc is not None and settings.abc.noisy:
+            problem.transitions.add_noise(int(settings.seed or 0))
         model = load_model(problem, code)
         sources = model_digests(problem, code)
         for key, reference in (*functions_named(settings.prior), *_abc_functions(settings)):
@@ -209,6 +234,14 @@ def _abc_functions(settings: Settings) -> Iterator[tuple[str, str]]:
 def _check_particles(method: str, problem: Problem, prior: Prior) -> None:
     for key, obstacle in prior.obstacles_to_drawing():
         raise SettingError(key, obstacle.format(method))
+    if problem.transitions is not None:
+        for column in set(range(len(prior.marginals))) - set(
+            prior.space.columns(CONTINUOUS).tolist()
+        ):
+            raise SettingError(
+                prior.marginals[column].key,
+                "is discrete or on a simplex, and pw-abc estimates densities. Use abc-pmc.",
+            )
     if problem.likelihood.floor is not None and problem.comparison is None:
         raise SettingError(
             "sampler.method", f"{method} cannot follow limits of acceptability. Use chains."

@@ -71,8 +71,9 @@ def describe(figures: Mapping[str, Any]) -> tuple[str, str]:
     acceptance, rhat, left = (figures[key] for key in ("acceptance", "rhat", "seconds_left"))
     parts = [f"acceptance {'-' if acceptance is None else percent(acceptance)}"]
     if "simulations" in figures:
-        epsilon = figures["epsilon"]
+        epsilon = figures.get("epsilon")
         phase = "any distance" if epsilon in (None, math.inf) else f"tolerance {epsilon:.3g}"
+        phase = figures.get("phase", phase)
         parts = [
             plural(figures["accepted"], "particle"),
             plural(figures["simulations"], "simulation"),

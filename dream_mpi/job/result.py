@@ -88,6 +88,16 @@ class Result:
         return self._finished("posterior_predictive")
 
     @cached_property
+    def factors(self) -> dict[str, Floats]:
+        """Of piecewise ABC, once finished: each factor's figures, and all their samples."""
+        return self._finished("factors")
+
+    @cached_property
+    def density(self) -> dict[str, Floats]:
+        """Of piecewise ABC, once finished: the cells of the lattice, or the closed form."""
+        return self._finished("density")
+
+    @cached_property
     def history(self) -> dict[str, dict[str, Floats]]:
         """Once finished: the groups `sampler` and `convergence`, with their coordinates."""
         return {name: self._finished(name, coordinates=True) for name in ("sampler", "convergence")}
@@ -145,7 +155,7 @@ class Result:
         """Reads everything now, since the folder is about to go."""
         _ = self.posterior, self.sample_stats, self.simulations
         _ = self.prediction, self.log_likelihood, self.history
-        _ = self.abc, self.particles, self.posterior_predictive
+        _ = self.abc, self.particles, self.posterior_predictive, self.factors, self.density
         del self.settings["output"]
         self.__dict__.pop("_checkpoint", None)
         self.folder = None

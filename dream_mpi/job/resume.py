@@ -28,6 +28,8 @@ def check_resume(plan: Plan, checkpoint: Checkpoint, accept_model_change: bool =
     earlier = record["settings"]["sampler"]
     if plan.settings.sampler.method == "abc-rejection":
         _check_rejection(plan, record)
+    if plan.settings.sampler.is_piecewise:
+        _check_piecewise(plan, record)
     if plan.settings.sampler.about.family == "numbered":
         return
     # Under `until`, the budget is only a cap, and may come down as far as the run has got.
@@ -59,6 +61,17 @@ def _check_rejection(plan: Plan, record: Mapping[str, Any]) -> None:
                 key,
                 f"was {then[key.split('.')[1]]} in {plan.settings.output}, and must {rule}. "
                 "Start again with --fresh; abc.keep_table = true makes later choices free.",
+            )
+
+
+def _check_piecewise(plan: Plan, record: Mapping[str, Any]) -> None:
+    sampler = plan.settings.sampler
+    least = {"samples": record["abc"]["asked"]["samples"], "budget": record["furthest_factor"]}
+    for key, value in (("samples", sampler.samples), ("budget", sampler.most_simulations)):
+        if value < least[key]:
+            raise SettingError(
+                f"sampler.{key}",
+                f"must be at least {least[key]} for this run. Raise it, or use --fresh.",
             )
 
 

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from typing import Any
 
+from dream_mpi.analysis.piecewise import end_pilot_round
 from dream_mpi.arrays import group, ungroup
+from dream_mpi.engine.desks import Desks
 from dream_mpi.engine.executor import Executor
 from dream_mpi.engine.in_order import InOrder
 from dream_mpi.engine.keeper import Keeper
@@ -26,6 +28,7 @@ from dream_mpi.job.until import has_converged, next_check
 from dream_mpi.problem.abc.comparison import Scaling
 from dream_mpi.samplers.base import NOTHING, Sampler
 from dream_mpi.samplers.chains import Chains
+from dream_mpi.samplers.piecewise import Piecewise
 from dream_mpi.storage.checkpoint import Checkpoint, CheckpointWriter
 from dream_mpi.storage.files import WriteError
 from dream_mpi.storage.folder import OutputFolder
@@ -48,13 +51,21 @@ class Sampling:
         settings, layout = plan.settings, plan.problem.layout
         from_prior = settings.abc is not None and not settings.sampler.about.has_chains
         abort = settings.model.on_error == "abort"
-        self._tally = Tally(layout, plan.model.key, abort, log.note, folder.failures, 0, from_prior)
+        self.numbered = plan.numbered() if settings.sampler.about.family == "numbered" else None
+        lanes = self.numbered.lanes() if self.numbered else []
+        self._tally = Tally(
+            layout,
+            plan.model.key,
+            abort,
+            log.note,
+            folder.failures,
+            lanes[0].base if lanes else 0,
+            from_prior,
+        )
         self._sampler: Sampler | InOrder
-        if numbered := settings.sampler.about.family == "numbered":
+        if numbered := self.numbered:
             block = 1 if plan.reuse else plan.model.block or 1
-            self._sampler = InOrder(
-                plan.numbered(), executor, self._tally, block, plan.problem.echo
-            )
+            self._sampler = InOrder(numbered, executor, self._tally, block, plan.problem.echo)
         else:
             self._sampler = plan.sampler()
         self.scaling: Scaling | None = None  # from the pilot run
@@ -109,13 +120,15 @@ class Sampling:
         self.scaling = scaling
         self._tally.evaluations += evaluations
 
-    def run(self) -> bool:
+    def run(self, desks: Desks) -> bool:
         """True if sampling is complete, and False if it was stopped. Either way it is saved."""
         display = Display(self._log, self._plan.settings.progress)
         try:
             with self._status.publishing(self._figures()):
                 if isinstance(self._sampler, Chains):
                     return self._run_chains(self._sampler, display)
+                if isinstance(self.numbered, Piecewise):
+                    return self._run_piecewise(self.numbered, desks, display)
                 return self._work_and_save(display)
         finally:
             display.close()
@@ -132,6 +145,13 @@ class Sampling:
             if has_converged(self._plan, self.history):
                 return True
             earliest = sampler.limit + 1
+
+    def _run_piecewise(self, sampler: Piecewise, desks: Desks, display: Display) -> bool:
+        while sampler.is_pilot:
+            if not self._work_and_save(display):
+                return False
+            end_pilot_round(sampler, desks, self._plan.seed)
+        return self._work_and_save(display)
 
     def _work_and_save(self, display: Display) -> bool:
         arrived = self._work(display)

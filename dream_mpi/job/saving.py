@@ -14,7 +14,8 @@ from dream_mpi.engine.keeper import Keeper
 from dream_mpi.engine.link import Tag
 from dream_mpi.engine.meeting import Meeting
 from dream_mpi.engine.pool import Pool
-from dream_mpi.job.plan import Plan
+from dream_mpi.job.plan import QUICK_MODEL_SECONDS, Plan
+from dream_mpi.samplers.piecewise import SAMPLES
 from dream_mpi.storage.checkpoint import CheckpointWriter, write_alone
 from dream_mpi.storage.names import TICKETS
 
@@ -28,7 +29,10 @@ class Saver:
     ) -> None:
         """`pool` is given if the workers may write."""
         self._writer, self._keeper, self._pool = writer, keeper, pool
-        self._settings = plan.settings.checkpoint
+        self._settings, self._quick = (
+            plan.settings.checkpoint,
+            QUICK_MODEL_SECONDS / (plan.model.block or 1),
+        )
         self._unsaved: dict[str, list[Any]] = defaultdict(list)
         self._bytes = 0
         self._saved_at = time.perf_counter()
@@ -77,7 +81,8 @@ class Saver:
             elsewhere = wanted - keeper.shelf.outputs.keys() - keeper.recomputing
 
         meeting, insist = None, self._settings.parallel is True
-        if self._pool is not None and not hurry and (elsewhere or insist):
+        is_bulky = SAMPLES in streams and self._pool and self._pool.seconds_a_point < self._quick
+        if self._pool is not None and not hurry and (elsewhere or insist or is_bulky):
             patience = math.inf if idle or insist else PATIENCE_SECONDS
             meeting = Meeting.call(self._pool, elsewhere, self._writer.folder, patience)
         self._writer.commit(record, state, streams, meeting.write if meeting else write_alone)

@@ -10,7 +10,7 @@ import time
 from dream_mpi.arrays import Floats
 from dream_mpi.engine.executor import Executor
 from dream_mpi.engine.loop import Engine
-from dream_mpi.engine.stop import Stop
+from dream_mpi.engine.stop import Stop, Stopped
 from dream_mpi.engine.tally import Tally
 from dream_mpi.errors import InputError
 from dream_mpi.job.log import Log
@@ -22,10 +22,6 @@ from dream_mpi.text import plural
 
 SLICE_SECONDS = 0.2
 WORTH_SAVING = 1.0  # seconds
-
-
-class Stopped(Exception):
-    """A stop was asked for, and the stage is saved."""
 
 
 class Stages:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 from scipy.special import stdtr
 
@@ -68,7 +70,7 @@ class Orders(Seen):
         idle = (np.count_nonzero(first == first[:, None]) - size) / 2  # swaps of equal entries
         apart = (np.count_nonzero(self._values != row, axis=1) for row in rows)
         ways = [self._shares @ ((counts == 2) + idle * (counts == 0)) for counts in apart]
-        return np.array(ways) * (2 / (size * (size - 1)))
+        return np.array(ways, dtype=np.float64) / math.comb(size, 2)
 
     def _draw_near(self, rng: np.random.Generator, rows: Floats) -> Floats:
         (count, size), each = rows.shape, np.arange(len(rows))

@@ -6,7 +6,9 @@ only in the directions where the draws prove it.
 
 from __future__ import annotations
 
+import contextlib
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +19,7 @@ from dream_mpi.mixtures.covariance import covariance, cross_validated, principal
 
 FREEDOMS = (2.0, 3.0, 5.0, 8.0, 12.0, 20.0, 35.0, 60.0, 100.0, 200.0)
 ITERATIONS = 20
+NORMAL = 1e6  # degrees of freedom at which a component counts as normal
 
 
 class Students(NamedTuple):
@@ -38,23 +41,30 @@ class Students(NamedTuple):
 
     def log_terms(self, points: Floats) -> Floats:
         """Each component's weighted density, as (component, point)."""
-        roots, nu = self.roots(), self.freedom
-        radii = np.array(
-            [
-                np.square((points - mean) @ whiten.T).sum(axis=1)
-                for mean, whiten in zip(self.means, np.linalg.inv(roots), strict=True)
-            ]
-        )
+        nu = self.freedom
+        radii = np.array([np.einsum("ij,ij->j", z, z) for z in self.whitened(points)])
         falls: Floats = (nu + points.shape[1]) / 2 * np.log1p(radii / nu)
-        return self.log_constants(roots)[:, None] - falls
+        return self.log_constants(self.roots())[:, None] - falls
+
+    def whitened(self, points: Floats) -> Iterator[Floats]:
+        """By each component in turn, as (dimension, point)."""
+        for mean, whiten in zip(self.means, np.linalg.inv(self.roots()), strict=True):
+            yield whiten @ (points - mean).T
+
+    def log_density(self, points: Floats) -> Floats:
+        found: Floats = np.logaddexp.reduce(self.log_terms(points), axis=0)
+        return found
 
     def draw(self, rng: np.random.Generator, count: int) -> Floats:
-        which, roots = rng.choice(len(self.weights), count, p=self.weights), self.roots()
-        z = rng.standard_normal((count, self.means.shape[1]))
-        z *= np.sqrt(self.freedom / rng.chisquare(self.freedom, (count, 1)))
-        points: Floats = self.means[which]
-        for column in range(z.shape[1]):
-            points += roots[which, :, column] * z[:, column, None]
+        edges, (_, d) = np.cumsum(self.weights)[:-1], self.means.shape
+        which = np.searchsorted(edges, rng.random(count)) if len(edges) else np.zeros(1, dtype=int)
+        z, roots = rng.standard_normal((d, count)), self.roots().transpose(1, 2, 0)
+        if self.freedom < NORMAL:
+            z *= np.sqrt(self.freedom / rng.chisquare(self.freedom, count))
+        points = np.empty((count, d))
+        for i in range(d):  # without BLAS, whose rounding may vary
+            terms = (roots[i, j].take(which) * z[j] for j in range(i + 1))
+            points[:, i] = sum(terms, self.means[:, i].take(which))
         return points
 
 
@@ -90,6 +100,15 @@ class Search:
         # One step that BIC does not repay may still lead to one that it does.
         hopeless = fit is not self.best and (last is not self.best or self.gain < 0.05)
         self.ended = hopeless or not count < len(fit.responsibility) < self._most
+
+
+def fit_students(y: Floats, effective: float, most: int) -> Students:
+    """With up to `most` components, by BIC."""
+    search = Search(y, effective, most)
+    with contextlib.suppress(np.linalg.LinAlgError):
+        while not search.ended:
+            search.grow()
+    return search.best.mixture
 
 
 def _converge(y: Floats, responsibility: Floats, effective: float) -> Fit:

@@ -8,7 +8,9 @@ from dream_mpi.models.base import Model
 from dream_mpi.models.builtin import load_builtin
 from dream_mpi.models.external.command import Command
 from dream_mpi.models.library import load_library
+from dream_mpi.models.markov import load_markov
 from dream_mpi.models.python import KEY, adapt_function
+from dream_mpi.models.stepping import across_factors
 from dream_mpi.problem.definition import Problem
 from dream_mpi.user_code import UserCode
 
@@ -17,6 +19,11 @@ def adapt(problem: Problem, code: UserCode, home: Path = Path()) -> Model:
     """`home` is the scratch folder of a command."""
     settings = problem.model
     problem.likelihood.bind(code)
+    if problem.transitions is not None:
+        if settings.builtin is not None:
+            return across_factors(load_markov(settings.builtin, problem), problem.transitions)
+        step = adapt_function(code.function(KEY, str(settings.python)), problem)
+        return across_factors(step, problem.transitions)
     if settings.builtin is not None:
         return load_builtin(settings.builtin, problem)
     if settings.library is not None:

@@ -51,6 +51,7 @@ class Model:
     block: int | None = None  # the fixed batch size of a vectorised, stochastic model
     wants_many: bool = False  # a call may cost much the same for one row as for many
     remote: Remote | None = None
+    takes_ticket: bool = False  # and `rng`, both by position
 
 
 # Checkpoints store a cause as its position here: add to the end only.

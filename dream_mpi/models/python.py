@@ -21,7 +21,7 @@ def adapt_function(function: Callable[..., Any], problem: Problem) -> Model:
     for column in inputs.values():
         column.flags.writeable = False  # an edit in place would differ from rank to rank
     keywords = {**settings.options, **inputs}
-    takes_rng = _check_signature(function, keywords, set(inputs))
+    takes_rng = _check_signature(function, keywords, set(inputs), problem.transitions is not None)
     stochastic = takes_rng if settings.stochastic is None else settings.stochastic
     if takes_rng and not stochastic:
         raise SettingError("model.stochastic", "is false, but the function takes rng. Remove one.")
@@ -37,7 +37,7 @@ def adapt_function(function: Callable[..., Any], problem: Problem) -> Model:
 
 
 def _check_signature(
-    function: Callable[..., Any], keywords: dict[str, Any], inputs: set[str]
+    function: Callable[..., Any], keywords: dict[str, Any], inputs: set[str], is_markov: bool
 ) -> bool:
     """Refuses keywords that the function cannot take or must have. Says if it takes `rng`."""
     try:
@@ -52,11 +52,14 @@ def _check_signature(
             raise SettingError(key, f"the function has no such argument. {suggest(name, names)}")
     takes_rng = "rng" in names
     try:
-        signature.bind(None, **keywords, **({"rng": None} if takes_rng else {}))
+        signature.bind(
+            *[None] * (3 if is_markov else 1), **keywords, **({"rng": None} if takes_rng else {})
+        )
     except TypeError as error:
+        form = "x, state, dt, rng, " if is_markov else "x, "
         raise SettingError(
             KEY,
-            f"cannot call the function as f(x, **options): {error}. Its first argument is the "
+            f"cannot call the function as f({form}**options): {error}. Its first argument is the "
             "vector of all parameters; give the others in model.options or data.inputs.",
         ) from None
     return takes_rng

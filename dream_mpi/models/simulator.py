@@ -49,7 +49,7 @@ class Simulator:
         faults = {}
         function, scalar = self.model.function, not self._shape
         lead = (1,) if self.model.vectorized else ()
-        plain = not (seeded or self.model.takes_rng)
+        plain = not (seeded or self.model.takes_rng or self.model.takes_ticket)
         copy = np.array(x[:, None] if lead else x, order="C")  # the model may write to its x
         for row, point in enumerate(copy):
             try:
@@ -75,6 +75,8 @@ class Simulator:
         ticket = int(ticket) % GUESS_STRIDE
         if seeded:
             self._noise.seed_globals(ticket)
+        if self.model.takes_ticket:
+            return self.model.function(x, self._noise.rng(ticket), ticket)
         if self.model.takes_rng:
             return self.model.function(x, rng=self._noise.rng(ticket))
         return self.model.function(x)

@@ -1,6 +1,7 @@
 /* Python bindings for the built-in models and their signatures. */
 #include "buffers.h"
 #include "core.h"
+#include "gillespie.h"
 #include "watershed.h"
 
 static const struct {
@@ -62,4 +63,31 @@ PyObject *py_lotka_volterra(PyObject *Py_UNUSED(self), PyObject *args)
         lotka_volterra((double *)v[X].buf + 6 * i, v[TIMES].buf, count,
                        (double *)v[OUT].buf + 2 * count * i);
     return finish(v, COUNT(v), fits);
+}
+
+PyObject *py_gillespie(PyObject *Py_UNUSED(self), PyObject *args)
+{
+    enum { TERMS, CHANGES, RATES, START, OUT };
+    long long most_events;
+    unsigned long long seed;
+    double duration;
+    PyObject *o[5];
+    Py_buffer v[5];
+    if (!PyArg_ParseTuple(args, "LKdOOOOO", &most_events, &seed, &duration, o, o + 1, o + 2, o + 3,
+                          o + 4) ||
+        !borrow(o, v, "i2f2f2f1F2"))
+        return NULL;
+    network net = {v[CHANGES].shape[1], v[CHANGES].shape[0], most_events, v[TERMS].buf,
+                   v[CHANGES].buf};
+    Py_ssize_t count = v[RATES].shape[0], terms = v[TERMS].shape[0];
+    int fits = net.reactions && v[RATES].shape[1] == net.reactions && v[OUT].shape[0] == count &&
+               v[START].shape[0] == net.species && v[OUT].shape[1] == net.species && terms &&
+               v[TERMS].shape[1] == 3 && net.terms[3 * (terms - 1)] == -1;
+    for (Py_ssize_t i = 0; fits && i < terms; i++)
+        fits = net.terms[3 * i + 1] >= 0 && net.terms[3 * i + 1] < net.species;
+    if (!fits)
+        return finish(v, COUNT(v), fits);
+    int64_t events = gillespie(&net, v[RATES].buf, count, v[START].buf, duration, seed, v[OUT].buf);
+    release(v, COUNT(v));
+    return events < 0 ? PyErr_NoMemory() : PyLong_FromLongLong(events);
 }

@@ -55,3 +55,15 @@ def flow_signatures(discharge: Floats, sorted_logs: Floats, out: Floats, /) -> N
     """The baseflow index, and alpha and n of the flow duration curve."""
 
 def lotka_volterra(x: Floats, times: Floats, out: Floats, /) -> None: ...
+def gillespie(
+    most_events: int,
+    seed: int,
+    duration: float,
+    terms: Ints,
+    changes: Floats,
+    rates: Floats,
+    start: Floats,
+    out: Floats,
+    /,
+) -> int:
+    """As in gillespie.h."""

@@ -8,8 +8,8 @@
 #include <unistd.h>
 
 typedef PyObject *binding(PyObject *self, PyObject *args);
-binding py_bind, py_advance, py_foresee, py_tell;             /* in bind.c */
-binding py_watershed, py_flow_signatures, py_lotka_volterra; /* in bind_models.c */
+binding py_bind, py_advance, py_foresee, py_tell;                          /* in bind.c */
+binding py_watershed, py_flow_signatures, py_lotka_volterra, py_gillespie; /* in bind_models.c */
 
 static PyObject *py_uniforms(PyObject *Py_UNUSED(self), PyObject *args)
 {
@@ -139,6 +139,7 @@ static PyMethodDef methods[] = {
     {"watershed", py_watershed, METH_VARARGS, NULL},
     {"flow_signatures", py_flow_signatures, METH_VARARGS, NULL},
     {"lotka_volterra", py_lotka_volterra, METH_VARARGS, NULL},
+    {"gillespie", py_gillespie, METH_VARARGS, NULL},
     {NULL, NULL, 0, NULL},
 };
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -12,9 +13,11 @@ from dream_mpi.config.schema import (
     PriorSettings,
     Settings,
 )
+from dream_mpi.config.values import is_whole
 from dream_mpi.errors import SettingError
 from dream_mpi.problem.abc.comparison import Comparison
 from dream_mpi.problem.abc.summariser import Summariser
+from dream_mpi.problem.abc.transitions import Transitions
 from dream_mpi.problem.layout import Layout, make_layout
 from dream_mpi.problem.likelihoods.base import Density, Likelihood, Logarithm
 from dream_mpi.problem.likelihoods.ensemble import Ensemble
@@ -43,10 +46,15 @@ class Problem:
     whole: frozenset[str] = frozenset()  # labels of the parameters that are whole numbers
     echo: int = 0  # the leading values of each output that a numbered sampler is told
     kept: tuple[int, ...] | None = None  # the shape of the part of an output that is stored
+    series_names: Sequence[Any] = ()
 
     @property
     def comparison(self) -> Comparison | None:
         return self.likelihood if isinstance(self.likelihood, Comparison) else None
+
+    @property
+    def transitions(self) -> Transitions | None:
+        return self.likelihood if isinstance(self.likelihood, Transitions) else None
 
     def prior(self, code: UserCode | None = None) -> Prior:
         # Imported here because workers load this module, and SciPy takes a second to import.
@@ -58,6 +66,8 @@ class Problem:
 
 
 def define_problem(settings: Settings, code: UserCode | None = None) -> Problem:
+    if settings.sampler.is_piecewise:
+        return _define_piecewise(settings, settings.abc or AbcSettings())
     if settings.abc is not None:
         return _define_abc(settings, settings.abc, code or UserCode())
     problem = _define(settings, False)
@@ -85,6 +95,27 @@ def _define_abc(settings: Settings, abc: AbcSettings, code: UserCode) -> Problem
     kept: tuple[int, ...] | None = (count,) if abc.keep_table or not numbered else None
     kept = comparison.shape if settings.model.store else kept
     return replace(problem, likelihood=comparison, echo=echo, kept=kept)
+
+
+def _define_piecewise(settings: Settings, abc: AbcSettings) -> Problem:
+    settings = _with_observed(settings, abc)
+    assert settings.data is not None
+    time = settings.data.time
+    columns = {time: "data.time"} if isinstance(time, str) or is_whole(time) else {}
+    observations = read_observations(settings.data, True, "pw-abc", columns)
+    transitions = Transitions(settings.sampler, abc, observations, time)
+    priors = {f"parameters.{name}": table for name, table in settings.parameters.items()}
+    layout = make_layout(settings.parameters, [])
+    names = settings.data.column if isinstance(settings.data.column, list) else []
+    return Problem(
+        settings.model,
+        layout,
+        observations,
+        transitions,
+        priors,
+        settings.prior,
+        series_names=names,
+    )
 
 
 def _with_observed(settings: Settings, abc: AbcSettings) -> Settings:

@@ -135,6 +135,17 @@ class Prior:
         """Exact draws. Where a vague prior overflows, some lie outside its support."""
         return draw_allowed(self.draw_uncut, self.is_not_cut, rng, count, "prior.constraints")
 
+    def log_mass(self, rng: np.random.Generator) -> tuple[float, float]:
+        """Of what bounds on joint priors and constraints leave, and its standard error."""
+        if not (self.has_own_terms or any(joint.is_cut for joint in self.joints)):
+            return 0.0, 0.0
+        allowed = tried = 0
+        while allowed < 50_000 and tried < 2 * 10**6:
+            allowed += int(self.is_not_cut(self.draw_uncut(rng, 20_000)).sum())
+            tried += 20_000
+        share = max(allowed, 1) / tried
+        return math.log(share), math.sqrt((1 - share) / max(allowed, 1))
+
     def draw_uncut(self, rng: np.random.Generator, count: int) -> Floats:
         """Blind to constraints, and to the bounds on a joint prior or on the user's own."""
         points = np.ascontiguousarray(rng.random((len(self.marginals), count)).T)

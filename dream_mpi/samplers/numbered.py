@@ -56,10 +56,13 @@ Draw = Callable[[np.random.Generator, int], Floats]
 class Proposals:
     """An endless list of points, each with the factor by which the kernel widens its tolerance."""
 
-    def __init__(self, draw: Draw, dimensions: int, kernel: str, seed: int, stage: int) -> None:
+    def __init__(
+        self, draw: Draw, dimensions: int, kernel: str, seed: int, stage: int, chunk: int = 2**14
+    ) -> None:
+        """It makes up to `chunk` points at a time, and remembers the last few chunks."""
         self._draw, self._power, self._address = draw, KERNEL_POWERS[kernel], (seed, stage)
-        self._size = min(max(2**16 // dimensions, 256), 2**14)
-        self._chunk = functools.lru_cache(64)(self._make_chunk)
+        self._size = min(max(2**16 // dimensions, 256), chunk)
+        self._chunk = functools.lru_cache(chunk // 256)(self._make_chunk)
 
     def _make_chunk(self, number: int) -> Floats:
         rng = generator(self._address[0], Purpose.PROPOSAL, number, self._address[1])

@@ -86,12 +86,18 @@ class OutputFolder:
 
     def keep_finished_result(self) -> Path | None:
         """Before a finished run goes on: keeps its result under previous/<generations>/, or for
-        rejection, which has none, under its evaluations."""
+        a method that tops up under its evaluations."""
         summary = read_json(self.summary)
         if not summary or summary.get("status") != "finished":
             return None
         kept = self.previous / str(
-            int(summary["evaluations" if summary["method"] == "abc-rejection" else "generations"])
+            int(
+                summary[
+                    "evaluations"
+                    if summary["method"] in ("abc-rejection", "pw-abc")
+                    else "generations"
+                ]
+            )
         )
         for path in (self.result, self.summary):
             if path.exists() and not (kept / path.name).exists():

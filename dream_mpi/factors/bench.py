@@ -1,0 +1,90 @@
+"""A rank's share of the factors. These are the tasks that rank 0 hands out.
+
+Factors are dealt in groups that do not depend on the number of ranks, and summed within them.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dream_mpi.arrays import Floats
+from dream_mpi.factors.estimate import Estimate, Estimator, Places
+from dream_mpi.factors.pseudo_prior import PseudoPrior
+from dream_mpi.mixtures.student import Students
+from dream_mpi.problem.prior import Prior
+from dream_mpi.randomness import Purpose, generator
+
+Samples = dict[int, Floats]  # by factor
+
+
+class Recipe(NamedTuple):
+    mixture: Students | None  # of the pseudo-prior
+    density: str
+    q: float | None
+    seed: int
+    stage: int
+
+    def rng(self, factor: int) -> np.random.Generator:
+        return generator(self.seed, Purpose.FACTOR, factor + 1, self.stage)
+
+
+class Bench:
+    def __init__(self, prior: Prior, recipe: Recipe, groups: dict[int, Samples]) -> None:
+        self._recipe, self._groups, self._pseudo = (
+            recipe,
+            groups,
+            PseudoPrior(prior, recipe.mixture),
+        )
+        self._estimator = Estimator(self._pseudo, recipe.density, recipe.q, recipe.rng(-1))
+        self._estimates: dict[int, Estimate] = {
+            factor: self._estimator(x, len(x), recipe.rng(factor))
+            for samples in groups.values()
+            for factor, x in samples.items()
+        }
+
+    def sums(self, y: Floats) -> dict[int, Floats]:
+        at, totals = Places(self._pseudo, y), {group: np.zeros(len(y)) for group in self._groups}
+        for group, samples in self._groups.items():
+            for factor in samples:
+                totals[group] += self._estimates[factor].log_ratio(at)
+        return totals
+
+    def gaps(self, y: Floats) -> dict[int, float]:
+        """By how much each factor's log likelihood at these points falls short of its best."""
+        at, found = Places(self._pseudo, y), {}
+        for samples in self._groups.values():
+            for factor, x in samples.items():
+                estimate, own = (
+                    self._estimates[factor],
+                    Places(self._pseudo, self._pseudo.unbounded(x[:1000])),
+                )
+                found[factor] = float(
+                    np.quantile(estimate.log_ratio(own), 0.8) - np.median(estimate.log_ratio(at))
+                )
+        return found
+
+    def errors(self, y: Floats, weights: Floats, repeats: int) -> dict[int, tuple[Floats, Floats]]:
+        """The variance and the bias of `weights` times each factor's log ratio at `y`.
+
+        Half the difference between two halves of the samples varies as the estimate from all does,
+        and a half has twice its bias.
+        """
+        at, found = Places(self._pseudo, y), {}
+        for samples in self._groups.values():
+            for factor, x in samples.items():
+                rng, whole = self._recipe.rng(factor + 2**32), self._estimates[factor].log_ratio(at)
+                pairs: Any = [
+                    [
+                        weights
+                        @ np.clip(self._estimator(half, len(x), rng).log_ratio(at) - whole, -9, 9)
+                        for half in np.array_split(rng.permutation(x), 2)
+                    ]
+                    for _ in range(repeats)
+                ]
+                found[factor] = (
+                    np.square(np.diff(pairs, axis=1) / 2).mean(axis=(0, 1)),
+                    np.mean(pairs, axis=(0, 1)),
+                )
+        return found

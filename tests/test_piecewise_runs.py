@@ -59,7 +59,7 @@ def run(settings=(), folder="out"):
 def test_stops_in_the_pilot_and_after_it_change_nothing(walk, monkeypatch):
     run({}, "unbroken")
     stages = set()
-    monkeypatch.setenv("CALLS", "5000")  # across the gap, each simulation takes a call of its own
+    monkeypatch.setenv("CALLS", "1200")  # across the gap, each simulation takes a call of its own
     for _ in range(99):
         if (result := run()).status == "finished":
             break

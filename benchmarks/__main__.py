@@ -14,6 +14,7 @@ def main(names: list[str]) -> int:
         coupling,
         efficiency,
         engine,
+        evidence,
         likelihood_free,
         long_jobs,
         models,
@@ -35,6 +36,7 @@ def main(names: list[str]) -> int:
             likelihood_free.abc_data,
         ),
         *(piecewise.piecewise_accuracy, piecewise.piecewise_speed, piecewise.piecewise_predators),
+        *(evidence.game_families, evidence.game_peer, evidence.game_watersheds),
     )
     known = {benchmark.__name__: benchmark for benchmark in benchmarks}
     if unknown := set(names) - set(known):

@@ -7,10 +7,30 @@ from typing import TYPE_CHECKING, Any
 from dream_mpi.errors import DreamError, InputError
 
 if TYPE_CHECKING:
-    from dream_mpi.api import Result, load, run, sample, streamflow_signatures
+    from dream_mpi.api import (
+        Ranking,
+        Result,
+        compare,
+        evidence,
+        load,
+        run,
+        sample,
+        streamflow_signatures,
+    )
 
 __version__ = "0.1.0"
-__all__ = ["DreamError", "InputError", "Result", "load", "run", "sample", "streamflow_signatures"]
+__all__ = [
+    "DreamError",
+    "InputError",
+    "Ranking",
+    "Result",
+    "compare",
+    "evidence",
+    "load",
+    "run",
+    "sample",
+    "streamflow_signatures",
+]
 
 
 def __getattr__(name: str) -> Any:

@@ -6,10 +6,13 @@ import os
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
+from dream_mpi.analysis.evidence.ranking import Ranking
 from dream_mpi.config.run_file import FUNCTIONS, split_key
 from dream_mpi.engine.stop import Stop
 from dream_mpi.errors import InputError, SettingError
+from dream_mpi.job.compare import compare
 from dream_mpi.job.execute import execute
+from dream_mpi.job.foreign import evidence
 from dream_mpi.job.request import Request
 from dream_mpi.job.result import Result, load
 from dream_mpi.problem.signatures import streamflow_signatures
@@ -18,7 +21,16 @@ from dream_mpi.user_code import LIVE, Function
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
-__all__ = ["Result", "load", "run", "sample", "streamflow_signatures"]
+__all__ = [
+    "Ranking",
+    "Result",
+    "compare",
+    "evidence",
+    "load",
+    "run",
+    "sample",
+    "streamflow_signatures",
+]
 
 
 def run(
@@ -71,6 +83,7 @@ def sample(
     model: Mapping[str, Any] | None = None,
     prior: Mapping[str, Any] | None = None,
     prediction: Mapping[str, Any] | None = None,
+    evidence: Mapping[str, Any] | None = None,
     checkpoint: Mapping[str, Any] | None = None,
     fresh: bool = False,
     accept_model_change: bool = False,
@@ -91,6 +104,7 @@ def sample(
         model: Further keys of the [model] table.
         prior: The [prior] table, in which functions may be live.
         prediction: The [prediction] table.
+        evidence: The [evidence] table.
         checkpoint: The [checkpoint] table.
         **sampler: The keys of the [sampler] table, such as `method` and `generations`.
     """
@@ -109,6 +123,7 @@ def sample(
         "likelihood": likelihood if isinstance(likelihood, Mapping) else {"kind": likelihood},
         "abc": abc,
         "prediction": prediction,
+        "evidence": evidence,
         "sampler": sampler,
         "checkpoint": checkpoint or {},
     }

@@ -28,6 +28,7 @@ class Purpose(IntEnum):
     KERNEL = 13
     FACTOR = 14
     PRODUCT = 15
+    EVIDENCE = 16
 
 
 def generator(

@@ -260,3 +260,32 @@ def test_the_lattice_finds_two_narrow_modes_in_a_wide_box(d):
     near = np.linalg.norm((draws := found.draw(rng, 20_000)) - modes[0].mean, axis=1) < 0.1
     assert near.mean() == pytest.approx(1 / (1 + math.e), abs=0.02)
     np.testing.assert_allclose(draws[near].std(axis=0), 0.01, rtol=0.06)
+
+
+def test_a_prior_with_heavy_tails():
+    grid = np.linspace(-30, 30, 30001)
+    exact = by_quadrature(box(DATA, grid, 0.2) + stats.cauchy.logpdf(grid, 0, 2), grid)
+    result = sample(
+        shifted, {"a": stats.cauchy(0, 2)}, DATA, 0.2, iid=True, refine=False, samples=1000
+    )
+    assert scores(result.summary, exact).max() < LIMIT
+
+
+def test_whole_data_from_a_continuous_model_have_a_continuous_ball():
+    data = np.round(DATA)
+    exact = by_quadrature(box(data, GRID, 0.2) + stats.norm.logpdf(GRID, 0, 2), GRID)
+    assert (
+        scores(sample(shifted, {"a": NORMAL}, data, [0.2], iid=True).summary, exact).max() < LIMIT
+    )
+
+
+@pytest.mark.parametrize(
+    ("step", "prior", "warning"),
+    [
+        (lambda x, state, dt, rng: rng.normal(10 * np.sin(x[:, 0]) - 4), (0, 50), "many modes"),
+        (lambda x, state, dt, rng: np.where(x > 1.1, np.nan, rng.normal(x)), NORMAL, "fails near"),
+    ],
+)
+def test_what_the_estimates_cannot_follow_is_not_called_converged(step, prior, warning):
+    summary = sample(step, {"a": prior}, DATA, 0.3, iid=True, samples=1000).summary
+    assert not summary["converged"] and warning in " ".join(summary["warnings"])

@@ -122,9 +122,9 @@ def test_noisy_abc_moves_each_observation_within_its_tolerance(walk):
 def test_a_discrete_ball_has_the_points_that_it_accepts(power, radius, scales):
     points = np.array(list(itertools.product(range(-6, 7), repeat=len(scales))))
     inside = Norm(power)(points / scales) <= radius * balls.SLACK
-    assert balls.log_volume(Norm(power), radius, np.array(scales), True) == pytest.approx(
-        math.log(inside.sum())
-    )
+    assert balls.log_volume(
+        Norm(power), radius, np.array(scales), Norm(power)(points / scales)[inside]
+    ) == pytest.approx(math.log(inside.sum()))
 
 
 @pytest.mark.parametrize("power", [1, 2, 3, math.inf])
@@ -136,7 +136,7 @@ def test_noise_is_uniform_in_its_ball(power):
     )
     assert stats.kstest((norm(smooth / scales) / 1.2) ** 2, "uniform").pvalue > 1e-5
     counts = np.unique(whole, axis=0, return_counts=True)[1]
-    assert len(counts) == round(math.exp(balls.log_volume(norm, 1.2, scales, True)))
+    assert len(counts) == round(math.exp(balls.log_volume(norm, 1.2, scales, norm(whole / scales))))
     assert stats.chisquare(counts).pvalue > 1e-5
 
 

@@ -53,6 +53,13 @@ def mixing(draws: Floats) -> dict[str, float]:
     return {"rhat": rhat, "ess_bulk": _diagnose("ess", draws, method="bulk")}
 
 
+def effective_size(draws: Floats) -> float:
+    """For the mean of (chain, draw)."""
+    if not _can_diagnose(draws):
+        return float(len(draws) if np.ptp(draws) else draws.size)
+    return min(_diagnose("ess", (draws - draws.mean()) / draws.std(), method="mean"), draws.size)
+
+
 def estimate(draws: Floats) -> dict[str, float]:
     found = dict.fromkeys(FIELDS, math.nan)
     found["mean"] = float(draws.mean())

@@ -28,6 +28,8 @@ MOST_SHIFT, MOST_LOG_Z = 0.15, 0.5  # the errors, in posterior sd and in log evi
 PROBES = 1000  # draws at which the factors are compared
 CONFLICT = 0.002  # the chance that any factor is named although the model is right
 MOST_NAMED = 5
+MOST_MISFIT, MOST_PILOT_MISFIT = 0.05, 0.03
+MOST_FAILED = 0.005
 
 
 def fewest_samples(dimensions: int) -> int:
@@ -46,10 +48,12 @@ def end_pilot_round(sampler: Piecewise, desks: Desks, seed: int) -> None:
         product = Product(
             desks, sampler.pseudo, Recipe(mixture, "mixture", None, seed, sampler.stage), samples
         )
+        # Estimates that are blind to some modes would lead away from them. So it refines no more.
         with threadpool_limits(1):
-            mixture, is_settled = product.next_pseudo_prior(
-                generator(seed, Purpose.PRODUCT, 0, sampler.stage)
-            )
+            if product.misfit() < MOST_PILOT_MISFIT:
+                mixture, is_settled = product.next_pseudo_prior(
+                    generator(seed, Purpose.PRODUCT, 0, sampler.stage)
+                )
     sampler.go_on(mixture, not is_settled)
 
 
@@ -150,6 +154,12 @@ class PiecewisePosterior(History):
             if wider < math.inf
             else "a model that does not fail there"
         )
+        if 2 * len(short) > len(self._rows) and wider < math.inf:
+            cure = (
+                f"--set abc.epsilon={wider:.3g}"
+                if np.ptp(self._transitions.factors[0].scales) == 0
+                else "a wider abc.epsilon"
+            )
         return (
             f"the model can hardly produce the data: {listing}. Check the data there, raise "
             f"sampler.budget, or go on with {cure}; the other factors' samples are kept."
@@ -191,9 +201,19 @@ class PiecewisePosterior(History):
         }
 
         if np.mean(pseudo.excess(y) > -1) > 0.02:
-            self._warnings.append(
-                "the posterior reaches the edge of what the pilot found. "
-                "Try --fresh --set sampler.refine=false."
+            self._doubt(
+                "the posterior reaches the edge of what the pilot found. Try --fresh --set "
+                "sampler.refine=false."
+            )
+        if self._sampler.failed > MOST_FAILED * self._sampler.done.sum():
+            self._doubt(
+                "the model fails near the posterior, and every factor blurs the edge of where it "
+                "does. Keep the parameters from there, by bounds or constraints."
+            )
+        if self._settings.density != "gaussian" and product.misfit() > MOST_MISFIT:
+            self._doubt(
+                "the factors have more detail than their estimates, such as many modes. Narrow "
+                "the prior, or use abc-pmc."
             )
         if self._settings.density == "gaussian":
             other = Product(
@@ -202,12 +222,16 @@ class PiecewisePosterior(History):
             self._compare(effects @ (other.log_ratio(y[probes]) - ratios[probes]), errors)
         self._find_conflicts(y[probes])
 
+    def _doubt(self, warning: str) -> None:
+        """One that more samples would not remove."""
+        self._figures["is_doubtful"] = True
+        self._warnings.append(warning)
+
     def _compare(self, changes: Floats, errors: Floats) -> None:
         changes = np.abs(changes)
         limits = np.append(MOST_LOG_Z, np.full(len(changes) - 1, 2 * MOST_SHIFT))
         if (changes > np.maximum(limits, 3 * errors)).any():
-            self._figures["is_far"] = True
-            self._warnings.append(
+            self._doubt(
                 "the factors are too far from Gaussian: that changes the log evidence by about "
                 f"{changes[0]:.2g}, and a mean or an sd by {changes[1:].max():.2g} sd. "
                 'sampler.density = "mixture" needs no new simulation.'
@@ -288,10 +312,10 @@ class PiecewisePosterior(History):
         shortfall = max(shift / MOST_SHIFT, error / MOST_LOG_Z)
         has_mixed = all(found["rhat"] < 1.02 for found in summary["parameters"].values())
         summary["converged"] = converged = bool(
-            shortfall <= 1 and has_mixed and not figures.get("is_far")
+            shortfall <= 1 and has_mixed and not figures.get("is_doubtful")
         )
         summary["verdict"] = f"{'Converged' if converged else 'NOT CONVERGED'}: {text}"
-        if shortfall > 1:
+        if shortfall > 1 and not figures.get("is_doubtful"):
             wanted = int(float(f"{1.5 * min(shortfall, 5) ** 2 * (settings.samples or 0):.2g}"))
             summary["verdict"] += f" Top it up with --set sampler.samples={wanted}"
         elif not converged:

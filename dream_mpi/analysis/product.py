@@ -23,7 +23,7 @@ from dream_mpi.samplers.base import EXTRAS
 from dream_mpi.samplers.initial import Initial
 from dream_mpi.samplers.make import make_sampler
 
-GROUPS = 64
+GROUPS, CHECKED = 64, 9
 DRAWS = 10_000
 CHAINS, GENERATIONS = 50, 800  # for a product that no lattice can hold
 PILOT_POINTS, PILOT_SHARE, SETTLED_SHARE = 20_000, 0.05, 0.3
@@ -66,6 +66,12 @@ class Product:
         for part in self.ask("sums", y).values():
             total += part
         return total
+
+    def misfit(self) -> float:
+        """The median over a few factors; see `Bench.misfits`."""
+        factors = sorted(self._samples)
+        some = {factors[n] for n in np.linspace(0, len(factors) - 1, CHECKED).astype(int)}
+        return float(np.median(list(self.ask("misfits", some).values())))
 
     def log_density(self, y: Floats) -> Floats:
         """Not normalised."""

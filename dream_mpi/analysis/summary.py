@@ -169,7 +169,11 @@ def format_summary(summary: Mapping[str, Any]) -> str:
     if retries := summary.get("retries"):
         lines.append(f"Model runs that failed and were tried again: {retries:,}.")
     if evidence := summary.get("evidence"):
-        lines.append(f"Log evidence: {evidence['log_z']:.2f} +/- {evidence['standard_error']:.2f}.")
+        digits = 2 + (evidence["standard_error"] < 0.02)
+        found = (f"{evidence[key]:.{digits}f}" for key in ("log_z", "standard_error"))
+        how = ", by {estimator} with {evaluations:,} further evaluations"
+        how = how.format(**evidence) if "estimator" in evidence else ""
+        lines.append(f"Log evidence: {' +/- '.join(found)}{how}.")
     if prediction := summary.get("prediction"):
         lines += _describe_prediction(prediction)
     lines += [f"Warning: {warning}" for warning in summary.get("warnings", ())]

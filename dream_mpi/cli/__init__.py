@@ -11,7 +11,7 @@ from dream_mpi.cli.parser import parse
 from dream_mpi.engine.launcher import default_to_one_thread, is_first_rank
 from dream_mpi.errors import FAILED, FINISHED, DreamError
 
-_ON_EVERY_RANK = ("run", "campaign", "doctor")
+_ON_EVERY_RANK = ("run", "evidence", "campaign", "doctor")
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -17,6 +17,8 @@ COMMANDS = {
     "status": "show the progress of a run, its slowest evaluation and where its time goes",
     "summary": "print the estimates of a run, finished or not",
     "diagnose": "print all convergence diagnostics, those of single chains included",
+    "evidence": "add the marginal likelihood to a finished run",
+    "compare": "rank models by their evidence, information criteria and cross-validation",
     "campaign": "make or resume the many runs of a campaign file, and write their table",
     "submit": "write a SLURM job that requeues itself until the run is done, and submit it",
     "doctor": "report on MPI, the launcher, HDF5, threads and cores",
@@ -71,7 +73,7 @@ def _build() -> _Parser:
         name: commands.add_parser(name, help=text, description=text, allow_abbrev=False)
         for name, text in COMMANDS.items()
     }
-    for name in ("run", "check", "submit"):
+    for name in ("run", "check", "submit", "evidence"):
         sub[name].add_argument("run_file", metavar="RUN.toml", nargs="?")
         sub[name].add_argument(
             "--set",
@@ -86,10 +88,11 @@ def _build() -> _Parser:
         sub[name].add_argument(
             "--fresh", action="store_true", help="start again, and move the old output aside"
         )
+    for name in ("run", "campaign", "evidence"):
         sub[name].add_argument(
             "--quiet", action="store_true", help="print warnings and errors only"
         )
-    for name in ("run", "campaign", "submit"):
+    for name in ("run", "campaign", "submit", "evidence"):
         sub[name].add_argument(
             "--accept-model-change",
             action="store_true",
@@ -102,6 +105,13 @@ def _build() -> _Parser:
         about = f"for Raftery and Lewis's run length; default {default}"
         sub["diagnose"].add_argument(f"--{flag}", type=float, default=default, help=about)
     sub["check"].add_argument("-n", "--ranks", type=int, help="recommend settings for this many")
+    sub["compare"].add_argument("folders", metavar="OUT", nargs="+", help="the output folders")
+    sub["compare"].add_argument("--json", action="store_true", help="print JSON")
+    sub["compare"].add_argument(
+        "--forest",
+        choices=("prior", "posterior"),
+        help="choose between ABC runs by a random forest on these simulations",
+    )
     _add_campaign_flags(sub["campaign"])
     _add_submit_flags(sub["submit"])
     return parser

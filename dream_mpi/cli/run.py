@@ -23,7 +23,8 @@ def main(arguments: Namespace) -> int:
     request = Request(
         arguments.run_file,
         overrides,
-        fresh=arguments.fresh and not requeued,
+        fresh=arguments.command == "run" and arguments.fresh and not requeued,
+        adds_evidence=arguments.command == "evidence",
         accept_model_change=arguments.accept_model_change,
         quiet=arguments.quiet,
         own_process=True,

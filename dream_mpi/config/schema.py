@@ -229,6 +229,13 @@ class PredictionSettings(Table):
     level: float = Field(default=0.95, gt=0, lt=1)
 
 
+class EvidenceSettings(Table):
+    estimator: Literal["bridge", "geometric", "importance", "reciprocal", "laplace"] = "bridge"
+    evaluations: Whole = Field(default=5000, ge=100, le=10**7)
+    criterion: Literal["bic", "variance"] = "bic"
+    omega: float = Field(default=0.5, gt=0, lt=1)
+
+
 class CheckpointSettings(Table):
     every: Duration = 60.0
     walltime: Duration | None = None
@@ -247,4 +254,5 @@ class Settings(Table):
     abc: AbcSettings | None = None
     sampler: SamplerSettings = SamplerSettings()
     prediction: PredictionSettings | None = None
+    evidence: EvidenceSettings | None = None
     checkpoint: CheckpointSettings = CheckpointSettings()

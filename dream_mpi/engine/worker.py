@@ -19,7 +19,7 @@ from dream_mpi.engine.link import Link, Message, Tag, nap
 from dream_mpi.engine.shelf import Shelf, leading
 from dream_mpi.engine.stop import Deadline, Stop
 from dream_mpi.errors import DreamError, SettingError
-from dream_mpi.models.base import OUTPUT_TICKETS
+from dream_mpi.models.base import EVIDENCE_TICKETS, OUTPUT_TICKETS
 from dream_mpi.models.evaluator import Evaluator
 from dream_mpi.models.load import load_model
 from dream_mpi.problem.definition import Problem
@@ -127,7 +127,9 @@ class Worker:
             if problem.kept is not None and quick and outcome.tickets.max() < OUTPUT_TICKETS.start:
                 shelf.add(outcome)
                 outcome = outcome._replace(is_held=True)
-            if problem.kept is None or outcome.is_held:
+            if int(rows[0, 0]) in EVIDENCE_TICKETS:
+                outputs = None
+            elif problem.kept is None or outcome.is_held:
                 outputs = outputs[:, : problem.echo] if problem.echo else None
             else:
                 outputs = leading(outputs, problem.kept)

@@ -8,10 +8,12 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
+from scipy.special import softmax
 
 from dream_mpi.arrays import Floats
 from dream_mpi.factors.estimate import Estimate, Estimator, Places
-from dream_mpi.factors.pseudo_prior import PseudoPrior
+from dream_mpi.factors.pseudo_prior import PseudoPrior, one_normal
 from dream_mpi.mixtures.student import Students
 from dream_mpi.problem.prior import Prior
 from dream_mpi.randomness import Purpose, generator
@@ -63,6 +65,29 @@ class Bench:
                 found[factor] = float(
                     np.quantile(estimate.log_ratio(own), 0.8) - np.median(estimate.log_ratio(at))
                 )
+        return found
+
+    def misfits(self, factors: set[int]) -> dict[int, float]:
+        """The mean squared relative error of each estimate, over cells around some of its samples,
+        less all that chance could explain. Resampling cannot show what an estimate is unable to
+        fit."""
+        found, unbounded = {}, self._pseudo.unbounded
+        for samples in self._groups.values():
+            for factor in factors & samples.keys():
+                y, rng = unbounded(samples[factor][:4000]), self._recipe.rng(factor + 2**33)
+                controls = self._pseudo.draw_evenly(rng, 16_384)
+                logs = self._estimates[factor].log_ratio(Places(self._pseudo, controls))
+                weights, count = softmax(logs), min(max(len(y) // 25, 2), 80)
+                whiten = np.linalg.inv(one_normal(y).roots()[0]).T
+                cells = [
+                    KDTree(y[:count] @ whiten).query(points @ whiten)[1]
+                    for points in (y[count:], controls)
+                ]
+                seen = np.bincount(cells[0], minlength=count) / len(cells[0])
+                expected, noise = (np.bincount(cells[1], weights**n, count) for n in (1, 2))
+                both = (seen + expected) / 2 + 1e-12
+                chance = count / len(cells[0]) + (noise / both).sum()
+                found[factor] = float((np.square(seen - expected) / both).sum() - 2 * chance)
         return found
 
     def errors(self, y: Floats, weights: Floats, repeats: int) -> dict[int, tuple[Floats, Floats]]:

@@ -96,7 +96,8 @@ class Estimator:
         pseudo, drawn = self._pseudo, CONTROLS * len(y)
         basis = Basis.affordable(self._over_y, size, 2)
         tilt = fit_tilt(basis, y, pseudo.draw_evenly(rng, drawn), drawn, True)
-        if tilt.gain < STRONG:
+        # A polynomial cannot see a factor that is narrow beside the prior's tails.
+        if tilt.gain < STRONG and pseudo.mixture is not None:
             return Estimate(None, tilt)
         mixture = fit_students(y[:FITTED], min(len(y), FITTED), 6)
         controls = mixture.draw(rng, drawn)

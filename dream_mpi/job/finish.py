@@ -61,6 +61,7 @@ def write_finished(
     record: Mapping[str, Any],
     history: History,
     prediction: Prediction | None,
+    evidence: dict[str, Any] | None,
 ) -> dict[str, Any]:
     """From `finished_posterior`. The summary comes last: it is the sign that all is there."""
     settings = dict(record["settings"])
@@ -85,17 +86,28 @@ def write_finished(
             "gelman_rubin_multivariate": (("generation",), found.joint),
         }
     summary = summarise(record, history, "finished", found)
+    summary["caveat"] = problem.likelihood.caveat
     if isinstance(history, PiecewisePosterior):
         history.complete(summary)
         further |= history.groups
     elif problem.comparison is not None:
         further |= add_abc(summary, problem, record, history)
+    if evidence is not None:
+        _add_evidence(summary, evidence)
     origin = record["identity"] if settings.get("abc", {}).get("keep_table") else None
     write_result(folder.result, history, problem, summary["chains"], attributes, further, origin)
     if prediction is not None:
         summary["prediction"] = prediction.summary
     write_json(folder.summary, summary)
     return summary
+
+
+def _add_evidence(summary: dict[str, Any], evidence: dict[str, Any]) -> None:
+    summary["warnings"] = [*summary["warnings"], *evidence.pop("warnings")]
+    summary["evidence_settings"] = evidence.pop("settings")
+    if evidence:
+        own = {"smc": summary["evidence"]} if "evidence" in summary else {}
+        summary["evidence"] = evidence | {"estimates": evidence["estimates"] | own}
 
 
 def write_stopped(

@@ -20,6 +20,7 @@ from dream_mpi.engine.stop import Stop, Stopped
 from dream_mpi.engine.worker import Setup
 from dream_mpi.errors import DreamError, InputError
 from dream_mpi.job.deadline import find_deadline
+from dream_mpi.job.evidence import estimate_evidence
 from dream_mpi.job.finish import finished_posterior, write_finished, write_stopped
 from dream_mpi.job.log import Log
 from dream_mpi.job.pilot import run_pilot
@@ -58,11 +59,18 @@ class Lead:
         tables = read_tables(request.source, request.overrides)
         if request.temporary:
             tables["output"] = stack.enter_context(tempfile.TemporaryDirectory(prefix="dream_mpi-"))
+        if request.adds_evidence:
+            tables.setdefault("evidence", {})
         settings = validate(tables)
         folder = OutputFolder(settings.output)
 
         # Nothing is written until the settings, the model and the checkpoint are known to fit.
         seen = self._find_checkpoint(folder, with_history=False)
+        if request.adds_evidence and seen is None:
+            raise InputError(
+                f"{folder.path} holds no checkpoint. Make the run first, or add an [evidence] "
+                "table and run it."
+            )
         earlier = seen.record["settings"] if seen else None
         plan = stack.enter_context(planned(request, settings, earlier))
         if seen is not None:
@@ -118,6 +126,12 @@ class Lead:
         newly_asked = wanted and wanted != made
         if plan.asked != summary.get("abc", {}).get("asked"):
             return None
+        if (
+            plan.evidence
+            and summary["draws"]
+            and plan.evidence.model_dump() != summary.get("evidence_settings")
+        ):
+            return None
         if newly_stored or newly_asked or not needs_no_more(plan, checkpoint):
             return None
         result = Result(folder.path, summary)
@@ -161,6 +175,12 @@ class Lead:
         def stopped() -> dict[str, Any]:
             return write_stopped(folder, sampling.record, sampling.history, sampling.monitor.draws)
 
+        def only_finishing() -> bool:
+            return (
+                resumed is not None
+                and resumed.record["evaluations"] == sampling.record["evaluations"]
+            )
+
         def rescue() -> None:
             sampling.save(hurry=True)
             self._conclude(folder, stopped())
@@ -171,14 +191,11 @@ class Lead:
                 self._scale_summaries(plan, sampling, stages)
                 desks = Desks(plan.prior, executor if isinstance(executor, Pool) else None, stop)
                 if complete := sampling.run(desks):
-                    if (
-                        resumed
-                        and resumed.record["evaluations"] == sampling.record["evaluations"]
-                        and plan.problem.transitions
-                    ):
+                    if only_finishing() and plan.problem.transitions:
                         stop.set_deadline(None)  # the product cannot be made in parts
                     posterior = finished_posterior(plan, sampling, desks)
                     prediction = make_prediction(plan, posterior, stages, stop)
+                    evidence = estimate_evidence(plan, posterior, stages, stop)
         except Stopped:
             complete = False
             if not sampling.record:
@@ -195,9 +212,9 @@ class Lead:
         if complete:
             if crew is not None and isinstance(executor, Pool) and executor.is_busy:
                 crew.grace += 20 * executor.seconds_a_point  # for the last guesses to end
-            if resumed and resumed.record["evaluations"] == sampling.record["evaluations"]:
+            if only_finishing():
                 stop.set_deadline(None)  # only the analysis is left, and it cannot be done in parts
-            arguments = folder, plan.problem, sampling.record, posterior, prediction
+            arguments = folder, plan.problem, sampling.record, posterior, prediction, evidence
             summary = stop.unless_stopped(write_finished, *arguments)
         return self._conclude(folder, summary or stopped())
 

@@ -11,7 +11,7 @@ from typing import Any
 from dream_mpi.config.abc_rules import resolve_abc
 from dream_mpi.config.piecewise_rules import refuse_piecewise_keys, resolve_piecewise
 from dream_mpi.config.resolve import resolve
-from dream_mpi.config.schema import PredictionSettings, Settings
+from dream_mpi.config.schema import EvidenceSettings, PredictionSettings, Settings
 from dream_mpi.errors import SettingError
 from dream_mpi.job.identity import identify, plain
 from dream_mpi.job.request import Request
@@ -127,6 +127,11 @@ class Plan:
         return own | {"samples": sampler.samples, "budget": sampler.most_simulations}
 
     @property
+    def evidence(self) -> EvidenceSettings | None:
+        """Rejection and piecewise ABC bring their own."""
+        return None if self.settings.sampler.about.family == "numbered" else self.settings.evidence
+
+    @property
     def prediction_inputs(self) -> dict[str, Any] | None:
         """What a prediction depends on, besides the draws."""
         if self.prediction is None:
@@ -204,6 +209,8 @@ def planned(
             _check_particles(sampler.method, problem, prior)
         elif problem.comparison is not None and problem.comparison.needs_pilot:
             _check_particles("the pilot run that scales the summaries", problem, prior)
+        if settings.evidence is not None:
+            _check_evidence(settings, problem, prior)
         start = sampler.initial if sampler.about.has_chains else "prior"
         initial = Initial(start, prior, problem.layout, sampler.chains)
         if problem.transitions is not None and settings.abc is not None and settings.abc.noisy:
@@ -246,3 +253,26 @@ def _check_particles(method: str, problem: Problem, prior: Prior) -> None:
         raise SettingError(
             "sampler.method", f"{method} cannot follow limits of acceptability. Use chains."
         )
+
+
+def _check_evidence(settings: Settings, problem: Problem, prior: Prior) -> None:
+    if caveat := problem.likelihood.caveat:
+        raise SettingError(
+            "evidence",
+            f"means nothing with this likelihood, since {caveat}. Change that, or do without.",
+        )
+    if settings.sampler.method == "abc-pmc":
+        raise SettingError(
+            "evidence", "cannot follow abc-pmc. Use abc-rejection, smc or dream-abc."
+        )
+    if settings.sampler.bounds not in ("reject", "fold"):
+        raise SettingError(
+            "sampler.bounds", 'distorts the draws that the evidence needs. Use "reject".'
+        )
+    # A density of the user's own needs no draws, unless they must tell what constraints cut off.
+    if not prior.has_own_density or settings.prior.constraints:
+        for key, obstacle in prior.obstacles_to_drawing():
+            improper = "is improper, and so the evidence is not defined. Give bounds or a prior."
+            raise SettingError(
+                key, improper if "improper" in obstacle else obstacle.format("[evidence]")
+            )

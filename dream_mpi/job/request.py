@@ -24,6 +24,7 @@ class Request:
     quiet: bool = False
     temporary: bool = False  # keep no output folder
     own_process: bool = False  # a command: the process does nothing else, and may be ended
+    adds_evidence: bool = False  # to a run that exists
     started: float = field(default_factory=time.monotonic)
 
     @contextmanager

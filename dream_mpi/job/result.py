@@ -73,6 +73,16 @@ class Result:
         return self._finished("log_likelihood").get("observed")
 
     @cached_property
+    def observed(self) -> Floats | None:
+        """Once finished: the data, with NaN wherever they are not fitted."""
+        return self._finished("observed_data").get("observed")
+
+    @cached_property
+    def inputs(self) -> dict[str, Floats]:
+        """Once finished: the `data.inputs`."""
+        return self._finished("constant_data")
+
+    @cached_property
     def abc(self) -> dict[str, Floats]:
         """Once finished: the `observed` summaries, and those `simulated` for some of the draws."""
         return self._finished("abc", coordinates=True)
@@ -141,6 +151,9 @@ class Result:
             read_group(self._files.result, name, coordinates) if self.status == "finished" else {}
         )
 
+    def _first_rows(self, group: str, name: str, count: int) -> Floats | None:
+        return read_group(self._files.result, group, rows=count).get(name) if self.folder else None
+
     def _group(self, name: str) -> dict[str, Floats]:
         if self.status == "finished":
             return read_group(self._files.result, name)
@@ -156,6 +169,7 @@ class Result:
         _ = self.posterior, self.sample_stats, self.simulations
         _ = self.prediction, self.log_likelihood, self.history
         _ = self.abc, self.particles, self.posterior_predictive, self.factors, self.density
+        _ = self.observed, self.inputs
         del self.settings["output"]
         self.__dict__.pop("_checkpoint", None)
         self.folder = None

@@ -41,6 +41,10 @@ class Coordinates(NamedTuple):
         core.to_coordinates(self.axes, self.bends, np.ascontiguousarray(x), y, log_jacobian)
         return y, log_jacobian
 
+    def back(self, y: Floats) -> Floats:
+        core.from_coordinates(self.axes, self.bends, x := np.array(y, order="C"))
+        return x
+
 
 def _normal_fit(axis: Floats, column: Floats) -> float:
     """The mean log density of the best normal along this axis, up to a constant."""

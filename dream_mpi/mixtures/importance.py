@@ -15,7 +15,6 @@ from scipy.special import logsumexp
 from dream_mpi.arrays import Floats, Ints
 from dream_mpi.mixtures.discrete import discrete_proposals
 from dream_mpi.mixtures.student import Students
-from dream_mpi.problem.joint import Simplex
 from dream_mpi.problem.prior import Prior
 
 LOCAL, CLOSE, WIDE, PRIOR = range(4)
@@ -108,10 +107,7 @@ class Importance:
             points[np.ix_(rows, self._free)] = part.draw(rng, len(rows))
         for group in self._groups:
             points[:, group.columns] = group.draw(rng, count)
-        for joint in self._prior.joints:
-            if isinstance(joint, Simplex):
-                entries = points[:, joint.columns]
-                entries[:, -1] = 1 - entries[:, :-1].sum(axis=1)
+        self._prior.close_simplexes(points)
         if (rows := np.flatnonzero(which == PRIOR)).size:
             points[rows] = self._prior.draw_uncut(rng, len(rows))
         return points

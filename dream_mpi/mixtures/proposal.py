@@ -53,7 +53,7 @@ def fit_proposal(draws: Draws, bounds: Floats) -> Floats | None:
     return packed if np.isfinite(np.delete(packed, axes)).all() else None
 
 
-def _race(x: Floats, bounds: Floats, effective: float) -> tuple[Coordinates, Search]:
+def race(x: Floats, bounds: Floats, effective: float) -> tuple[Coordinates, Search]:
     """The coordinates and mixture with the best BIC. Those far behind are given up early."""
     plain = unbounded(x, bounds, effective)
     warps = warped(plain, x, effective)
@@ -84,7 +84,7 @@ def _race(x: Floats, bounds: Floats, effective: float) -> tuple[Coordinates, Sea
 
 def _fit(draws: Draws, bounds: Floats) -> Floats:
     x = draws.points
-    coordinates, search = _race(x, bounds, max(draws.effective, 3.0))
+    coordinates, search = race(x, bounds, max(draws.effective, 3.0))
     mixture = steadied(search.best, search.y, draws.folds)
     weights = mixture.weights**WEIGHT_POWER
     # Tails lighter than these would gain little, and risk a chain stuck far out.

@@ -86,6 +86,7 @@ class Search:
     def __init__(self, y: Floats, effective: float, most: int) -> None:
         self.y, self._effective, self._most = y, effective, most
         self.best = self._last = _converge(y, np.ones((1, len(y))), effective)
+        self.tried = [self.best]
         self.gain = math.inf  # in mean log density, of the last step
         self.ended = most == 1
 
@@ -95,6 +96,7 @@ class Search:
         split = _split(self.y, last, effective, min(max(count // 2, 1), self._most - count))
         fit = _converge(self.y, split, effective) if len(split) > count else last
         self._last, self.gain = fit, fit.log_density - last.log_density
+        self.tried.append(fit)
         if fit.bic(effective) > self.best.bic(effective):
             self.best = fit
         # One step that BIC does not repay may still lead to one that it does.

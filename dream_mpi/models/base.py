@@ -63,6 +63,7 @@ GUESS_STRIDE = 2**44
 # The runs made before and after sampling have tickets, and so random numbers, of their own.
 PREDICTION_TICKETS = range(2**43, 2**43 + 2**40)
 PILOT_TICKETS = range(PREDICTION_TICKETS.stop, PREDICTION_TICKETS.stop + 2**40)
+EVIDENCE_TICKETS = range(PILOT_TICKETS.stop, PILOT_TICKETS.stop + 2**40)
 OUTPUT_TICKETS = range(PREDICTION_TICKETS.start, PILOT_TICKETS.stop)  # rank 0 needs their outputs
 
 

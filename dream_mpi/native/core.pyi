@@ -17,6 +17,9 @@ def foresee(
 def to_coordinates(
     axes: Floats, bends: Floats, x: Floats, y: Floats, log_jacobian: Floats, /
 ) -> None: ...
+def from_coordinates(axes: Floats, bends: Floats, y: Floats, /) -> None:
+    """In place."""
+
 def tell(handle: object, tickets: Ints, log_likelihoods: Floats, /) -> None: ...
 def uniforms(seed: int, purpose: int, chain: int, generation: int, out: Floats, /) -> None:
     """The stream at an address, for holding this generator against NumPy's."""

@@ -125,11 +125,28 @@ static PyObject *py_whiten(PyObject *Py_UNUSED(self), PyObject *args)
     return finish(v, COUNT(v), fits);
 }
 
+static PyObject *py_from_coordinates(PyObject *Py_UNUSED(self), PyObject *args)
+{
+    enum { AXES, BENDS, Y };
+    PyObject *o[3];
+    Py_buffer v[3];
+    if (!PyArg_ParseTuple(args, "OOO", o, o + 1, o + 2) || !borrow(o, v, "f2f2F2"))
+        return NULL;
+    Py_ssize_t d = v[Y].shape[1];
+    coordinates map = {.dimensions = d, .axes = v[AXES].buf, .bends = v[BENDS].buf,
+                       .bend_count = v[BENDS].shape[0]};
+    int fits = v[AXES].len == d * (Py_ssize_t)sizeof(axis) && v[BENDS].shape[1] == 1 + 2 * d;
+    for (Py_ssize_t i = 0; fits && i < v[Y].shape[0]; i++)
+        from_coordinates(&map, (double *)v[Y].buf + d * i);
+    return finish(v, COUNT(v), fits);
+}
+
 static PyMethodDef methods[] = {
     {"bind", py_bind, METH_VARARGS, NULL},
     {"advance", py_advance, METH_VARARGS, NULL},
     {"foresee", py_foresee, METH_VARARGS, NULL},
     {"to_coordinates", py_to_coordinates, METH_VARARGS, NULL},
+    {"from_coordinates", py_from_coordinates, METH_VARARGS, NULL},
     {"tell", py_tell, METH_VARARGS, NULL},
     {"uniforms", py_uniforms, METH_VARARGS, NULL},
     {"guard_exit", py_guard_exit, METH_O, NULL},

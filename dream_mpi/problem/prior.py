@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from dream_mpi.arrays import Floats
 from dream_mpi.errors import SettingError
 from dream_mpi.native import core
-from dream_mpi.problem.joint import JOINTS, Joint, Permutation, flat
+from dream_mpi.problem.joint import JOINTS, Joint, Permutation, Simplex, flat
 from dream_mpi.problem.layout import Layout
 from dream_mpi.problem.marginals import FLAT, Marginal, parse_marginals
 from dream_mpi.problem.own_prior import OwnPrior
@@ -159,6 +159,13 @@ class Prior:
             points[:, joint.columns] = joint.draw(rng, len(points))
         if self._own is not None and self._own.sampler is not None:
             points[:, : self._own.width] = self._own.draw(rng, len(points))
+
+    def close_simplexes(self, points: Floats) -> None:
+        """Sets the last entry of each from the others."""
+        for joint in self.joints:
+            if isinstance(joint, Simplex):
+                entries = points[:, joint.columns]
+                entries[:, -1] = 1 - entries[:, :-1].sum(axis=1)
 
     def is_not_cut(self, points: Floats) -> NDArray[np.bool_]:
         (low, high), joined = self.bounds[self.joined].T, points[:, self.joined]

@@ -57,7 +57,7 @@ class Piecewise:
             np.full(self._count, self._pilot_epsilon) if is_pilot else self._transitions.tolerances
         )
         self.done, self.accepted = np.zeros((2, self._count), dtype=np.int64)
-        self.nearest = np.full(self._count, np.inf)
+        self.nearest, self.failed = np.full(self._count, np.inf), 0
         self._rows: list[list[Floats]] = [[np.empty((0, self._d + 2))] for _ in range(self._count)]
         self._closest = [np.empty(0)] * self._count  # in the pilot, the distances that may count
         self._sources: dict[int, Proposals] = {}
@@ -113,6 +113,7 @@ class Piecewise:
             self._rows[factor].append(self._new[-1])
         self.nearest[factor] = min(self.nearest[factor], distances.min())
         self.done[factor] += len(distances)
+        self.failed += int(np.count_nonzero(distances == np.inf))
         self._update(factor)
         return len(distances)
 
@@ -175,7 +176,7 @@ class Piecewise:
 
     def state(self) -> Arrays:
         own: Arrays = {
-            "marks": np.array([self.stage, self.is_pilot, self.earlier]),
+            "marks": np.array([self.stage, self.is_pilot, self.earlier, self.failed]),
             "done": self.done,
         }
         own |= {"tolerances": self.tolerances, "nearest": self.nearest}
@@ -187,9 +188,10 @@ class Piecewise:
 
     def restore(self, state: Arrays, read: ReadStream) -> None:
         """What a smaller tolerance leaves is kept. A factor with a larger one begins again."""
-        stage, is_pilot, self.earlier = state["marks"].tolist()
+        stage, is_pilot, self.earlier, failed = state["marks"].tolist()
         parts = ungroup("mixture", state)
         self._begin(stage, bool(is_pilot), Students(**parts, freedom=NORMAL) if parts else None)
+        self.failed = failed
         valid = self.tolerances <= state["tolerances"]
         self.done[valid], self.nearest[valid] = state["done"][valid], state["nearest"][valid]
         for factor, rows in enumerate(

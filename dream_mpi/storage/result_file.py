@@ -209,14 +209,16 @@ def _write_failures(group: Any, rows: Floats, layout: Layout) -> None:
     cause.attrs["flag_meanings"] = " ".join(CAUSES)
 
 
-def read_group(path: Path, name: str, coordinates: bool = False) -> dict[str, Floats]:
-    """The variables of one group; empty if there is no such group."""
+def read_group(
+    path: Path, name: str, coordinates: bool = False, rows: int | None = None
+) -> dict[str, Floats]:
+    """The variables of one group, or their first `rows`; empty if there is no such group."""
     with _open(path) as file:
         if name not in file.groups:
             return {}
         group = file[name]
         return {
-            key: data[...]
+            key: data[:rows]
             for key, data in group.variables.items()
             if coordinates or key not in group.dimensions
         }

@@ -13,23 +13,29 @@ SLACK = 1 + 1e-12  # so that rounding never decides about a point on the edge
 MOST_SUMS = 2**22  # beyond this, a ball has as many points as it has volume
 
 
-def log_volume(norm: Norm, radius: float, scales: Floats, is_discrete: bool) -> float:
-    """Differences are divided by `scales`. If discrete, the log of the number of points."""
+def log_volume(norm: Norm, radius: float, scales: Floats, matches: Floats | None) -> float:
+    """Differences are divided by `scales`.
+
+    Around whole numbers, `matches` are the distances that were accepted. If all of them are those
+    of whole numbers, the model is discrete too, and this is the log of the number of points.
+    """
     if not radius:
         return 0.0
-    reaches = np.floor(radius * SLACK * scales)
-    if is_discrete and norm.power == math.inf:
-        return float(np.log(2 * reaches + 1).sum())
-    sums, counts = np.zeros(1), np.ones(1)
-    for scale, reach in zip(scales, reaches, strict=True):
-        if not is_discrete or len(sums) * (2 * reach + 1) > MOST_SUMS:
-            return norm.log_volume(len(scales)) + float(np.log(radius * scales).sum())
-        terms = np.abs(np.arange(-reach, reach + 1) / scale) ** norm.power
-        sums, counts = (sums[:, None] + terms).ravel(), np.repeat(counts, len(terms))
-        inside = sums <= (radius * SLACK) ** norm.power
-        sums, which = np.unique(sums[inside], return_inverse=True)
-        counts = np.bincount(which, counts[inside]).astype(np.float64)
-    return math.log(counts.sum())
+    smooth = norm.log_volume(len(scales)) + float((math.log(radius) + np.log(scales)).sum())
+    distances, counts = np.zeros(1), np.ones(1)
+    for scale, reach in zip(scales, np.floor(radius * SLACK * scales), strict=True):
+        if matches is None or len(distances) * (2 * reach + 1) > MOST_SUMS:
+            return smooth
+        steps = np.arange(-reach, reach + 1) / scale
+        pairs = np.column_stack((np.repeat(distances, len(steps)), np.tile(steps, len(distances))))
+        inside = (distances := norm(pairs)) <= radius * SLACK
+        distances, which = np.unique(distances[inside], return_inverse=True)
+        counts = np.bincount(which, np.repeat(counts, len(steps))[inside]).astype(np.float64)
+    assert matches is not None
+    nearest = distances[
+        np.minimum(np.searchsorted(distances, matches * (1 - 1e-9)), len(distances) - 1)
+    ]
+    return math.log(counts.sum()) if np.allclose(matches, nearest, 1e-8, 0) else smooth
 
 
 def draw_within(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import re
 from typing import Any, NamedTuple
 
@@ -116,12 +115,8 @@ class Transitions(Likelihood):
 
     def log_volume(self, number: int, distances: Floats) -> float:
         """Of a factor's tolerance. The accepted `distances` show if the model, too, is discrete."""
-        factor, power = self.factors[number], self.norm.power
-        is_discrete = self.is_whole
-        if (factor.scales == 1).all() and (power % 1 == 0 or power == math.inf):
-            sums = distances if power == math.inf else distances**power
-            is_discrete &= bool(np.allclose(sums, np.rint(sums), rtol=1e-9, atol=1e-9))
-        return balls.log_volume(self.norm, self.tolerances[number], factor.scales, is_discrete)
+        scales, matches = self.factors[number].scales, distances if self.is_whole else None
+        return balls.log_volume(self.norm, self.tolerances[number], scales, matches)
 
 
 def _stretches(known: Any, order: int, span: int) -> list[tuple[int, int]]:

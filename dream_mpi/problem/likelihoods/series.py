@@ -82,6 +82,8 @@ def _value(term: Term, simulated: Floats, point: Floats) -> float:
 
 
 def _caveat(choice: Choice) -> str | None:
+    if choice.nuisance.get("sigma") is formal.INTEGRATED:
+        return "its sigma is integrated out under an improper prior, and has none of its own"
     if choice.nuisance.get("sigma_slope") is formal.SOLVED:
         return "its sigma_slope is solved for from the data"
     if choice.nuisance.get("sigma_slope") and choice.nuisance["sigma_of"] == "observed":

@@ -1,0 +1,53 @@
+"""Information criteria, and leave-one-out cross-validation by PSIS (Vehtari et al. 2017)."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp
+
+from dream_mpi.arrays import Floats
+
+HEAVY = 0.7  # Pareto k
+
+
+def information_criteria(
+    log_likelihoods: Floats, parameters: int, observations: int | None
+) -> dict[str, float | None]:
+    """The best draw stands in for the maximum. DIC takes the deviance's variance as its penalty."""
+    least, k, n = -2 * float(log_likelihoods.max()), parameters, observations
+    return {
+        "aic": least + 2 * k,
+        "aicc": least + 2 * k * n / (n - k - 1) if n and n > k + 1 else None,
+        "bic": least + k * math.log(n) if n else None,
+        "dic": float(2 * log_likelihoods.var() - 2 * log_likelihoods.mean()),
+    }
+
+
+class LeaveOneOut(NamedTuple):
+    each: Floats  # the log predictive density of each observation
+    parameters: float
+    unreliable: int  # observations
+
+
+def leave_one_out(pointwise: Floats) -> LeaveOneOut:
+    """From (chain, draw, observation)."""
+    from arviz_stats.base import array_stats  # takes a second, so not before it is needed
+
+    terms = pointwise.reshape(-1, pointwise.shape[2]).T
+    terms = terms[:, np.isfinite(terms).all(axis=0)]  # without draws at which the model failed
+    weights, shapes = np.full(terms.shape, -math.log(terms.shape[1])), np.zeros(len(terms))
+    if (varies := np.ptp(terms, axis=1) > 1e-9).any():
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")
+            weights[varies], shapes[varies] = array_stats.psislw(terms[varies])
+    each = logsumexp(weights + terms, axis=1) - logsumexp(weights, axis=1)
+    within = logsumexp(terms, axis=1) - math.log(terms.shape[1])
+    return LeaveOneOut(each, float((within - each).sum()), int((shapes > HEAVY).sum()))
+
+
+def error_of_sum(terms: Floats) -> float:
+    return math.sqrt(len(terms) * float(terms.var()))

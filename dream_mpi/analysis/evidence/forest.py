@@ -1,0 +1,39 @@
+"""ABC model choice by random forest (Pudlo et al. 2016)."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from dream_mpi.arrays import Floats
+
+TREES = 300
+MOST_ROWS = 10_000  # for each model
+
+
+def choose_model(tables: Sequence[Floats], observed: Floats) -> dict[str, Any]:
+    """Each table has a model's simulated summaries. All count alike, whatever their length."""
+    from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
+    from sklearn.metrics import confusion_matrix
+
+    rows = min(MOST_ROWS, *map(len, tables))
+    x = np.vstack([table[np.linspace(0, len(table) - 1, rows).astype(int)] for table in tables])
+    # Trees see only the order of the values, and hold them in single precision.
+    both = np.vstack((x, observed))
+    x = np.column_stack([np.unique(column, return_inverse=True)[1] for column in both.T])
+    x, point, models = x[:-1], x[-1:], np.repeat(np.arange(len(tables)), rows)
+    first = RandomForestClassifier(TREES, min_samples_leaf=5, oob_score=True, random_state=1).fit(
+        x, models
+    )
+    guesses = first.oob_decision_function_.argmax(axis=1)
+    # Votes are no probability. The chance of a right guess near the observations is.
+    second = RandomForestRegressor(TREES, min_samples_leaf=25, max_features=1 / 3, random_state=2)
+    return {
+        "chosen": int(first.predict(point)[0]),
+        "probability": float(second.fit(x, guesses == models).predict(point)[0]),
+        "votes": first.predict_proba(point)[0].tolist(),
+        "confusion": confusion_matrix(models, guesses).tolist(),
+        "rows": rows,
+    }

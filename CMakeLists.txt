@@ -17,3 +17,6 @@ endif()
 install(TARGETS core DESTINATION dream_mpi/native)
 # `submit` fills these in.
 install(FILES jobscripts/single.sh jobscripts/requeue.sh DESTINATION dream_mpi/jobscripts)
+# `init` copies these.
+install(DIRECTORY examples DESTINATION dream_mpi
+  REGEX "/examples/[^/]+/(out[^/]*|build|__pycache__)$" EXCLUDE)

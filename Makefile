@@ -11,6 +11,7 @@ BUILD_INPUTS := pyproject.toml CMakeLists.txt $(wildcard dream_mpi/native/*.[ch]
 
 demo: $(VENV)/.installed
 	$(RUN) mpirun -n 4 python -m dream_mpi examples/lynx_hare/run.toml
+	$(RUN) python -m dream_mpi report examples/lynx_hare/out
 
 test: $(VENV)/.with-test
 	$(RUN) python -m compileall -q dream_mpi

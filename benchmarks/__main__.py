@@ -19,6 +19,7 @@ def main(names: list[str]) -> int:
         long_jobs,
         models,
         piecewise,
+        reporting,
         scaling,
     )
 
@@ -37,6 +38,7 @@ def main(names: list[str]) -> int:
         ),
         *(piecewise.piecewise_accuracy, piecewise.piecewise_speed, piecewise.piecewise_predators),
         *(evidence.game_families, evidence.game_peer, evidence.game_watersheds),
+        *(reporting.large_report, reporting.quick_help),
     )
     known = {benchmark.__name__: benchmark for benchmark in benchmarks}
     if unknown := set(names) - set(known):

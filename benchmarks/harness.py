@@ -60,3 +60,15 @@ def run(function: str, ranks: int, *settings: str) -> dict[str, Any]:
     with project(function) as run_file:
         subprocess.run(command(run_file, ranks, settings), check=True, timeout=1800)
         return summary_of(run_file)
+
+
+def peak_memory(words: Sequence[str]) -> float:
+    """Of a command, in MB. A small process starts it, since a child inherits its parent's peak."""
+    script = (
+        "import resource as r, subprocess as s, sys; s.run(sys.argv[1:], check=True); "
+        "print(r.getrusage(r.RUSAGE_CHILDREN).ru_maxrss)"
+    )
+    done = subprocess.run(
+        [sys.executable, "-c", script, *words], check=True, stdout=subprocess.PIPE, timeout=1800
+    )
+    return int(done.stdout.split()[-1]) / 1024

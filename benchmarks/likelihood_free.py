@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import logging
-import os
-import subprocess
 import tempfile
 import time
 from collections.abc import Iterator
@@ -15,7 +13,7 @@ from typing import Any
 import numpy as np
 
 import dream_mpi
-from benchmarks.harness import EXAMPLES, Figure, command, public_data
+from benchmarks.harness import EXAMPLES, Figure, command, peak_memory, public_data
 from benchmarks.two_sample import classifier_accuracy
 from dream_mpi.arrays import Floats
 
@@ -135,10 +133,7 @@ def abc_memory() -> Iterator[Figure]:
                 f"sampler.budget={budget}",
             ]
             settings += ["sampler.method=abc-rejection", "abc={observed=[0.0]}"]
-            child = subprocess.Popen(command(EXAMPLES / "abc_toy/run.toml", 1, settings))
-            _, status, usage = os.wait4(child.pid, 0)
-            assert status == 0
-            peaks.append(usage.ru_maxrss / 1024)
+            peaks.append(peak_memory(command(EXAMPLES / "abc_toy/run.toml", 1, settings)))
     yield Figure(
         "Peak memory for 1 and 50 million simulations",
         f"{peaks[0]:.0f} and {peaks[1]:.0f} MB",

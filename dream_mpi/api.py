@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from dream_mpi.analysis.evidence.ranking import Ranking
@@ -19,14 +20,19 @@ from dream_mpi.problem.signatures import streamflow_signatures
 from dream_mpi.user_code import LIVE, Function
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
     from mpi4py.MPI import Intracomm
+
+    from dream_mpi.reporting.write import Subject
 
 __all__ = [
     "Ranking",
     "Result",
     "compare",
     "evidence",
+    "figures",
     "load",
+    "report",
     "run",
     "sample",
     "streamflow_signatures",
@@ -135,6 +141,32 @@ def sample(
     tables = _stand_in(tables, (), live)
     request = Request(tables, (), live, fresh, accept_model_change, quiet, output is None)
     return _execute(request, comm)
+
+
+def report(
+    subject: Subject,
+    path: str | os.PathLike[str] | None = None,
+    *,
+    figures: str | Sequence[str] = (),
+) -> Path:
+    """Writes one HTML file, and returns its path.
+
+    Args:
+        subject: A `Result`, a `Ranking`, or the output folder of a run or a campaign.
+        path: By default, report.html in that folder; for a `Ranking`, compare.html.
+        figures: "png", "pdf" or "svg", to save each figure too, in `figures` beside the report.
+    """
+    from dream_mpi.reporting.write import write_report  # loads matplotlib, so only when needed
+
+    return write_report(subject, path, [figures] if isinstance(figures, str) else figures)
+
+
+def figures(subject: Subject, *names: str) -> dict[str, Figure]:
+    """The figures of a report, or those named, as matplotlib's. One that does not apply is left
+    out."""
+    from dream_mpi.reporting.write import draw_figures
+
+    return draw_figures(subject, names)
 
 
 def _execute(request: Request, comm: Intracomm | None) -> Result:

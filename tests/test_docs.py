@@ -2,7 +2,9 @@
 
 import ast
 import re
+import shlex
 
+import pytest
 from support import EXAMPLES, ROOT
 
 import dream_mpi
@@ -27,22 +29,54 @@ def test_the_run_file_reference_lists_every_key_and_no_other():
 
 
 def test_every_command_and_public_name_is_in_the_manual():
-    text = page("docs/commands.md")
+    text = page("docs/commands.md") + page("docs/python.md")
     for name in (set(COMMANDS) - {"run"}) | set(dream_mpi.__all__):
         assert f"`{name}" in text
 
 
-def test_the_examples_in_the_manual_run(project, capsys):
+@pytest.mark.mpi
+def test_the_commands_and_snippets_of_the_readme_run(project, monkeypatch):
+    make, *blocks = snippets("README.md", "sh")
+    for line in make.splitlines():
+        assert f"\n{line.split()[1]}:" in page("Makefile")
     project.write("model.py", *snippets("README.md", "python"))
     project.write("run.toml", *snippets("README.md", "toml"))
     project.write("levels.csv", (EXAMPLES / "straight_line/levels.csv").read_text())
-    assert abs(dream_mpi.run(project.run_file).posterior["slope"].mean() - 0.5) < 0.2
-    exec(*snippets("docs/commands.md", "python"), {})
+    for words in (
+        shlex.split(line, comments=True) for block in blocks for line in block.splitlines()
+    ):
+        if words[0] != "source":
+            ranks, arguments = (
+                int(words[2]) if words[0] == "mpirun" else 0,
+                words[words.index("dream_mpi") + 1 :],
+            )
+            project.command(*arguments, *["--dry-run"] * (arguments[0] == "submit"), ranks=ranks)
+    assert abs(project.summary()["parameters"]["slope"]["mean"] - 0.5) < 0.2
+    monkeypatch.chdir(project.folder)
+    exec(*snippets("docs/reports.md", "python"), {})
+    assert (project.out / "report.html").exists() and (project.folder / "marginals.pdf").exists()
+
+
+def test_the_python_example_runs(capsys):
+    exec(*snippets("docs/python.md", "python"), {})
     assert capsys.readouterr().out.splitlines()[-1].startswith("True ")
 
 
+def test_every_link_leads_somewhere():
+    for path in (*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), *EXAMPLES.glob("*/*.md")):
+        for target, _, anchor in (
+            link.partition("#") for link in re.findall(r"\]\((?!http)([^)]+)\)", path.read_text())
+        ):
+            assert (found := path.parent / target if target else path).exists(), (path, target)
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", found.read_text(), re.M)
+                assert anchor in {
+                    re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings
+                }, (path, anchor)
+
+
 def test_imports_point_one_way():
-    order = ["native", *re.findall(r"^\| `(\w+)`", page("docs/architecture.md"), re.M)[:12]]
+    order = ["native", *re.findall(r"^\| `(\w+)`", page("docs/architecture.md"), re.M)[:13]]
     for rank, package in enumerate(order):
         for path in (ROOT / "dream_mpi" / package).rglob("*.py"):
             for node in ast.walk(ast.parse(path.read_text())):

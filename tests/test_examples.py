@@ -34,6 +34,7 @@ def run_example(project, name, *settings, ranks=0):
 def test_lynx_hare_matches_the_reference_posterior(project):
     found = run_example(project, "lynx_hare", ranks=4)["parameters"]
     assert list(found) == list(LYNX_HARE)
+    assert 'id="fit"' in dream_mpi.report(project.out).read_text()  # as `make demo` ends
     for name, (mean, sd) in LYNX_HARE.items():
         # With over 1,000 effective draws, each limit is more than four standard errors.
         assert found[name]["ess_bulk"] > 1000 and found[name]["rhat"] < 1.02

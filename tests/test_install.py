@@ -7,7 +7,7 @@ import sysconfig
 import venv
 
 import pytest
-from support import EXAMPLES, ROOT, Process
+from support import ROOT, Process
 
 
 def call(*command, cwd):
@@ -50,9 +50,11 @@ def test_an_installed_copy_runs_an_example(source, tmp_path):
 
     where = call(python, "-c", "from dream_mpi.native import core; print(core)", cwd=tmp_path)
     assert str(packages) in where
-    example = shutil.copytree(EXAMPLES / "hymod", tmp_path / "hymod", ignore=lambda *_: ["out"])
+    for name in ("executable", "hymod"):
+        call(python, "-m", "dream_mpi", "init", name, example := tmp_path / name, cwd=tmp_path)
     libraries = {"LD_LIBRARY_PATH": f"{sys.prefix}/lib"}
     command = [tmp_path / "env/bin/dream-mpi", "run.toml", "--set", "sampler.generations=400"]
     done = Process(command, example, ranks=2, env=libraries).wait()
     assert done.status == 0, done.stderr
     assert "2 ranks" in done.stdout and (example / "out/result.nc").exists()
+    assert "report.html" in call(python, "-m", "dream_mpi", "report", "out", cwd=example)

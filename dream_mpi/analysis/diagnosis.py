@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from dream_mpi.analysis.summary import cell
 from dream_mpi.analysis.within_chain import (
     RunLength,
     autocorrelation,
@@ -15,6 +14,7 @@ from dream_mpi.analysis.within_chain import (
     independent_draws_needed,
     raftery_lewis,
 )
+from dream_mpi.analysis.wording import cell
 from dream_mpi.arrays import Floats
 from dream_mpi.errors import InputError
 from dream_mpi.text import align

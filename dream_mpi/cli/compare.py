@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from argparse import Namespace
 
 from dream_mpi.errors import FINISHED
@@ -12,4 +13,9 @@ from dream_mpi.storage.files import to_json
 def main(arguments: Namespace) -> int:
     ranking = compare(arguments.folders, forest=arguments.forest)
     print(to_json(vars(ranking)) if arguments.json else ranking)
+    if arguments.report is not None:
+        from dream_mpi.reporting.write import write_report  # loads matplotlib
+
+        path = write_report(ranking, arguments.report, arguments.figures)
+        print(f"The report is {path}.", file=sys.stderr if arguments.json else sys.stdout)
     return FINISHED

@@ -13,10 +13,12 @@ from dream_mpi.errors import InputError, suggest
 
 COMMANDS = {
     "run": "run, or resume from the output folder; the word `run` may be left out",
+    "init": "write a commented starter project, or a copy of an example",
     "check": "validate a run file, try the model, and estimate the cost",
     "status": "show the progress of a run, its slowest evaluation and where its time goes",
     "summary": "print the estimates of a run, finished or not",
     "diagnose": "print all convergence diagnostics, those of single chains included",
+    "report": "write one HTML file with the verdict and the figures of a run or a campaign",
     "evidence": "add the marginal likelihood to a finished run",
     "compare": "rank models by their evidence, information criteria and cross-validation",
     "campaign": "make or resume the many runs of a campaign file, and write their table",
@@ -105,6 +107,29 @@ def _build() -> _Parser:
         about = f"for Raftery and Lewis's run length; default {default}"
         sub["diagnose"].add_argument(f"--{flag}", type=float, default=default, help=about)
     sub["check"].add_argument("-n", "--ranks", type=int, help="recommend settings for this many")
+    sub["init"].usage = "%(prog)s [EXAMPLE] DIR"
+    sub["init"].add_argument(
+        "words",
+        metavar="[EXAMPLE] DIR",
+        nargs="*",
+        help=(
+            "python (the default), executable, abc, pw-abc or an example; with no word, "
+            "it lists them"
+        ),
+    )
+    sub["report"].add_argument("folder", metavar="OUT", help="the output folder")
+    sub["report"].add_argument("-o", "--output", metavar="FILE", help="default: OUT/report.html")
+    sub["compare"].add_argument(
+        "--report", metavar="FILE", nargs="?", const="compare.html", help="write an HTML report too"
+    )
+    for name in ("report", "compare"):
+        sub[name].add_argument(
+            "--figures",
+            action="append",
+            default=[],
+            choices=("png", "pdf", "svg"),
+            help="save each figure too, in `figures` beside the report; may be repeated",
+        )
     sub["compare"].add_argument("folders", metavar="OUT", nargs="+", help="the output folders")
     sub["compare"].add_argument("--json", action="store_true", help="print JSON")
     sub["compare"].add_argument(

@@ -224,7 +224,7 @@ def _forest(results: Mapping[str, Result], kind: str) -> dict[str, Any]:
     tables, observed = [], next(iter(results.values())).abc.get("observed", np.empty(0))
     for name, result in results.items():
         if kind == "prior":
-            table = result._first_rows(GROUP, "simulated", 4 * MOST_ROWS)
+            table = result._finished(GROUP, index=slice(4 * MOST_ROWS)).get("simulated")
         else:
             table = result.posterior_predictive.get("summaries")
         if table is None:

@@ -27,7 +27,9 @@ def estimate_evidence(
     settings, comparison = plan.evidence, plan.problem.comparison
     if settings is None or not history.length("draws"):
         return None
-    rows, rng = _thinned(history).swapaxes(0, 1), generator(plan.seed, Purpose.EVIDENCE)
+    length, size = history.length("draws"), next(history.blocks("draws"))[0].size
+    step = min(math.ceil(length * size / MOST_VALUES), max(length // 100, 1))
+    rows, rng = history.every("draws", step).swapaxes(0, 1), generator(plan.seed, Purpose.EVIDENCE)
     is_box = comparison is not None and comparison.floor == 0
     log_mass, mass_error = plan.prior.log_mass(rng)
     offset = -log_mass - (comparison.log_mass() if comparison and is_box else 0)
@@ -50,15 +52,3 @@ def estimate_evidence(
     if plan.prior.has_own_density:
         found["warnings"].append("the evidence takes prior.python to be normalised.")
     return found | {"settings": settings.model_dump()}
-
-
-def _thinned(history: History) -> Floats:
-    parts, first, step = [], 0, 0
-    for block in history.blocks("draws"):
-        step = step or min(
-            math.ceil(history.length("draws") * block[0].size / MOST_VALUES),
-            max(history.length("draws") // 100, 1),
-        )
-        parts.append(block[-first % step :: step].copy())
-        first += len(block)
-    return np.concatenate(parts)

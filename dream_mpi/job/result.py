@@ -10,14 +10,15 @@ from typing import Any
 
 from dream_mpi.analysis.acceptable import posterior_part
 from dream_mpi.analysis.diagnosis import diagnose
-from dream_mpi.analysis.summary import format_summary
+from dream_mpi.analysis.wording import format_summary
 from dream_mpi.arrays import Floats
 from dream_mpi.errors import InputError
 from dream_mpi.job.finish import summarise_unfinished
 from dream_mpi.problem.layout import Layout
 from dream_mpi.storage.checkpoint import Checkpoint, read_checkpoint
 from dream_mpi.storage.folder import OutputFolder
-from dream_mpi.storage.result_file import read_attributes, read_group, split_stats, split_variables
+from dream_mpi.storage.result_file import split_stats, split_variables
+from dream_mpi.storage.result_reader import Source, read_attributes, read_group
 
 
 class Result:
@@ -32,6 +33,7 @@ class Result:
         self.summary = summary
         """The content of summary.json."""
         self._files = OutputFolder(folder)
+        self._source: Source = self._files.result
 
     @property
     def status(self) -> str:
@@ -130,7 +132,7 @@ class Result:
     def settings(self) -> dict[str, Any]:
         """The resolved settings, with which `dream_mpi.run` repeats the run."""
         if self.status == "finished":
-            return dict(json.loads(read_attributes(self._files.result)["settings"]))
+            return dict(json.loads(read_attributes(self._source)["settings"]))
         return dict(self._checkpoint.record["settings"])
 
     def __str__(self) -> str:
@@ -146,17 +148,16 @@ class Result:
             raise InputError(f"{self.folder} has neither result.nc nor a checkpoint. Run it again.")
         return checkpoint
 
-    def _finished(self, name: str, coordinates: bool = False) -> dict[str, Floats]:
+    def _finished(
+        self, name: str, coordinates: bool = False, index: Any = ...
+    ) -> dict[str, Floats]:
         return (
-            read_group(self._files.result, name, coordinates) if self.status == "finished" else {}
+            read_group(self._source, name, coordinates, index) if self.status == "finished" else {}
         )
-
-    def _first_rows(self, group: str, name: str, count: int) -> Floats | None:
-        return read_group(self._files.result, group, rows=count).get(name) if self.folder else None
 
     def _group(self, name: str) -> dict[str, Floats]:
         if self.status == "finished":
-            return read_group(self._files.result, name)
+            return read_group(self._source, name)
         history = posterior_part(self._checkpoint.history, self._checkpoint.record)
         rows = history.read("draws")[: self.summary["draws"]]
         if not len(rows):
@@ -166,10 +167,10 @@ class Result:
 
     def _detach(self) -> None:
         """Reads everything now, since the folder is about to go."""
-        _ = self.posterior, self.sample_stats, self.simulations
-        _ = self.prediction, self.log_likelihood, self.history
-        _ = self.abc, self.particles, self.posterior_predictive, self.factors, self.density
-        _ = self.observed, self.inputs
+        if self.status == "finished":
+            self._source = self._files.result.read_bytes()
+        else:
+            _ = self.posterior, self.sample_stats
         del self.settings["output"]
         self.__dict__.pop("_checkpoint", None)
         self.folder = None

@@ -68,7 +68,15 @@ class OutputFolder:
     def move_aside(self) -> Path | None:
         """Moves our files to a numbered folder beside this one. The user's own files stay."""
         # The checkpoint goes last: cut short, the move leaves a run that can still be finished.
-        ours = (self.summary, self.result, self.log, self.previous, self.failures, self.checkpoint)
+        ours = (
+            self.summary,
+            self.result,
+            self.log,
+            self.path / "report.html",
+            self.previous,
+            self.failures,
+            self.checkpoint,
+        )
         present = [path for path in ours if path.exists()]
         if not present:
             return None

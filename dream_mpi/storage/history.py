@@ -69,6 +69,14 @@ class History:
             filled += len(part)
         return whole
 
+    def every(self, stream: str, step: int, start: int = 0) -> NDArray[Any]:
+        """Every n-th row of a stream that has some, from `start` on."""
+        parts, first = [], -start
+        for block in self.blocks(stream):
+            parts.append(block[max(-first, -first % step) :: step].copy())
+            first += len(block)
+        return np.concatenate(parts)
+
     def pieces(self, streams: Iterable[str], sizes: Iterable[int]) -> Iterator[NDArray[Any]]:
         """The streams end to end, cut as asked: sums over `blocks` would round by checkpoint."""
         blocks, rest = (block for stream in streams for block in self.blocks(stream)), np.empty(0)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +12,6 @@ import h5py
 import numpy as np
 
 from dream_mpi.arrays import Floats
-from dream_mpi.errors import InputError
 from dream_mpi.models.base import CAUSES
 from dream_mpi.problem.definition import Problem
 from dream_mpi.problem.layout import Layout
@@ -23,7 +21,6 @@ from dream_mpi.samplers.learned import SHARES, STEPS
 from dream_mpi.samplers.smc import STAGE
 from dream_mpi.storage.files import (
     FORMAT_VERSION,
-    check_format,
     publish,
     require_space,
     temporary_for,
@@ -207,38 +204,3 @@ def _write_failures(group: Any, rows: Floats, layout: Layout) -> None:
     cause = group.create_variable("cause", ("failure",), data=rows[:, -2].astype(np.int8))
     cause.attrs["flag_values"] = np.arange(len(CAUSES), dtype=np.int8)
     cause.attrs["flag_meanings"] = " ".join(CAUSES)
-
-
-def read_group(
-    path: Path, name: str, coordinates: bool = False, rows: int | None = None
-) -> dict[str, Floats]:
-    """The variables of one group, or their first `rows`; empty if there is no such group."""
-    with _open(path) as file:
-        if name not in file.groups:
-            return {}
-        group = file[name]
-        return {
-            key: data[:rows]
-            for key, data in group.variables.items()
-            if coordinates or key not in group.dimensions
-        }
-
-
-def read_attributes(path: Path) -> dict[str, Any]:
-    with _open(path) as file:
-        return dict(file.attrs)
-
-
-@contextmanager
-def _open(path: Path) -> Iterator[Any]:
-    with ExitStack() as stack:
-        try:
-            # Through a Python file, HDF5 takes no lock, and does not mind who else has it open.
-            file = stack.enter_context(h5netcdf.File(stack.enter_context(path.open("rb")), "r"))
-        except OSError as error:
-            raise InputError(
-                f"Cannot read {path} ({error}). Move it away and run again: "
-                "it is rebuilt from the checkpoint."
-            ) from None
-        check_format(int(file.attrs.get("format_version", 0)), path)
-        yield file

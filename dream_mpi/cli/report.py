@@ -1,0 +1,17 @@
+"""`report OUT`: one HTML file, for a run or a campaign."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+
+from dream_mpi.errors import FINISHED
+from dream_mpi.reporting.write import write_report
+
+
+def main(arguments: Namespace) -> int:
+    path = write_report(arguments.folder, arguments.output, arguments.figures)
+    print(
+        f"The report is {path}."
+        + f" The figures are in {path.parent / 'figures'}." * bool(arguments.figures)
+    )
+    return FINISHED

@@ -1,0 +1,1 @@
+"""Figures, and the HTML reports of runs, comparisons and campaigns."""

@@ -1,0 +1,138 @@
+"""What the report of a run, a comparison or a campaign says, and which figures it has."""
+
+from __future__ import annotations
+
+import json
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from dream_mpi.analysis.evidence.ranking import Ranking
+from dream_mpi.analysis.wording import cell, describe_run, estimate_rows, warnings_of
+from dream_mpi.errors import InputError
+from dream_mpi.job.campaign.table import JSON
+from dream_mpi.job.result import Result
+from dream_mpi.reporting import fit, mixing, posterior, several
+from dream_mpi.reporting.style import Plot
+from dream_mpi.reporting.view import View
+from dream_mpi.storage.files import check_format, read_json
+from dream_mpi.text import duration
+
+LONGEST_SETTINGS = 50_000
+
+
+class Page(NamedTuple):
+    title: str
+    verdict: str
+    is_good: bool
+    tables: dict[str, list[list[str]]]  # each with a row of headings
+    plots: Sequence[Plot]
+    subject: Any  # what they draw
+    warnings: Sequence[str] = ()
+    notes: Sequence[str] = ()
+    settings: str = ""
+
+
+def run_page(result: Result) -> Page:
+    summary, verdict = result.summary, result.summary["verdict"]
+    notes = describe_run(summary)
+    if result.status != "finished":
+        verdict += (
+            " This is as of its last checkpoint. Unless it is still running, run the same "
+            "command again."
+        )
+    elif (
+        result.observed is not None
+        and summary["draws"]
+        and not {"prediction", "piecewise"} & summary.keys()
+    ):
+        notes.append("To see how the model meets the data, run it again with --set prediction={}.")
+    plots = (
+        posterior.MARGINALS,
+        posterior.PAIRS,
+        *fit.PLOTS,
+        *mixing.PLOTS,
+        posterior.FAILURES,
+        mixing.TIME,
+    )
+    place = f"{'/'.join(result.folder.parts[-2:])}: " if result.folder else ""
+    return Page(
+        f"{place}{summary['method']}, seed {summary['seed']}",
+        verdict,
+        result.converged,
+        {"Estimates": estimate_rows(summary["parameters"])} if summary["draws"] else {},
+        plots,
+        View(result),
+        warnings_of(summary),
+        notes,
+        json.dumps(result.settings, indent=1, ensure_ascii=False)[:LONGEST_SETTINGS],
+    )
+
+
+def ranking_page(ranking: Ranking) -> Page:
+    tables = {"Models": ranking.table()}
+    if ranking.forest is not None:
+        tables["The forest, out of bag"] = ranking.confusion()
+    return Page(
+        "Comparison of models",
+        ranking.verdict,
+        not ranking.warnings,
+        tables,
+        [several.RANKING],
+        ranking,
+        ranking.warnings,
+    )
+
+
+def campaign_page(folder: Path) -> Page:
+    if (content := read_json(folder / JSON)) is None or "runs" not in content:
+        raise InputError(
+            f"{folder / JSON} cannot be read. Run the campaign again, which writes it."
+        )
+    check_format(content["format_version"], folder / JSON)
+    runs, rows = (
+        content["runs"],
+        [["run", "status", "evaluations", "time", "largest R-hat", "smallest ESS", "message"]],
+    )
+    counts: Counter[str] = Counter()
+    for run in runs:
+        summary, status = run["summary"] or {}, run["status"]
+        if status == "finished":
+            status = "converged" if summary["converged"] else "not converged"
+        counts[status] += 1
+        found = summary.get("parameters", {}).values()
+        worst = {
+            key: pick((f[key] for f in found if f[key] is not None), default=None)
+            for key, pick in (("rhat", max), ("ess_bulk", min))
+        }
+        cost = (
+            [f"{summary['evaluations']:,}", duration(summary["seconds"])] if summary else ["-", "-"]
+        )
+        message = run["error"] or ("" if status == "converged" else summary.get("verdict", ""))
+        rows.append(
+            [
+                run["name"],
+                status,
+                *cost,
+                *(cell(key, worst | {"sd": None}) for key in worst),
+                message[:1000],
+            ]
+        )
+    is_good = counts["converged"] == len(runs)
+    verdict = f"Runs: {', '.join(f'{count:,} {status}' for status, count in counts.items())}."
+    if not is_good:
+        verdict += (
+            " The table says why. The same command continues those that are unfinished or "
+            "have failed."
+        )
+    note = "campaign.csv has every estimate, and `report` on a run's own folder its figures."
+    return Page(
+        f"Campaign {'/'.join(folder.parts[-2:])}",
+        verdict,
+        is_good,
+        {"Runs": rows},
+        [several.ESTIMATES],
+        runs,
+        notes=[note],
+    )

@@ -1,0 +1,100 @@
+"""Figures of several runs: a comparison, or a campaign."""
+
+from __future__ import annotations
+
+import itertools
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from dream_mpi.analysis.evidence.ranking import Ranking
+from dream_mpi.arrays import Floats
+from dream_mpi.reporting.style import (
+    BLUE,
+    GREY,
+    RED,
+    Plot,
+    add_legend,
+    name_rows,
+    panels,
+    plain,
+)
+
+MOST_NAMED, MOST_PARAMETERS = 60, 6
+Runs = list[dict[str, Any]]  # as in campaign.json
+
+
+def _column(rows: list[dict[str, Any]], key: str) -> Floats:
+    return np.array([row.get(key) for row in rows], dtype=float)
+
+
+def ranking(found: Ranking) -> Figure | None:
+    measures = (
+        ("log_bayes_factor", "standard_error", "log evidence, less the highest"),
+        ("loo_difference", "loo_difference_error", "LOO, less the highest"),
+        ("bic", "", "BIC (lower is better)"),
+    )
+    if not (shown := [m for m in measures if np.isfinite(_column(found.models, m[0])).any()]):
+        return None
+    figure, axes = panels(len(shown), 3, 0.6 + 0.3 * len(found.models), sharey=True)
+    for one, (key, error, name) in zip(axes, shown, strict=True):
+        one.errorbar(
+            _column(found.models, key),
+            range(len(found.models)),
+            xerr=2 * _column(found.models, error),
+            fmt="o",
+            capsize=3,
+        )
+        one.set_xlabel(name)
+        one.locator_params(axis="x", nbins=5)
+    name_rows(axes[0], [model["name"] for model in found.models])
+    return figure
+
+
+def estimates(runs: Runs) -> Figure | None:
+    summaries = [run["summary"] or {} for run in runs]
+    drawn: Runs = [summary["parameters"] if summary.get("draws") else {} for summary in summaries]
+    labels = list(dict.fromkeys(itertools.chain(*drawn)))[:MOST_PARAMETERS]
+    log_z = _column([summary.get("evidence", {}) for summary in summaries], "log_z")
+    if not (count := len(labels) + bool(np.isfinite(log_z).any())):
+        return None
+    figure, axes = panels(count, 4, 0.7 + 0.19 * min(len(runs), MOST_NAMED), sharey=True)
+    converged, rows = (
+        np.array([bool(summary.get("converged")) for summary in summaries]),
+        np.arange(len(runs)),
+    )
+    for one, label in zip(axes, labels, strict=False):
+        low, middle, high = (
+            _column([found.get(label, {}) for found in drawn], key)
+            for key in ("q2.5", "q50", "q97.5")
+        )
+        for which, name, mark, colour in (
+            (converged, "converged", "o", BLUE),
+            (~converged, "not converged", "X", RED),
+        ):
+            if np.isfinite(middle[which]).any():
+                one.hlines(rows[which], low[which], high[which], colour)
+                one.plot(middle[which], rows[which], mark, color=colour, markersize=4, label=name)
+        one.set_xlabel(plain(label))
+        one.locator_params(axis="x", nbins=4)
+    if count > len(labels):
+        axes[-1].plot(log_z, rows, "o", color=GREY, markersize=4)
+        axes[-1].set_xlabel("log evidence")
+    if len(runs) <= MOST_NAMED:
+        name_rows(axes[0], [run["name"] for run in runs])
+    else:
+        axes[0].set(ylabel="run, by its row in the table", ylim=(len(runs), -1))
+    add_legend(figure, *axes)
+    return figure
+
+
+RANKING = Plot(
+    "ranking", "Ranking", "With two standard errors. In the first two, higher is better.", ranking
+)
+ESTIMATES = Plot(
+    "estimates",
+    "Estimates by run",
+    f"Medians and 95% intervals, of the first {MOST_PARAMETERS} parameters.",
+    estimates,
+)

@@ -1,0 +1,101 @@
+"""What all figures share. The colours are Okabe and Ito's, which colour-blind readers tell
+apart."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
+
+BLUE, ORANGE, GREEN, RED, SKY, PINK, GREY = (
+    "#0072B2",
+    "#E69F00",
+    "#009E73",
+    "#D55E00",
+    "#56B4E9",
+    "#CC79A7",
+    "#666666",
+)
+COLOURS = (BLUE, ORANGE, GREEN, RED, SKY, PINK, "#000000", GREY)
+WIDTH = 10.0  # inches
+LONGEST_LABEL = 24
+
+_SETTINGS: Any = {
+    "font.size": 9,
+    "axes.titlesize": 9,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.prop_cycle": matplotlib.cycler(color=COLOURS),  # type: ignore[attr-defined]
+    "axes.formatter.limits": (-4, 5),
+    "figure.constrained_layout.w_pad": 0.09,
+    "figure.constrained_layout.h_pad": 0.06,
+    "legend.frameon": False,
+    "text.usetex": False,
+    "pdf.fonttype": 42,  # text that can be edited, which journals ask for
+}
+
+
+class Plot(NamedTuple):
+    name: str  # of its file
+    title: str
+    caption: str
+    draw: Callable[[Any], Figure | None]  # None if it does not apply
+
+
+@contextlib.contextmanager
+def styled() -> Iterator[None]:
+    with matplotlib.rc_context(_SETTINGS), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables show such names in full
+        yield
+
+
+def plain(text: str, longest: int = LONGEST_LABEL) -> str:
+    """A user's text, short enough for a panel, and not to be read as a formula."""
+    text = text if len(text) <= longest else f"{text[: longest - 9]}…{text[-8:]}"
+    return text.replace("$", r"\$")
+
+
+def panels(count: int, columns: int, height: float, **shared: Any) -> tuple[Figure, list[Axes]]:
+    """`height` is that of a row."""
+    rows = math.ceil(count / min(count, columns))
+    columns = math.ceil(count / rows)
+    figure = Figure(
+        (WIDTH if columns > 1 or height > 2.5 else 0.6 * WIDTH, 0.6 + rows * height),
+        layout="constrained",
+    )
+    axes = list(figure.subplots(rows, columns, squeeze=False, **shared).flat)
+    for spare in axes[count:]:
+        spare.remove()
+    return figure, axes[:count]
+
+
+def add_legend(figure: Figure, *axes: Axes) -> None:
+    entries = {
+        label: handle
+        for one in axes
+        for handle, label in zip(*one.get_legend_handles_labels(), strict=True)
+    }
+    if entries:
+        figure.legend(entries.values(), entries, loc="outside upper right", ncols=len(entries))
+
+
+def log_scale(axes: Axes) -> None:
+    """Of y, with plain numbers."""
+    axes.set_yscale("log")
+    low, high = axes.get_ylim()
+    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.yaxis.set_minor_formatter(NullFormatter() if high > 3 * low else "{x:g}")
+
+
+def name_rows(axes: Axes, names: list[str]) -> None:
+    """For a plot with a row for each name, the first on top."""
+    axes.set_yticks(range(len(names)), [plain(name, 40) for name in names])
+    axes.set_ylim(len(names) - 0.4, -0.6)

@@ -1,0 +1,122 @@
+"""As much of a run as its figures need, whether it is finished or not."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dream_mpi.analysis.acceptable import posterior_part
+from dream_mpi.analysis.gelman_rubin import trace
+from dream_mpi.analysis.summary import has_chains
+from dream_mpi.arrays import Floats
+from dream_mpi.errors import InputError
+from dream_mpi.job.result import Result
+from dream_mpi.problem.marginals import parse_marginals
+from dream_mpi.problem.prior import Prior
+from dream_mpi.samplers.base import EXTRAS, LOG_LIKELIHOOD, LOG_PRIOR
+from dream_mpi.samplers.smc import STAGE
+from dream_mpi.storage.result_reader import read_sizes
+
+MOST_DRAWS, FEWEST_A_CHAIN = 20_000, 40
+RECENT_VALUES = 4_000_000
+SHOWN = 8  # parameters, in the figures that cannot hold all
+
+
+class View:
+    """Draws are (chain, draw, column), with a column for each parameter and then the log
+    posterior."""
+
+    def __init__(self, result: Result) -> None:
+        self.result, self.summary = result, result.summary
+        self.labels = list(self.summary["parameters"])
+        self.has_chains, self._is_finished = has_chains(self.summary), result.status == "finished"
+        if not self._is_finished:
+            self._record = result._checkpoint.record
+            self._history = posterior_part(result._checkpoint.history, self._record)
+        self.step = max(
+            math.ceil(
+                self.length("draws") / max(MOST_DRAWS // self.summary["chains"], FEWEST_A_CHAIN)
+            ),
+            1,
+        )
+
+    def group(self, name: str) -> dict[str, Any]:
+        if self._is_finished:
+            return self.result._finished(name, coordinates=True)
+        history = self._history
+        if name == "sampler" and history.length("accepted"):
+            return {"acceptance": history.read("accepted") / self.summary["chains"]}
+        if name == "sampler" and history.length("stages"):
+            return dict(zip(STAGE, history.read("stages").T, strict=True))
+        if name == "failures" and history.length("failures"):
+            return {"point": history.read("failures")[:, :-2]}
+        if name == "convergence" and self.has_chains:
+            if found := trace(history, self._record["settings"]["sampler"], len(self.labels)):
+                return {"generation": found.generations, "gelman_rubin": found.each}
+        return {}
+
+    def length(self, stream: str) -> int:
+        if not self._is_finished:
+            return self._history.length(stream)
+        return read_sizes(self.result._source, f"{_prefix(stream)}posterior").get("draw", 0)
+
+    def read(self, stream: str, step: int, start: int = 0) -> Floats:
+        if not self.length(stream):
+            return np.empty((self.summary["chains"], 0, len(self.labels) + 1))
+        if not self._is_finished:
+            rows = self._history.every(stream, step, start).swapaxes(0, 1)
+            return np.dstack(
+                (rows[..., :-EXTRAS], rows[..., LOG_PRIOR] + rows[..., LOG_LIKELIHOOD])
+            )
+        prefix, index = _prefix(stream), (slice(None), slice(start, None, step))
+        found = self.result._finished(f"{prefix}posterior", index=index)
+        names = dict.fromkeys(
+            label if label in found else label.rpartition("[")[0] for label in self.labels
+        )
+        stats = self.result._finished(f"{prefix}sample_stats", index=index)
+        return np.dstack((*(found[name] for name in names), stats["lp"]))
+
+    @cached_property
+    def draws(self) -> Floats:
+        return self.read("draws", self.step)
+
+    @cached_property
+    def points(self) -> Floats:
+        return self.draws.reshape(-1, self.draws.shape[2])[:, :-1]
+
+    def recent(self) -> Floats:
+        """The last draws, with none left out."""
+        count = max(RECENT_VALUES // (self.summary["chains"] * len(self.labels)), 200)
+        return self.read("draws", 1, max(self.length("draws") - min(count, 5000), 0))
+
+    def worst(self, count: int = SHOWN) -> list[int]:
+        """The columns with the highest R-hat, in their own order."""
+        rhats = np.array(
+            [found["rhat"] for found in self.summary["parameters"].values()], dtype=float
+        )
+        return sorted(np.argsort(-np.nan_to_num(rhats, nan=0), kind="stable")[:count].tolist())
+
+    @cached_property
+    def priors(self) -> dict[str, Prior]:
+        """By label, those that are proper and do not depend on another parameter."""
+        settings, found = self.result.settings, {}
+        own = {f"likelihood.{key}": value for key, value in settings["likelihood"].items()}
+        for name, table in (
+            ({} if settings["prior"].get("python") else settings["parameters"]) | own
+        ).items():
+            size = table.get("size") if isinstance(table, dict) else None
+            try:
+                marginals = parse_marginals(name, table, size) if isinstance(table, dict) else []
+            except InputError:  # a joint prior
+                continue
+            for entry, marginal in enumerate(marginals):
+                if marginal.family is not None:
+                    found[f"{name}[{entry}]" if size else name] = Prior([marginal])
+        return found
+
+
+def _prefix(stream: str) -> str:
+    return "warmup_" if stream == "warmup" else ""

@@ -1,0 +1,103 @@
+"""Draws a page's figures, and writes them and the page."""
+
+from __future__ import annotations
+
+import base64
+import io
+import os
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import jinja2
+from matplotlib.figure import Figure
+
+from dream_mpi import __version__
+from dream_mpi.analysis.evidence.ranking import Ranking
+from dream_mpi.errors import InputError, suggest
+from dream_mpi.job.campaign.table import JSON
+from dream_mpi.job.result import Result, load
+from dream_mpi.reporting.pages import Page, campaign_page, ranking_page, run_page
+from dream_mpi.reporting.style import Plot, styled
+from dream_mpi.storage.files import publish, temporary_for
+
+Subject = str | os.PathLike[str] | Result | Ranking
+FORMATS = ("png", "pdf", "svg")
+SCREEN_DPI, PRINT_DPI = 130, 300
+
+
+def _page(subject: Subject) -> tuple[Page, Path | None]:
+    """And where its report belongs."""
+    if isinstance(subject, Ranking):
+        return ranking_page(subject), Path("compare.html")
+    if not isinstance(subject, Result):
+        if ((folder := Path(subject).absolute()) / JSON).exists():
+            return campaign_page(folder), folder / "report.html"
+        subject = load(subject)
+    if subject.folder is None and subject.status != "finished":
+        raise InputError("This run was stopped, and kept no folder. Give sample() an output.")
+    return run_page(subject), subject.folder and subject.folder / "report.html"
+
+
+def _drawn(page: Page, plots: Sequence[Plot]) -> Iterator[tuple[Plot, Figure]]:
+    for plot in plots:
+        if (figure := plot.draw(page.subject)) is not None:
+            yield plot, figure
+
+
+def draw_figures(subject: Subject, names: Sequence[str]) -> dict[str, Figure]:
+    page = _page(subject)[0]
+    known = {plot.name: plot for plot in page.plots}
+    for name in (name for name in names if name not in known):
+        raise InputError(f"There is no figure {name!r}. {suggest(name, known)}")
+    with styled():
+        return {
+            plot.name: figure
+            for plot, figure in _drawn(page, [known[name] for name in names or known])
+        }
+
+
+def write_report(
+    subject: Subject, path: str | os.PathLike[str] | None, formats: Sequence[str]
+) -> Path:
+    for form in (form for form in formats if form not in FORMATS):
+        raise InputError(f"Figures cannot be saved as {form!r}. Choose from {', '.join(FORMATS)}.")
+    page, usual = _page(subject)
+    if (target := usual if path is None else Path(path)) is None:
+        raise InputError("This run kept no folder. Say where the report should go.")
+    if target.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"{target} is no name for a report. End it in .html.")
+    images = []
+    with styled():
+        for plot, figure in _drawn(page, page.plots):
+            images.append(
+                (
+                    plot,
+                    base64.b64encode(_render(figure, "png", SCREEN_DPI)).decode(),
+                    round(100 * figure.get_figwidth()),
+                )
+            )
+            for form in formats:
+                _write(
+                    target.parent / "figures" / f"{plot.name}.{form}",
+                    _render(figure, form, PRINT_DPI),
+                )
+    template = jinja2.Template(
+        Path(__file__).with_name("page.html").read_text("utf-8"), autoescape=True
+    )
+    _write(
+        target,
+        template.render(page=page, images=images, version=__version__).encode(errors="replace"),
+    )
+    return target
+
+
+def _render(figure: Figure, form: str, dpi: int) -> bytes:
+    figure.savefig(content := io.BytesIO(), format=form, dpi=dpi)
+    return content.getvalue()
+
+
+def _write(path: Path, content: bytes) -> None:
+    with temporary_for(path) as temporary:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        temporary.write_bytes(content)
+        publish(temporary, path)

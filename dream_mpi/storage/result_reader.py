@@ -1,0 +1,60 @@
+"""Reads result.nc back."""
+
+from __future__ import annotations
+
+import io
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import h5netcdf
+
+from dream_mpi.arrays import Floats
+from dream_mpi.errors import InputError
+from dream_mpi.storage.files import check_format
+
+Source = Path | bytes  # the file, or its content
+
+
+def read_group(
+    source: Source, name: str, coordinates: bool = False, index: Any = ...
+) -> dict[str, Floats]:
+    """The variables of one group, or that `index` of each; empty if there is no such group."""
+    with _open(source) as file:
+        if name not in file.groups:
+            return {}
+        group = file[name]
+        return {
+            key: data[index if key not in group.dimensions else ...]
+            for key, data in group.variables.items()
+            if coordinates or key not in group.dimensions
+        }
+
+
+def read_sizes(source: Source, name: str) -> dict[str, int]:
+    with _open(source) as file:
+        dimensions = file[name].dimensions if name in file.groups else {}
+        return {key: len(dimension) for key, dimension in dimensions.items()}
+
+
+def read_attributes(source: Source) -> dict[str, Any]:
+    with _open(source) as file:
+        return dict(file.attrs)
+
+
+@contextmanager
+def _open(source: Source) -> Iterator[Any]:
+    path = Path("result.nc") if isinstance(source, bytes) else source
+    with ExitStack() as stack:
+        try:
+            # Through a Python file, HDF5 takes no lock, and does not mind who else has it open.
+            opened = io.BytesIO(source) if isinstance(source, bytes) else path.open("rb")
+            file = stack.enter_context(h5netcdf.File(stack.enter_context(opened), "r"))
+        except OSError as error:
+            raise InputError(
+                f"Cannot read {path} ({error}). Move it away and run again: "
+                "it is rebuilt from the checkpoint."
+            ) from None
+        check_format(int(file.attrs.get("format_version", 0)), path)
+        yield file

@@ -86,13 +86,21 @@ def run(family: Family, d: int, seed: int, **settings: Any) -> tuple[float, dict
     return result.summary["evidence"]["log_z"] - family.log_z(d), result.summary
 
 
-def game_families(sizes: tuple[int, ...] = (2, 10, 50, 100), seeds: int = 3) -> Iterator[Figure]:
+def game_families(
+    sizes: tuple[int, ...] = (2, 10, 50, 100), families: Any = FAMILIES
+) -> Iterator[Figure]:
     for d in sizes:
         goal, length = (0.03, 1500) if d <= 10 else (0.1, 6000) if d <= 50 else (0.2, 16_000)
-        for make in FAMILIES:
-            runs = [
-                run(make(d), d, seed, generations=length, thin=1 + d // 20) for seed in range(seeds)
-            ]
+        for make in families:
+            settings: dict[str, Any] = {"generations": length, "thin": 1 + d // 20}
+            if make is two_modes and d > 10:  # where hops would empty one mode before warm-up ends
+                settings |= {
+                    "method": "dream-zs",
+                    "chains": 100,
+                    "unit_jump": 0.0,
+                    "generations": length // 2,
+                }
+            runs = [run(make(d), d, seed, **settings) for seed in range(3 if d <= 10 else 1)]
             error, reported = (
                 median(abs(e) for e, _ in runs),
                 median(s["evidence"]["standard_error"] for _, s in runs),

@@ -2,23 +2,18 @@
 
 from __future__ import annotations
 
+import importlib
 from typing import TYPE_CHECKING, Any
 
 from dream_mpi.errors import DreamError, InputError
 
 if TYPE_CHECKING:
-    from dream_mpi.api import (
-        Ranking,
-        Result,
-        compare,
-        evidence,
-        figures,
-        load,
-        report,
-        run,
-        sample,
-        streamflow_signatures,
-    )
+    from dream_mpi.analysis.evidence.ranking import Ranking
+    from dream_mpi.api import figures, report, run, sample
+    from dream_mpi.job.compare import compare
+    from dream_mpi.job.foreign import evidence
+    from dream_mpi.job.result import Result, load
+    from dream_mpi.problem.signatures import streamflow_signatures
 
 __version__ = "0.1.0"
 __all__ = [
@@ -35,14 +30,20 @@ __all__ = [
     "sample",
     "streamflow_signatures",
 ]
+_NOT_IN_API = {
+    "Ranking": "analysis.evidence.ranking",
+    "Result": "job.result",
+    "compare": "job.compare",
+    "evidence": "job.foreign",
+    "load": "job.result",
+    "streamflow_signatures": "problem.signatures",
+}
 
 
 def __getattr__(name: str) -> Any:
     # Imported late: the command must limit BLAS threads before NumPy is loaded.
     if name in __all__:
-        from dream_mpi import api
-
-        return getattr(api, name)
+        return getattr(importlib.import_module(f"dream_mpi.{_NOT_IN_API.get(name, 'api')}"), name)
     raise AttributeError(f"module 'dream_mpi' has no attribute {name!r}")
 
 

@@ -7,16 +7,12 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from dream_mpi.analysis.evidence.ranking import Ranking
 from dream_mpi.config.run_file import FUNCTIONS, split_key
 from dream_mpi.engine.stop import Stop
 from dream_mpi.errors import InputError, SettingError
-from dream_mpi.job.compare import compare
 from dream_mpi.job.execute import execute
-from dream_mpi.job.foreign import evidence
 from dream_mpi.job.request import Request
-from dream_mpi.job.result import Result, load
-from dream_mpi.problem.signatures import streamflow_signatures
+from dream_mpi.job.result import Result
 from dream_mpi.user_code import LIVE, Function
 
 if TYPE_CHECKING:
@@ -24,19 +20,6 @@ if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
     from dream_mpi.reporting.write import Subject
-
-__all__ = [
-    "Ranking",
-    "Result",
-    "compare",
-    "evidence",
-    "figures",
-    "load",
-    "report",
-    "run",
-    "sample",
-    "streamflow_signatures",
-]
 
 
 def run(

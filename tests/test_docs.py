@@ -67,7 +67,8 @@ def test_every_link_leads_somewhere():
         for target, _, anchor in (
             link.partition("#") for link in re.findall(r"\]\((?!http)([^)]+)\)", path.read_text())
         ):
-            assert (found := path.parent / target if target else path).exists(), (path, target)
+            found = path.parent / target if target else path
+            assert found.exists(), (path, target)
             if anchor:
                 headings = re.findall(r"^#+ (.*)", found.read_text(), re.M)
                 assert anchor in {

@@ -50,3 +50,21 @@ def test_a_stopped_run_resumes(old, capsys, method):
     assert result.status == "finished" and "Resuming from" in capsys.readouterr().out
     assert result.summary["evaluations"] > before.summary["evaluations"]
     assert_consistent(result)
+
+
+@pytest.mark.parametrize(
+    "sampler",
+    [
+        {"method": "abc-rejection", "samples": 100},
+        {"method": "abc-pmc", "samples": 100},
+        {"method": "dream-abc", "generations": 120},
+        {"method": "pw-abc", "samples": 200, "iid": True},
+    ],
+)
+def test_a_stopped_abc_run_resumes(old, capsys, sampler):
+    folder = old / "abc" / sampler["method"]
+    before = dream_mpi.load(folder).summary
+    result = dream_mpi.run(old / "abc/run.toml", {"output": folder, "sampler": sampler})
+    assert result.status == "finished" and "Resuming from" in capsys.readouterr().out
+    assert result.summary["evaluations"] > before["evaluations"] > 0
+    assert 0.3 < result.posterior["a"].mean() < 1.2  # about 0.7, to within 0.1

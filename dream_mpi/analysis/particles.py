@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from dream_mpi.analysis.adjustment import adjusted
 from dream_mpi.problem.abc.comparison import KERNEL_POWERS, Comparison
@@ -17,15 +16,14 @@ from dream_mpi.randomness import Purpose, generator
 from dream_mpi.samplers import pmc, rejection, tempering
 from dream_mpi.samplers.base import EXTRAS
 from dream_mpi.samplers.numbered import CLOSENESS, LOG_PRIOR, SUMMARIES
-from dream_mpi.storage.history import History
+from dream_mpi.storage.history import History, WithDraws
 from dream_mpi.text import plural
 
 
-class Particles(History):
-    """The same history, with a stream of draws."""
-
+class Particles(WithDraws):
     def __init__(self, history: History, record: Mapping[str, Any]) -> None:
-        self.segments, self._record, self._asked = history.segments, record, record["abc"]["asked"]
+        super().__init__(history)
+        self._record, self._asked = record, record["abc"]["asked"]
         self._d = d = Layout.from_record(record["layout"]).dimensions
         self._is_pmc = record["settings"]["sampler"]["method"] == "abc-pmc"
         self.epsilon, target = record["epsilon"], self._asked["epsilon"]
@@ -51,6 +49,7 @@ class Particles(History):
         self._states[:, d + CLOSENESS] = 0
         if power < math.inf and self.epsilon:
             self._states[:, d + CLOSENESS] = -((self.distances / self.epsilon) ** power) / power
+        self.draws = self._states[self._order, None]
 
     def adjust(self, comparison: Comparison, prior: Prior) -> None:
         if not len(self.rows):
@@ -61,15 +60,7 @@ class Particles(History):
             self.points, offsets, self.distances, self.weights, prior
         )
         self._states[:, :d], self._states[:, d + LOG_PRIOR] = points, prior.log_density(points)
-
-    def length(self, stream: str) -> int:
-        return len(self._order) if stream == "draws" else super().length(stream)
-
-    def blocks(self, stream: str) -> Iterator[NDArray[Any]]:
-        if stream != "draws":
-            yield from super().blocks(stream)
-        elif len(self._order):
-            yield self._states[self._order, None]
+        self.draws = self._states[self._order, None]
 
     def judge(self, least_ess: float) -> tuple[bool, str]:
         """For a run that has ended."""

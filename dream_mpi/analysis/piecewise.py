@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import stats
 from threadpoolctl import threadpool_limits
 
 from dream_mpi.analysis.product import Integral, NoProduct, Product
+from dream_mpi.analysis.refinement import fewest_samples
 from dream_mpi.arrays import Floats
 from dream_mpi.config.schema import SamplerSettings
 from dream_mpi.engine.desks import Desks
@@ -20,7 +19,7 @@ from dream_mpi.factors.pseudo_prior import PseudoPrior
 from dream_mpi.problem.definition import Problem
 from dream_mpi.randomness import Purpose, generator
 from dream_mpi.samplers.piecewise import DISTANCE, Piecewise
-from dream_mpi.storage.history import History
+from dream_mpi.storage.history import History, WithDraws
 from dream_mpi.storage.result_file import Groups
 from dream_mpi.text import plural
 
@@ -28,38 +27,11 @@ MOST_SHIFT, MOST_LOG_Z = 0.15, 0.5  # the errors, in posterior sd and in log evi
 PROBES = 1000  # draws at which the factors are compared
 CONFLICT = 0.002  # the chance that any factor is named although the model is right
 MOST_NAMED = 5
-MOST_MISFIT, MOST_PILOT_MISFIT = 0.05, 0.03
+MOST_MISFIT = 0.05
 MOST_FAILED = 0.005
 
 
-def fewest_samples(dimensions: int) -> int:
-    """For a factor to be estimated at all."""
-    return max(40, 4 * math.comb(dimensions + 2, 2))
-
-
-def end_pilot_round(sampler: Piecewise, desks: Desks, seed: int) -> None:
-    """A factor that the model nearly always fails on has no say."""
-    fewest = fewest_samples(len(sampler.pseudo.prior.marginals))
-    samples = {
-        n: rows[:, :DISTANCE] for n, rows in enumerate(sampler.samples()) if len(rows) >= fewest
-    }
-    mixture, is_settled = sampler.pseudo.mixture, True
-    if samples:
-        product = Product(
-            desks, sampler.pseudo, Recipe(mixture, "mixture", None, seed, sampler.stage), samples
-        )
-        # Estimates that are blind to some modes would lead away from them. So it refines no more.
-        with threadpool_limits(1):
-            if product.misfit() < MOST_PILOT_MISFIT:
-                mixture, is_settled = product.next_pseudo_prior(
-                    generator(seed, Purpose.PRODUCT, 0, sampler.stage)
-                )
-    sampler.go_on(mixture, not is_settled)
-
-
-class PiecewisePosterior(History):
-    """The same history, with a stream of draws."""
-
+class PiecewisePosterior(WithDraws):
     def __init__(
         self,
         history: History,
@@ -70,18 +42,14 @@ class PiecewisePosterior(History):
         seed: int,
     ) -> None:
         assert problem.transitions is not None
-        self.segments, self._layout, self._transitions = (
-            history.segments,
-            problem.layout,
-            problem.transitions,
-        )
+        super().__init__(history)
+        self._layout, self._transitions = problem.layout, problem.transitions
         self._settings, self._sampler, self._desks = settings, sampler, desks
         self._rows, self._rng = sampler.samples(), generator(seed, Purpose.PRODUCT, 0, 2**16)
         self._samples = {factor: rows[:, :DISTANCE] for factor, rows in enumerate(self._rows)}
         self._recipe = Recipe(
             sampler.pseudo.mixture, settings.density, settings.q, seed, sampler.stage
         )
-        self._states: Floats = np.empty((0, 1, 0))
         self._warnings: list[str] = []
         self._figures: dict[str, Any] = {}
         self._columns = self._describe_factors()
@@ -99,15 +67,6 @@ class PiecewisePosterior(History):
                 reason = f"{error}. Try {other}."
         self._reason = reason
         self._add_factor_groups()
-
-    def length(self, stream: str) -> int:
-        return len(self._states) if stream == "draws" else super().length(stream)
-
-    def blocks(self, stream: str) -> Iterator[NDArray[Any]]:
-        if stream != "draws":
-            yield from super().blocks(stream)
-        elif len(self._states):
-            yield self._states
 
     def _name(self, factor: int) -> str:
         return self._transitions.factors[factor].describe(self._transitions.times)
@@ -173,7 +132,7 @@ class PiecewisePosterior(History):
         x, constant = pseudo.unbounded.back(y), float(columns["log_constant"].sum())
         ratios, log_priors = product.log_ratio(y), pseudo.prior.log_density(x)
         states: Floats = np.column_stack((x, log_priors, ratios + constant, np.zeros(len(x))))
-        self._states = states.reshape(*integral.draws.shape[:2], -1).swapaxes(0, 1)
+        self.draws = states.reshape(*integral.draws.shape[:2], -1).swapaxes(0, 1)
         log_mass, mass_error = pseudo.prior.log_mass(self._rng)
         self._add_density(integral, pseudo)
 

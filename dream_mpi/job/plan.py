@@ -14,6 +14,7 @@ from dream_mpi.config.resolve import resolve
 from dream_mpi.config.schema import EvidenceSettings, PredictionSettings, Settings
 from dream_mpi.errors import SettingError
 from dream_mpi.job.identity import identify, plain
+from dream_mpi.job.refusals import check_evidence, check_particles
 from dream_mpi.job.request import Request
 from dream_mpi.job.reuse import Reuse, within_table
 from dream_mpi.models.base import Model
@@ -22,7 +23,6 @@ from dream_mpi.models.load import load_model, model_digests
 from dream_mpi.problem.definition import Problem, define_problem
 from dream_mpi.problem.own_prior import functions_named
 from dream_mpi.problem.prior import Prior
-from dream_mpi.problem.space import CONTINUOUS
 from dream_mpi.samplers.chains import Chains
 from dream_mpi.samplers.initial import Initial
 from dream_mpi.samplers.make import make_numbered, make_sampler
@@ -206,11 +206,11 @@ def planned(
         whole = frozenset(problem.layout.labels[column] for column in prior.whole_columns())
         problem = replace(problem, output=settings.output, whole=whole)
         if not sampler.about.has_chains:
-            _check_particles(sampler.method, problem, prior)
+            check_particles(sampler.method, problem, prior)
         elif problem.comparison is not None and problem.comparison.needs_pilot:
-            _check_particles("the pilot run that scales the summaries", problem, prior)
+            check_particles("the pilot run that scales the summaries", problem, prior)
         if settings.evidence is not None:
-            _check_evidence(settings, problem, prior)
+            check_evidence(settings, problem, prior)
         start = sampler.initial if sampler.about.has_chains else "prior"
         initial = Initial(start, prior, problem.layout, sampler.chains)
         if problem.transitions is not None and settings.abc is not None and settings.abc.noisy:
@@ -236,43 +236,3 @@ def _abc_functions(settings: Settings) -> Iterator[tuple[str, str]]:
             *(("abc.summary", name) for name in abc.summary),
         ]
         yield from ((key, name) for key, name in named if ":" in name)
-
-
-def _check_particles(method: str, problem: Problem, prior: Prior) -> None:
-    for key, obstacle in prior.obstacles_to_drawing():
-        raise SettingError(key, obstacle.format(method))
-    if problem.transitions is not None:
-        for column in set(range(len(prior.marginals))) - set(
-            prior.space.columns(CONTINUOUS).tolist()
-        ):
-            raise SettingError(
-                prior.marginals[column].key,
-                "is discrete or on a simplex, and pw-abc estimates densities. Use abc-pmc.",
-            )
-    if problem.likelihood.floor is not None and problem.comparison is None:
-        raise SettingError(
-            "sampler.method", f"{method} cannot follow limits of acceptability. Use chains."
-        )
-
-
-def _check_evidence(settings: Settings, problem: Problem, prior: Prior) -> None:
-    if caveat := problem.likelihood.caveat:
-        raise SettingError(
-            "evidence",
-            f"means nothing with this likelihood, since {caveat}. Change that, or do without.",
-        )
-    if settings.sampler.method == "abc-pmc":
-        raise SettingError(
-            "evidence", "cannot follow abc-pmc. Use abc-rejection, smc or dream-abc."
-        )
-    if settings.sampler.bounds not in ("reject", "fold"):
-        raise SettingError(
-            "sampler.bounds", 'distorts the draws that the evidence needs. Use "reject".'
-        )
-    # A density of the user's own needs no draws, unless they must tell what constraints cut off.
-    if not prior.has_own_density or settings.prior.constraints:
-        for key, obstacle in prior.obstacles_to_drawing():
-            improper = "is improper, and so the evidence is not defined. Give bounds or a prior."
-            raise SettingError(
-                key, improper if "improper" in obstacle else obstacle.format("[evidence]")
-            )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from dream_mpi.analysis.piecewise import end_pilot_round
+from dream_mpi.analysis.refinement import end_pilot_round
 from dream_mpi.arrays import group, ungroup
 from dream_mpi.engine.desks import Desks
 from dream_mpi.engine.executor import Executor

@@ -13,7 +13,7 @@ from dream_mpi.analysis.wording import cell, describe_run, estimate_rows, warnin
 from dream_mpi.errors import InputError
 from dream_mpi.job.campaign.table import JSON
 from dream_mpi.job.result import Result
-from dream_mpi.reporting import fit, mixing, posterior, several
+from dream_mpi.reporting import estimators, fit, mixing, posterior, several
 from dream_mpi.reporting.style import Plot
 from dream_mpi.reporting.view import View
 from dream_mpi.storage.files import check_format, read_json
@@ -52,6 +52,7 @@ def run_page(result: Result) -> Page:
         posterior.MARGINALS,
         posterior.PAIRS,
         *fit.PLOTS,
+        *estimators.PLOTS,
         *mixing.PLOTS,
         posterior.FAILURES,
         mixing.TIME,

@@ -89,6 +89,23 @@ class History:
             yield np.concatenate(parts)
 
 
+class WithDraws(History):
+    """The same history, with draws that were made from it afterwards."""
+
+    def __init__(self, history: History) -> None:
+        self.segments = history.segments
+        self.draws: NDArray[Any] = np.empty(0)  # as (draw, chain, state)
+
+    def length(self, stream: str) -> int:
+        return len(self.draws) if stream == "draws" else super().length(stream)
+
+    def blocks(self, stream: str) -> Iterator[NDArray[Any]]:
+        if stream != "draws":
+            yield from super().blocks(stream)
+        elif len(self.draws):
+            yield self.draws
+
+
 class LongerWarmup(History):
     """The same history, with its first `count` draws taken as warm-up."""
 

@@ -7,7 +7,7 @@ BIN := $(abspath $(VENV))/bin
 RUN := PATH="$(BIN):$$PATH" UCX_TLS=self,sm
 BUILD_INPUTS := pyproject.toml CMakeLists.txt $(wildcard dream_mpi/native/*.[ch] jobscripts/*.sh)
 
-.PHONY: demo test test-slow test-hpc lint benchmark
+.PHONY: demo test test-slow test-long test-hpc lint benchmark
 
 demo: $(VENV)/.installed
 	$(RUN) mpirun -n 4 python -m dream_mpi examples/lynx_hare/run.toml
@@ -15,10 +15,14 @@ demo: $(VENV)/.installed
 
 test: $(VENV)/.with-test
 	$(RUN) python -m compileall -q dream_mpi
-	$(RUN) python -m pytest -n 2 -m "not hpc and not slow"
+	$(RUN) python -m pytest -n 2 -m "not hpc and not slow and not long"
 
 test-slow: $(VENV)/.with-test
 	$(RUN) python -m pytest -n 2 -m "slow and not hpc"
+
+# Too long for CI. Run it after any change to a sampler or an estimator.
+test-long: $(VENV)/.with-test
+	$(RUN) python -m pytest -n 2 -m long
 
 # The same tests on Debian's Open MPI, parallel HDF5 and SLURM, and those against R.
 # Installing these takes root.

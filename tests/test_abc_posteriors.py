@@ -72,7 +72,7 @@ MOMENTS = (lambda t: t, lambda t: (t - 1) ** 2, lambda t: t < 0)
         ("smc", "gaussian", {"samples": 500}),
         ("smc", "laplace", {"samples": 500}),
         ("dream-abc", "box", CHAINS),
-        pytest.param("dream", "box", CHAINS, marks=pytest.mark.slow),
+        pytest.param("dream", "box", CHAINS, marks=pytest.mark.long),
         ("dream-zs", "gaussian", CHAINS),
     ],
 )
@@ -104,8 +104,8 @@ def test_the_check_notices_pmc_without_its_weights(monkeypatch):
     [
         ("abc-rejection", {}),
         ("abc-pmc", {}),
-        pytest.param("smc", {"samples": 500}, marks=pytest.mark.slow),
-        pytest.param("dream-abc", {"chains": 60, "generations": 3000}, marks=pytest.mark.slow),
+        pytest.param("smc", {"samples": 500}, marks=pytest.mark.long),
+        pytest.param("dream-abc", {"chains": 60, "generations": 3000}, marks=pytest.mark.long),
     ],
 )
 def test_the_toy_keeps_its_tails(method, settings):

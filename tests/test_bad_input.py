@@ -29,7 +29,7 @@ CASES = [
     (["seed.x=1"], "seed.x", "not a table"),
     (["sampler.method=dreamzs"], "sampler.method", "Did you mean 'dream-zs'?"),
     (["sampler.warmup=300"], "sampler.generations", "includes warm-up"),
-    (["sampler.samples=500"], "sampler.samples", "is for smc"),
+    (["sampler.samples=500"], "sampler.samples", "is for particle methods"),
     (["sampler.method=smc", "sampler.until={}"], "sampler.until", "Remove it"),
     (["sampler.until={rhat=1}"], "sampler.until.rhat", "above 1"),
     (["sampler.until={rht=1.1}"], "sampler.until.rht", "Did you mean 'rhat'?"),

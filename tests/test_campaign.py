@@ -70,6 +70,7 @@ def test_failures_stop_no_other_run_and_are_tried_again(project):
     assert_equals_alone(project, fine["name"], SHORT | {"model.options.fate": 3.5})
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 def test_a_signal_to_one_rank_stops_all_and_teams_finish_the_runs(project):
     project.write("campaign.toml", f'{SEEDS}set.checkpoint.every = "0.1s"')

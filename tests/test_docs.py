@@ -34,6 +34,7 @@ def test_every_command_and_public_name_is_in_the_manual():
         assert f"`{name}" in text
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 def test_the_commands_and_snippets_of_the_readme_run(project, monkeypatch):
     make, *blocks = snippets("README.md", "sh")

@@ -159,6 +159,7 @@ def test_no_jump_is_lost_to_the_bounds(rule):
     )
 
 
+@pytest.mark.slow
 def test_moving_all_chains_at_once_would_be_caught(monkeypatch):
     """The paper's parallel form, in which four chains show the fault."""
 
@@ -263,6 +264,7 @@ for method in {methods}:
 """
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 def test_every_method_is_the_same_on_real_ranks_and_after_a_resume(project):
     text = SCRIPT.format(methods=LIKELIHOOD_METHODS, parameters=Mixed.parameters)

@@ -11,7 +11,7 @@ from support import EXAMPLES, assert_same_result
 import dream_mpi
 from benchmarks import evidence as families
 from dream_mpi import InputError
-from dream_mpi.analysis.evidence import estimators, forest
+from dream_mpi.analysis.evidence import estimators, forest, game
 
 LIMIT = 5  # reported errors
 QUICK = {"chains": 16, "generations": 600, "method": "dream-zs", "quiet": True, "seed": 1}
@@ -65,23 +65,22 @@ def coverage(seeds, name="bridge"):
 
 def test_errors_allow_for_autocorrelation_and_this_check_can_fail(monkeypatch):
     assert coverage(range(25), "reciprocal") >= 0.8
-    monkeypatch.setattr(estimators, "effective_size", np.size)
+    for module in (estimators, game):
+        monkeypatch.setattr(module, "effective_size", np.size)
     assert coverage(range(25), "reciprocal") < 0.8
 
 
-@pytest.mark.slow
-def test_the_truth_is_within_two_errors_in_nineteen_runs_of_twenty():
+@pytest.mark.long
+@pytest.mark.parametrize("method", ["dream-mix", "dream-zs"])  # the second does not converge here
+def test_the_truth_is_within_two_errors_in_nineteen_runs_of_twenty(method):
     runs = [
-        families.run(families.twisted(3), 3, seed, chains=16, generations=1000, method="dream-zs")
+        families.run(families.twisted(3), 3, seed, chains=16, generations=1000, method=method)
         for seed in range(40)
     ]
-    within = [abs(error) < 2 * summary["evidence"]["standard_error"] for error, summary in runs]
-    print(f"{sum(within)} of 40")
-    assert np.mean(within) >= 0.85
-    assert (
-        np.mean([(error / summary["evidence"]["standard_error"]) ** 2 for error, summary in runs])
-        > 0.35
-    )
+    scores = np.array([error / summary["evidence"]["standard_error"] for error, summary in runs])
+    print(f"{np.sum(abs(scores) < 2)} of 40")
+    assert np.mean(abs(scores) < 2) >= 0.85 and np.mean(scores**2) > 0.35
+    assert method == "dream-mix" or all(summary["warnings"] for _, summary in runs)
 
 
 def regression(columns, rows=40, seed=1, **more):
@@ -207,6 +206,7 @@ def test_what_has_no_evidence_is_refused_before_sampling(more, message):
         dream_mpi.sample(lambda x: 1 / 0, **{"parameters": {"a": (0, 1)}, "evidence": {}} | more)
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 def test_the_command_adds_the_stage_across_a_stop_and_on_any_ranks(project):
     stopping = (
@@ -293,7 +293,7 @@ def test_the_forests_probability_and_errors_are_those_of_two_normals():
     assert stats.norm.sf(1) - 0.03 < wrong < stats.norm.sf(1) + 0.06
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_forest_and_loo_prefer_ma2_on_its_own_data(tmp_path):
     def runs(name, settings):
         files = {model: EXAMPLES / f"model_choice/{model}.toml" for model in ("ma1", "ma2")}

@@ -30,6 +30,7 @@ def run_example(project, name, *settings, ranks=0):
     return project.summary()
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 def test_lynx_hare_matches_the_reference_posterior(project):
     found = run_example(project, "lynx_hare", ranks=4)["parameters"]
@@ -64,7 +65,7 @@ def test_hymod_on_the_leaf_river_matches_an_independent_optimiser(project):
         assert abs(summary["best"]["parameters"][name] - optimum) < found["sd"]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_two_modes_have_their_weights(project):
     run_example(project, "two_modes", "sampler.generations=40000")
     small = (dream_mpi.load(project.out).posterior["x"] < 0).mean(axis=0)
@@ -72,7 +73,7 @@ def test_two_modes_have_their_weights(project):
     assert abs(shares.mean() - 1 / 6) < 5 * stats.sem(shares) < 0.03
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_student_t_settles_within_the_papers_budget(project):
     project.command(EXAMPLES / "student_100/run.toml", "--set", "output=out")
     result = dream_mpi.load(project.out)
@@ -82,7 +83,7 @@ def test_the_student_t_settles_within_the_papers_budget(project):
     assert abs(pairs.mean() - 0.5) < 5 * 0.25 * 0.12 and pairs.std() < 0.06
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "truth"),
     [
@@ -104,11 +105,11 @@ def test_synthetic_examples_recover_their_truth(project, name, truth):
 
 FRENCH_BROAD = (
     "data={{file='{}', format='mopex', column='discharge', dates=[1960-01-01, 1966-12-31], "
-    "spinup=731, inputs={{rain='rain', evaporation='evaporation'}}}}"
+    "spinup=730, inputs={{rain='rain', evaporation='evaporation'}}}}"
 )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_dream_abc_in_twenty_dimensions_within_the_papers_budget(project):
     summary = run_example(project, "abc_20d")
     result = dream_mpi.load(project.out)
@@ -120,7 +121,7 @@ def test_dream_abc_in_twenty_dimensions_within_the_papers_budget(project):
     assert abs(squares.mean() - variance) < 5 * stats.sem(squares) < 0.02 * variance
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_sacsma_meets_the_signatures_of_the_french_broad(project):
     data = FRENCH_BROAD.format(public_data("mopex/03451500.dly"))
     run_file = EXAMPLES / "streamflow_signatures/run.toml"
@@ -130,7 +131,7 @@ def test_sacsma_meets_the_signatures_of_the_french_broad(project):
     assert np.abs(found["simulated"] - found["observed"]).max() <= 0.025
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_g_and_k_in_buenos_aires_matches_the_book(project):
     path = public_data("buenos_aires/air_pollution_bsas.csv")
     found = run_example(project, "g_and_k", f"data.file={path}")["parameters"]

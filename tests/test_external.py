@@ -190,6 +190,7 @@ def test_observations_are_matched_with_instructions_by_name(lab):
     assert_same_draws(lab, "python")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [0, pytest.param(4, marks=pytest.mark.mpi)])
 def test_a_program_that_hangs_crashes_and_writes_garbage(lab, ranks):
     (scratch := lab.folder / "node").mkdir()

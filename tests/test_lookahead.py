@@ -78,6 +78,7 @@ def test_finished_guesses_survive_a_checkpoint():
     assert not left.size and [result.values[0] for result in ready] == bowl(asked.points).tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 def test_real_ranks_leave_no_trace_of_unused_runs(project):
     project.write(

@@ -23,7 +23,13 @@ def f(x):
 """
 
 
-@pytest.mark.parametrize("method", ["dream-mix", "dream-zs", "mt-dream-zs", "smc"])
+@pytest.mark.parametrize(
+    "method",
+    [
+        "dream-mix",
+        *(pytest.param(m, marks=pytest.mark.slow) for m in ("dream-zs", "mt-dream-zs", "smc")),
+    ],
+)
 def test_any_rank_count_gives_the_same_result(project, method):
     project.write("model.py", UNEVEN)
     settings = (f"sampler.method={method}", "sampler.generations=120")
@@ -66,6 +72,7 @@ KINDS = {
 }
 
 
+@pytest.mark.slow
 def test_vectorised_and_stochastic_models_are_the_same_on_any_rank_count(project, monkeypatch):
     project.write("model.py", RANDOM_MODELS)
     runs = {
@@ -218,6 +225,7 @@ def test_sample_on_a_split_communicator_returns_on_every_rank(project):
         assert error.startswith("parameters.a: min = 3")
 
 
+@pytest.mark.slow
 def test_other_commands_speak_once_under_a_launcher(project):
     assert project.command("check", "run.toml", ranks=3).stdout.count("is ready") == 1
     report = project.command("doctor", ranks=3).stdout

@@ -138,6 +138,7 @@ def test_running_rhat_is_the_classic_split_rhat():
 SLOW = "import time\ndef f(x):\n    time.sleep(0.001)\n    return -x @ x"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [0, pytest.param(2, marks=pytest.mark.mpi)])
 def test_a_log_gets_plain_lines_and_a_terminal_a_bar(project, ranks):
     project.write("model.py", SLOW)

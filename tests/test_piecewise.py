@@ -81,7 +81,7 @@ def test_dividing_a_kernel_estimate_by_the_sharp_pseudo_prior_would_be_noticed(m
     assert abs(markov_cases.errors(wrong, exact)[2][0]) > 0.5  # in the posterior sd
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_reported_errors_are_honest():
     runs = [
         sample(shifted, {"a": NORMAL}, DATA, 0.2, seed, iid=True, samples=1000)
@@ -92,7 +92,7 @@ def test_the_reported_errors_are_honest():
     assert (low < squares).all() and (squares < high).all()
 
 
-@pytest.mark.parametrize("case", ["binomial", "cir", pytest.param("inar", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("case", ["binomial", "cir", pytest.param("inar", marks=pytest.mark.long)])
 def test_the_papers_cases(case, tmp_path):
     tables, exact = getattr(markov_cases, case)(7)
     tables["sampler"]["method"] = "pw-abc"
@@ -106,7 +106,7 @@ def test_the_papers_cases(case, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "seed", [1, *(pytest.param(n, marks=pytest.mark.slow) for n in range(2, 7))]
+    "seed", [1, *(pytest.param(n, marks=pytest.mark.long) for n in range(2, 7))]
 )
 def test_refinement_keeps_two_modes_with_their_weights(seed):
     data = np.random.default_rng(seed).normal(4, 1, 20)

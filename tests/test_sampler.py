@@ -27,6 +27,7 @@ def test_c_and_numpy_read_the_same_stream(seed, chain, generation):
     assert np.array_equal(ours, generator(seed, Purpose.MOVE, chain, generation).random(11))
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(
     st.fixed_dictionaries(

@@ -17,6 +17,7 @@ def sample(function, parameters, **options):
     )
 
 
+@pytest.mark.slow
 def test_evidence_is_unbiased_and_its_error_honest():
     y, d = np.array([1.0, -2.0, 0.5]), 3
     exact = stats.norm.logpdf(y, 0, np.hypot(3, 0.1)).sum()

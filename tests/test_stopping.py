@@ -86,6 +86,7 @@ def test_a_signal_stops_a_run_that_is_deep_in_the_model(project, ranks, number, 
     assert_resumes_exactly(project)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [0, pytest.param(3, marks=mpi)])
 def test_walltime(project, ranks):
     project.write("model.py", SINKING)

@@ -120,11 +120,6 @@ class Prior:
         if self._own is not None and self._own.density is not None and self._own.sampler is None:
             yield "prior.draw", "is missing, and {} draws from the prior. Give a function for that."
         for marginal, joined in zip(self.marginals, self.joined, strict=True):
-            if self.has_own_density and joined and marginal.family is not None:
-                yield (
-                    marginal.key,
-                    "has a prior that {} cannot draw from. Move it into prior.python.",
-                )
             if marginal.family is None and not joined:
                 yield (
                     marginal.key,

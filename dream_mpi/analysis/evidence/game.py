@@ -105,28 +105,39 @@ class Game:
                 )
         if settings.estimator not in found or not math.isfinite(found[settings.estimator].log_z):
             raise NoEvidence(f'{settings.estimator} does not suit this problem. Use "bridge"')
-        shape = _pareto_shape(drawn) if wants_new else None
+        shape, (rhat, effective) = _pareto_shape(drawn) if wants_new else None, self._mixing()
+        # Chains that disagree understate any spread by about R-hat. And n effective draws may well
+        # have missed a share 1 / n of the mass, such as the end of a thin tail.
+        for name, (log_z, error) in found.items():
+            found[name] = estimators.Estimate(log_z, math.hypot(rhat * error, 1 / effective))
         return found[settings.estimator]._asdict() | {
             "estimator": settings.estimator,
             "estimates": {name: estimate._asdict() for name, estimate in found.items()},
             "evaluations": len(made) * wants_new,
             "components": mixture.components,
             "pareto_k": shape,
-            "warnings": self._doubts(found, shape),
+            "warnings": self._doubts(found, shape, rhat),
         }
+
+    def _mixing(self) -> tuple[float, float]:
+        """The largest R-hat, and the smallest effective size, which may be that of a spread."""
+        step = max(min(self._logs.size // 20_000, self._logs.shape[1] // 100), 1)
+        series = [values[:, ::step] for values in (self._logs, *np.moveaxis(self._points, 2, 0))]
+        moving = [values for values in series if np.ptp(values)]
+        sizes = (effective_size(np.square(values - values.mean())) for values in moving)
+        rhat = np.fmax.reduce([1, *(mixing(values)["rhat"] for values in moving)])
+        return float(rhat), min(sizes, default=self._logs.size)
 
     def _allows(self, points: Floats) -> Any:
         allowed: Any = np.isfinite(points).all(axis=1)
         allowed[allowed] = self._prior.log_density(points[allowed]) > -np.inf
         return allowed
 
-    def _doubts(self, found: dict[str, estimators.Estimate], shape: float | None) -> list[str]:
-        doubts, name, step = [], self._settings.estimator, max(self._logs.size // 20_000, 1)
-        step = min(step, max(self._logs.shape[1] // 100, 1))
-        series = (self._logs, *np.moveaxis(self._points, 2, 0))
-        if (
-            rhat := max(np.nan_to_num([mixing(values[:, ::step])["rhat"] for values in series]))
-        ) > LARGEST_RHAT:
+    def _doubts(
+        self, found: dict[str, estimators.Estimate], shape: float | None, rhat: float
+    ) -> list[str]:
+        doubts, name = [], self._settings.estimator
+        if rhat > LARGEST_RHAT:
             doubts.append(
                 f"the chains have not converged (R-hat {rhat:.2f}), so the evidence may be far off."
             )

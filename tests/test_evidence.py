@@ -106,7 +106,7 @@ def regression(columns, rows=40, seed=1, **more):
 
 @pytest.mark.parametrize(
     ("rows", "more"),
-    [(40, {"evidence": {"criterion": "variance"}}), (7000, {}), (40, {"method": "smc"})],
+    [(40, {"evidence": {"criterion": "variance"}}), (7000, {"generations": 3000}), (40, {"method": "smc"})],
 )
 def test_a_linear_regression(rows, more):
     result, exact, *_ = regression(3, rows, **more)

@@ -162,7 +162,7 @@ def test_workers_write_the_reference_table(project):
     settings = table, "sampler={method='abc-rejection', samples=100}"
     project.run(*settings, ranks=4)
     ((driver, ranks),) = segments(project)
-    assert driver == "mpio" and ranks == {1, 2, 3}
+    assert driver == "mpio" and ranks >= {1, 2, 3}  # rank 0 writes what came slowly
     project.run(*settings, "output=alone", python=serial_python())
     assert_same_result(project.out, project.folder / "alone")
 

@@ -15,7 +15,7 @@ from dream_mpi.storage.lock import holder
 
 # After a while, each process sinks into an evaluation that would take an hour.
 SINKING = """
-import ctypes, os, subprocess, time
+import ctypes, glob, os, subprocess, time
 
 calls = []
 
@@ -34,7 +34,7 @@ def sink(how):
 
 def f(x):
     calls.append(x)
-    if "SINK" in os.environ and len(calls) > 40:
+    if "SINK" in os.environ and (len(calls) > 40 or glob.glob("sunk-*")):
         with open(f"sunk-{os.getpid()}", "w") as file:
             print(x.tolist(), file=file)
         sink(os.environ["SINK"])

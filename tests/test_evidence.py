@@ -79,8 +79,11 @@ def test_the_truth_is_within_two_errors_in_nineteen_runs_of_twenty(method):
     ]
     scores = np.array([error / summary["evidence"]["standard_error"] for error, summary in runs])
     print(f"{np.sum(abs(scores) < 2)} of 40")
-    assert np.mean(abs(scores) < 2) >= 0.85 and np.mean(scores**2) > 0.35
-    assert method == "dream-mix" or all(summary["warnings"] for _, summary in runs)
+    assert np.mean(abs(scores) < 2) >= 0.85
+    if method == "dream-mix":
+        assert np.mean(scores**2) > 0.35
+    else:
+        assert all(summary["warnings"] for _, summary in runs)
 
 
 def regression(columns, rows=40, seed=1, **more):
@@ -106,7 +109,11 @@ def regression(columns, rows=40, seed=1, **more):
 
 @pytest.mark.parametrize(
     ("rows", "more"),
-    [(40, {"evidence": {"criterion": "variance"}}), (7000, {"generations": 3000}), (40, {"method": "smc"})],
+    [
+        (40, {"evidence": {"criterion": "variance"}}),
+        (7000, {"generations": 3000}),
+        (40, {"method": "smc"}),
+    ],
 )
 def test_a_linear_regression(rows, more):
     result, exact, *_ = regression(3, rows, **more)

@@ -106,10 +106,10 @@ class Game:
         if settings.estimator not in found or not math.isfinite(found[settings.estimator].log_z):
             raise NoEvidence(f'{settings.estimator} does not suit this problem. Use "bridge"')
         shape, (rhat, effective) = _pareto_shape(drawn) if wants_new else None, self._mixing()
-        # Chains that disagree understate any spread by about R-hat. And n effective draws may well
-        # have missed a share 1 / n of the mass, such as the end of a thin tail.
+        # Chains that disagree understate any spread by about R-hat. And a share of about 2 / n of
+        # the mass lies beyond the extremes of n effective draws, where the mixture may be blind.
         for name, (log_z, error) in found.items():
-            found[name] = estimators.Estimate(log_z, math.hypot(rhat * error, 1 / effective))
+            found[name] = estimators.Estimate(log_z, math.hypot(rhat * error, 2 / effective))
         return found[settings.estimator]._asdict() | {
             "estimator": settings.estimator,
             "estimates": {name: estimate._asdict() for name, estimate in found.items()},

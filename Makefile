@@ -28,7 +28,8 @@ test-long: $(VENV)/.with-test
 # Installing these takes root.
 test-hpc: $(HPC)/.installed $(VENV)/.installed
 	PATH="$(abspath $(HPC))/bin:$$PATH" SERIAL_PYTHON="$(BIN)/python" \
-		python -m pytest -n 2 --dist loadgroup -m "(mpi and not slow) or hpc"
+		python -m pytest -n 2 --dist loadgroup -m "(mpi and not slow and not long) or hpc" \
+		-k "hpc or test_mpi or test_stopping or test_store"
 
 lint: $(VENV)/.with-lint
 	$(RUN) ruff check .

@@ -197,7 +197,7 @@ def test_tasks_side_by_side_leave_one_whole_table(project):
     assert len({row["seed"] for row in table(project).values()}) == 3
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_an_edited_campaign_extends_refuses_or_starts_afresh(project):
     project.write("campaign.toml", SEEDS)
     campaign(project)
@@ -216,7 +216,7 @@ def test_an_edited_campaign_extends_refuses_or_starts_afresh(project):
     assert project.summary("out/runs/seed=1")["chains"] == 8
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.mpi
 def test_the_example_prefers_the_line_that_made_its_data(project):
     for name in ("campaign", "straight_line"):

@@ -27,7 +27,10 @@ def f(x):
     "method",
     [
         "dream-mix",
-        *(pytest.param(m, marks=pytest.mark.slow) for m in ("dream-zs", "mt-dream-zs", "smc")),
+        *(
+            pytest.param(m, marks=pytest.mark.slow if m == "smc" else pytest.mark.long)
+            for m in ("dream-zs", "mt-dream-zs", "smc")
+        ),
     ],
 )
 def test_any_rank_count_gives_the_same_result(project, method):

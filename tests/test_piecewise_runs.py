@@ -70,7 +70,7 @@ def test_stops_in_the_pilot_and_after_it_change_nothing(walk, monkeypatch):
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("plain", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("plain", [False, pytest.param(True, marks=pytest.mark.long)])
 def test_real_ranks_and_a_resume_on_others_change_nothing(walk, plain):
     if plain:
         walk.edit("run.toml", "vectorized = true", "vectorized = false")

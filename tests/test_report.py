@@ -133,7 +133,7 @@ def test_a_report_replaces_only_html(tmp_path):
         dream_mpi.report(tmp_path, tmp_path / "result.nc")
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_comparison_and_a_campaign(project):
     project.command("init", "campaign", "many")
     project.command("campaign", "many/campaign.toml")

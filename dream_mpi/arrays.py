@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
+Bools = NDArray[np.bool_]
 Arrays = dict[str, NDArray[Any]]
 # The variables of a group of result.nc, each as its dimensions and its values. One that is named
 # like its dimension is the coordinate. A string in place of values is an attribute of the group.

@@ -30,6 +30,7 @@ class Purpose(IntEnum):
     FACTOR = 14
     PRODUCT = 15
     EVIDENCE = 16
+    EMULATOR = 17
 
 
 def generator(

@@ -71,6 +71,7 @@ def planned(request: RunRequest, settings: Settings, saved: Record | None = None
         if settings.evidence is not None:
             check_evidence(settings, problem, prior)
         model, sources = load_model(problem, code), model_digests(problem, code)
+        method.check_model(model)
         for key, reference in (*functions_named(settings.prior), *method.user_functions(settings)):
             for name, digest in source_digests(code, reference).items():
                 sources[f"{key}, {name}"] = sources.get(f"{key}, {name}", "") + digest

@@ -141,6 +141,8 @@ class Sampling:
         streams = self._sampler.drain() | self._tally.streams.drain()
         self.monitor.add(streams)
         self._saver.add(streams, self._engine.results)
+        while self._sampler.notes:
+            self._log.say(self._sampler.notes.pop(0))
         if self._tally.failed and not self._warned and self._sampler.progress()["generation"]:
             self._warned = True
             self._log.warn("the model fails at some points, which are rejected. See run.log.")

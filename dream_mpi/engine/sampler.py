@@ -67,6 +67,7 @@ class Sampler(ABC):
 
     def __init__(self) -> None:
         self.streams = Streams()
+        self.notes: list[str] = []  # news for the user, which the driver shows and removes
 
     @abstractmethod
     def progress(self) -> SamplerProgress:

@@ -158,6 +158,9 @@ class Method(ABC):
     def check(self, settings: Settings, problem: Problem, prior: Prior) -> None:
         """Raises `SettingError` if the method cannot take this problem."""
 
+    def check_model(self, model: Model) -> None:
+        """Raises `SettingError` if the method cannot take the model, now that it is loaded."""
+
     def user_functions(self, settings: Settings) -> Iterator[tuple[str, str]]:
         """Yields the key and the reference of each function of the user's that it calls."""
         yield from ()

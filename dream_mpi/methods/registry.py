@@ -11,6 +11,7 @@ from pydantic import BeforeValidator, create_model
 from dream_mpi.config.schema import ParticleSettings, SamplerSettings, Settings, Tables
 from dream_mpi.errors import InputError, suggest
 from dream_mpi.methods.abc.settings import PmcSettings, uses_abc
+from dream_mpi.methods.emulator.settings import EmulatorSettings
 from dream_mpi.methods.mcmc.settings import McmcSettings
 from dream_mpi.methods.piecewise.settings import MARKOV_MODELS, PiecewiseSettings
 from dream_mpi.methods.smc.settings import SmcSettings
@@ -33,6 +34,7 @@ _MCMC = Entry(".mcmc.method:Mcmc", McmcSettings, ".abc.kernel:AbcMcmc")
 METHODS = {
     **dict.fromkeys(("dream-mix", "dream-zs", "mt-dream-zs", "dream", "de-mc", "am", "rwm"), _MCMC),
     "smc": Entry(".smc.method:Smc", SmcSettings, ".abc.kernel:AbcSmc"),
+    "emulator": Entry(".emulator.method:EmulatorMethod", EmulatorSettings),
     "dream-abc": Entry(".abc.kernel:AbcMcmc", McmcSettings),
     "abc-rejection": Entry(".abc.method:RejectionAbc", ParticleSettings),
     "pw-abc": Entry(".piecewise.method:PiecewiseAbc", PiecewiseSettings, None, MARKOV_MODELS),

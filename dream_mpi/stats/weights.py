@@ -47,10 +47,13 @@ def next_rise(log_likelihoods: Floats, most: float, share: float) -> float:
     return math.exp(low)
 
 
-def resample(weights: Floats, offset: float) -> Ints:
-    """Resamples systematically from one uniform number, and returns the ancestors in order."""
-    edges = np.cumsum(weights)
-    positions = (np.arange(len(weights)) + offset) / len(weights) * edges[-1]
+def resample(weights: Floats, offset: float, count: int | None = None) -> Ints:
+    """Resamples systematically from one uniform number, and returns the ancestors in order.
+
+    There are as many as there are weights, unless `count` is given.
+    """
+    edges, count = np.cumsum(weights), len(weights) if count is None else count
+    positions = (np.arange(count) + offset) / count * edges[-1]
     last = np.flatnonzero(weights)[-1]
     ancestors: Ints = np.minimum(np.searchsorted(edges, positions, side="right"), last)
     return ancestors
@@ -59,6 +62,15 @@ def resample(weights: Floats, offset: float) -> Ints:
 def effective_sample_size(weights: Floats) -> float:
     """Returns Kish's effective sample size of weights that sum to 1."""
     return float(1 / np.square(weights).sum())
+
+
+def spreads(points: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """Returns the weighted sd of each column, and its standard error as a share of it."""
+    points, weights = points[weights > 0], weights[weights > 0]
+    squares = np.square(points - weights @ points)
+    variances = np.maximum(weights @ squares, 1e-300)
+    errors = np.sqrt(np.square(weights[:, None] * (squares / variances - 1)).sum(axis=0)) / 2
+    return np.sqrt(variances), errors
 
 
 def pareto_smooth(log_densities: Floats) -> tuple[Floats, Floats]:

@@ -152,6 +152,7 @@ class Summary(TypedDict):
     warnings: list[str]
     best: BestDraw | None
     quick: bool
+    rounds: NotRequired[int]
     caveat: NotRequired[str | None]
     evidence: NotRequired[EvidenceSummary]
     evidence_settings: NotRequired[Tables]

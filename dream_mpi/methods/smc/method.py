@@ -15,7 +15,14 @@ from dream_mpi.methods.base import Plan
 from dream_mpi.methods.cost import Workload, forecast
 from dream_mpi.methods.monitor import describe_acceptance
 from dream_mpi.methods.particles import ParticleMethod, stage_group
-from dream_mpi.methods.smc.sampler import SMC_COLUMNS, SmcProgress, SmcSampler
+from dream_mpi.methods.smc.sampler import (
+    CORRELATION,
+    MOVES,
+    SMC_COLUMNS,
+    SmcProgress,
+    SmcSampler,
+    usual_moves,
+)
 from dream_mpi.methods.smc.settings import SmcSettings
 from dream_mpi.methods.verdicts import varying_estimates
 from dream_mpi.problem.definition import Problem
@@ -54,8 +61,7 @@ class Smc(ParticleMethod):
         return forecast(self, plan, seconds, ranks)
 
     def workload(self, dimensions: int, workers: int) -> Workload:
-        """Counts the model runs. Stages grow as the root of the dimension, and take five moves."""
-        moves = round(5 * (2 + 3 * math.sqrt(dimensions)))
+        moves = usual_moves(dimensions)
         return Workload(self.samples * moves, moves)
 
     def make_sampler(self, plan: Plan) -> SmcSampler:
@@ -71,23 +77,30 @@ class Smc(ParticleMethod):
         return stage_group(history.read("stages"), SMC_COLUMNS)
 
     def judge(self, summary: Summary, history: History, record: Record, groups: Groups) -> None:
+        stages = history.read("stages").reshape(-1, len(SMC_COLUMNS))
+        summary["rounds"] = 1 + int(stages[:, MOVES].sum())
         if not summary["draws"]:
             return
-        stages = dict(zip(SMC_COLUMNS, history.read("stages").T, strict=True))
-        error = math.sqrt(stages["variance"][-1])
-        summary["evidence"] = {"log_z": float(stages["log_z"][-1]), "standard_error": error}
-        estimates = varying_estimates(summary, record).values()
-        ess = min(float(np.nan_to_num(found["ess_bulk"])) for found in estimates)
-        left, least = float(stages["correlation"].max()), summary["criteria"]["ess"]
-        figures = (
-            f"the moves left a correlation of at most {left:.2f} in any stage (must be below "
-            f"{MOST_CORRELATION}), and the smallest effective sample size is {ess:,.0f} "
-            f"(at least {least:,.0f})."
-        )
-        if left < MOST_CORRELATION and ess >= least:
+        converged, figures = judge_moves(summary, history, record)
+        if converged:
             summary.update({"converged": True, "verdict": f"Converged: {figures}"})
             return
         more = f"--fresh --set sampler.samples={2 * self.samples}"
-        if left >= MOST_CORRELATION:
+        if stages[:, CORRELATION].max() >= MOST_CORRELATION:
             more += f" sampler.max_moves={4 * self.keys.max_moves}"
         summary["verdict"] = f"NOT CONVERGED: {figures} Do not use these estimates. Try {more}"
+
+
+def judge_moves(summary: Summary, history: History, record: Record) -> tuple[bool, str]:
+    """Adds the stages' evidence to a summary. Returns whether they converged, and the figures."""
+    stages = dict(zip(SMC_COLUMNS, history.read("stages").T, strict=True))
+    error = math.sqrt(stages["variance"][-1])
+    summary["evidence"] = {"log_z": float(stages["log_z"][-1]), "standard_error": error}
+    estimates = varying_estimates(summary, record).values()
+    ess = min(float(np.nan_to_num(found["ess_bulk"])) for found in estimates)
+    left, least = float(stages["correlation"].max()), summary["criteria"]["ess"]
+    return left < MOST_CORRELATION and ess >= least, (
+        f"the moves left a correlation of at most {left:.2f} in any stage (must be below "
+        f"{MOST_CORRELATION}), and the smallest effective sample size is {ess:,.0f} "
+        f"(at least {least:,.0f})."
+    )

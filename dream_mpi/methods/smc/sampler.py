@@ -37,6 +37,11 @@ TEMPERATURE, ESS, LOG_Z, VARIANCE, MOVES, ACCEPTANCE, CORRELATION = range(len(SM
 STAGE, BEGAN_AT, ROUND_END, IS_DONE = range(4)
 
 
+def usual_moves(dimensions: int) -> int:
+    """Estimates the moves of a whole run. Stages grow as the root of the dimension, and take five."""
+    return round(5 * (2 + 3 * math.sqrt(dimensions)))
+
+
 class SmcProgress(SamplerProgress):
     """Adds the temperature of the stage under way, and the moves made in it."""
 

@@ -1,0 +1,198 @@
+"""Keeps the basins apart: fits each by itself, and splits, merges and drops them.
+
+A basin that is lost cannot be seen in the weights. So two are merged only on the word of true
+runs, and one is dropped only when even a hopeful estimate gives it no mass.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+
+import numpy as np
+
+from dream_mpi.arrays import Floats, Ints
+from dream_mpi.methods.emulator.basin import NONE, Basin, Standing
+from dream_mpi.methods.emulator.fit import BasinFit
+from dream_mpi.methods.emulator.runs import Runs
+from dream_mpi.methods.emulator.space import ContinuousSpace, Frame, Whitening, nearest
+from dream_mpi.methods.emulator.surrogate.density import VALUE, Surrogate
+from dream_mpi.methods.emulator.surrogate.of_simulation import Simulations
+from dream_mpi.methods.emulator.surrogate.training import typical_drop
+
+MOST_ALIVE = 16
+NEGLIGIBLE = 9.0  # in log mass, below the leading basin
+MOST_IDLE = 6  # fits without progress, after which a basin is taken to be at its peak
+PATH = np.array([0, 0.05, 0.12, 0.22, 0.35, 0.5, 0.75])  # shares of the way to a better basin
+# A fit that fails on odd values only costs runs, so the basin goes on without it.
+FIT_ERRORS = (np.linalg.LinAlgError, FloatingPointError, OverflowError, ValueError)
+
+
+class Basins:
+    """Holds every basin that there has been, by number, and this round's fits of those alive."""
+
+    def __init__(self, space: ContinuousSpace, runs: Runs, simulations: Simulations | None) -> None:
+        self._space, self._runs, self._simulations = space, runs, simulations
+        self.all: list[Basin] = []
+        self.fits: dict[int, BasinFit] = {}
+
+    def having(self, *standings: Standing) -> list[int]:
+        return [number for number, basin in enumerate(self.all) if basin.standing in standings]
+
+    @property
+    def alive(self) -> list[int]:
+        return self.having(Standing.CLIMBING, Standing.SETTLED)
+
+    @property
+    def leader(self) -> int:
+        """Returns the living basin that has shown the most mass."""
+        return max(self.alive, key=lambda number: self.least_mass(self.all[number]))
+
+    def height(self, basin: Basin) -> float:
+        """Returns the log posterior of a basin's best run."""
+        return -math.inf if basin.best == NONE else float(self._runs.heights[basin.best])
+
+    def has_peaked(self, basin: Basin) -> bool:
+        """Says whether a basin is settled, and true runs have borne out its emulator's peak."""
+        gap = basin.peak - self.height(basin)
+        return basin.standing == Standing.SETTLED and gap < typical_drop(self._space.dimensions) + 1
+
+    def least_mass(self, basin: Basin) -> float:
+        """Returns a log mass that the true runs of a basin bear out."""
+        if basin.best == NONE or self.has_peaked(basin):
+            return basin.log_mass
+        shrinking = self._space.dimensions / 2 * math.log(basin.power)
+        volume = Whitening.of(basin.cloud).log_volume + shrinking
+        return min(basin.log_mass, self.height(basin) + volume)
+
+    def _most_mass(self, basin: Basin) -> float:
+        """Returns a log mass that a basin is unlikely to exceed, however far it may yet climb."""
+        if basin.idle >= MOST_IDLE:
+            return self.least_mass(basin)
+        hope = basin.log_mass + 3 * basin.error
+        if self.has_peaked(basin):
+            return hope
+        return hope + 3 * basin.gain + (typical_drop(self._space.dimensions) + 1) / basin.power
+
+    def update(self, rng: np.random.Generator, count: int) -> None:
+        """Fits the basins to the known runs, for a round of `count` new ones."""
+        self.fits = {}
+        for number in self.alive:
+            self._judge_path(number)
+        ready = [number for number in self.alive if self.all[number].awaited <= self._runs.known]
+        queue = deque((number, True) for number in ready)
+        while queue:
+            number, may_split = queue.popleft()
+            basin, tickets = self.all[number], self._runs.of_basin(number)
+            try:
+                sources = tickets, basin.cloud, self._simulations, basin.tuning
+                fit = BasinFit(Surrogate(self._space, self._runs, *sources), count, rng)
+            except FIT_ERRORS:
+                basin.standing, basin.idle = Standing.CLIMBING, basin.idle + 1
+                continue
+            if may_split and (parts := self._split(number, fit, tickets)):
+                queue.extend((part, False) for part in parts)
+            else:
+                self.fits[number] = fit
+                self._note(basin, fit, len(tickets))
+        self._merge_duplicates()
+        self._drop_empty()
+
+    def _note(self, basin: Basin, fit: BasinFit, learned: int) -> None:
+        """Keeps what the next round needs to know of a fit."""
+        surrogate, level, before = fit.surrogate, fit.level, self.height(basin)
+        basin.best, basin.tuning, basin.error = surrogate.best, surrogate.tuning, surrogate.error
+        basin.power, basin.cloud, basin.log_mass = level.power, level.positions, fit.log_mass
+        basin.standing = Standing.SETTLED if fit.is_settled else Standing.CLIMBING
+        basin.peak = self.height(basin)
+        if fit.is_settled:
+            heights = level.terms[:, VALUE] + self._space.log_prior(level.positions)
+            basin.peak = max(basin.peak, float(heights.mean()) + self._space.dimensions / 2)
+        if learned > basin.learned:
+            basin.gain, basin.learned = max(self.height(basin) - before, 0), learned
+            has_risen = basin.gain * basin.power > 1 or basin.power > 1.3 * basin.highest_power
+            basin.idle = 0 if has_risen else basin.idle + 1
+            if has_risen:
+                basin.highest_power = basin.power
+
+    def _split(self, number: int, fit: BasinFit, tickets: Ints) -> list[int]:
+        """Splits a basin where good runs lie on both sides of a valley, and returns the parts."""
+        room = MOST_ALIVE - len(self.alive)
+        if len(tickets) <= 20 * self._space.dimensions or not room or not (clouds := fit.parts()):
+            return []
+        frame, training = fit.surrogate.frame, fit.surrogate.training
+        labels = np.repeat(np.arange(len(clouds)), [len(cloud) for cloud in clouds])
+        labels = labels[nearest(frame(self._runs.positions[tickets]), frame(np.vstack(clouds)))]
+        good = labels[np.searchsorted(tickets, training.tickets[training.depths < 1])]
+        real = np.flatnonzero(np.bincount(good) >= 5)[: room + 1]
+        if len(real) < 2:
+            return []
+        parts = [number]
+        self.all[number] = Basin(clouds[real[0]], self.all[number].seed)
+        for label in real[1:]:
+            parts.append(len(self.all))
+            self._runs.basins[tickets[labels == label]] = parts[-1]
+            self.all.append(Basin(clouds[label]))
+        return parts
+
+    def _merge(self, number: int, into: int) -> None:
+        self._runs.basins[self._runs.basins == number] = into
+        self.all[into].share += self.all[number].share
+        self.all[number].standing = Standing.MERGED
+        self.fits.pop(number, None)
+
+    def _merge_duplicates(self) -> None:
+        """Merges a basin whose best run lies within, or on a slope of, a better and colder one."""
+        runs, order = self._runs, sorted(self.fits, key=lambda k: -self.height(self.all[k]))
+        for place, number in enumerate(order):
+            basin = self.all[number]
+            for better in (other for other in order[:place] if other in self.fits):
+                fit = self.fits[better]
+                if (fit.is_settled or fit.level.power >= basin.power) and (
+                    fit.contains(runs.positions[basin.best])
+                    or fit.surrogate.explains(runs, np.array([basin.best]), fit.level.positions)[0]
+                ):
+                    self._merge(number, better)
+                    break
+
+    def path_from(self, number: int) -> Floats | None:
+        """Plans a line of runs from a climbing basin to the nearest better one, if there is one."""
+        basin, runs = self.all[number], self._runs
+        better = [k for k in self.fits if self.height(self.all[k]) > self.height(basin)]
+        if number not in self.fits or basin.path != NONE or not better:
+            return None
+        # The middle of a cloud is better than any run, unless the cloud is curved.
+        start = np.median(basin.cloud, axis=0)
+        if not self.fits[number].contains(start):
+            start = runs.positions[basin.best]
+        frame = Frame.of(self._space.logarithmic, self.all[self.leader].cloud)
+        ends = runs.positions[[self.all[other].best for other in better]]
+        choice = nearest(frame(start[None]), frame(ends))[0]
+        path: Floats = start + PATH[:, None] * (ends[choice] - start)
+        if not (self._space.log_prior(path) > -np.inf).all():
+            return None
+        basin.path, basin.path_to = len(runs), better[choice]
+        return path
+
+    def _judge_path(self, number: int) -> None:
+        """Merges a basin from whose top the true likelihood rises all the way to a better one."""
+        basin, values = self.all[number], self._runs.values
+        if basin.path == NONE or basin.path + len(PATH) > self._runs.known:
+            return
+        other, first, basin.path = self.all[basin.path_to], basin.path, NONE
+        if not other.is_alive or other.best == NONE:
+            return
+        line = np.append(values[first : first + len(PATH)], values[other.best])
+        starts_high = line[0] > values[basin.best] - 1 / basin.power
+        if starts_high and (line > np.maximum.accumulate(line) - 1).all():
+            self._merge(number, basin.path_to)
+
+    def _drop_empty(self) -> None:
+        leader = self.leader
+        enough = self.least_mass(self.all[leader]) - NEGLIGIBLE
+        for number in self.alive:
+            basin = self.all[number]
+            is_judged = number in self.fits or basin.idle >= MOST_IDLE
+            if number != leader and is_judged and self._most_mass(basin) < enough:
+                basin.standing = Standing.EMPTY
+                self.fits.pop(number, None)

@@ -1,0 +1,146 @@
+"""Carries on with exact moves on the true model, for when rounds have stopped paying.
+
+This is `smc`, but it starts from a mixture that covers what the emulator found, not from the prior.
+That mixture g takes the prior's place, and the posterior over g takes the likelihood's.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from dream_mpi.arrays import Arrays, Floats, Ints, group, ungroup
+from dream_mpi.engine.sampler import NOTHING, ReadStream, Requests
+from dream_mpi.methods.emulator.basins import Basins
+from dream_mpi.methods.emulator.envelope import Envelope, Envelopes
+from dream_mpi.methods.emulator.pooling import Pooled
+from dream_mpi.methods.emulator.runs import Runs
+from dream_mpi.methods.emulator.settings import EmulatorSettings
+from dream_mpi.methods.emulator.space import ContinuousSpace
+from dream_mpi.methods.emulator.surrogate.regression import QUADRATIC, term_count
+from dream_mpi.methods.smc.sampler import SmcSampler, usual_moves
+from dream_mpi.methods.smc.settings import SmcSettings
+from dream_mpi.problem.marginals import Marginal
+from dream_mpi.problem.prior import Prior
+
+RUNS_PER_EFFECTIVE_DRAW = 40  # about the least that exact moves cost
+MOST_RUNS_PER_MOVE = 300  # of those that `smc` would make, which have 2,000 runs each
+LEAST_ESS = 100.0  # that these estimates assume
+
+
+def has_stopped_paying(
+    settings: EmulatorSettings, dimensions: int, known: int, idle: int, pooled: Pooled | None
+) -> bool:
+    """Says whether exact moves are likely to end sooner than further rounds.
+
+    `known` runs were made to find and weigh the posterior, and `idle` of them since any basin last
+    made progress.
+    """
+    ess, rounds = max(settings.ess, LEAST_ESS), 6 * settings.batch
+    if (
+        known
+        > max(RUNS_PER_EFFECTIVE_DRAW * ess, MOST_RUNS_PER_MOVE * usual_moves(dimensions)) + rounds
+    ):
+        return True
+    if idle < max(2500, min(3 * term_count(dimensions, QUADRATIC), 4000), rounds):
+        return False
+    if pooled is None:
+        return True
+    lacking, spent = ess - pooled.ess, max(idle, len(pooled.tickets))
+    return lacking / pooled.ess * spent > RUNS_PER_EFFECTIVE_DRAW * ess or pooled.ess > 5 * ess
+
+
+def covering(space: ContinuousSpace, runs: Runs, basins: Basins) -> Envelopes:
+    """Returns a mixture that covers the particles and the best runs of every living basin."""
+    parts = []
+    for number in basins.alive:
+        basin, own = basins.all[number], runs.of_basin(number)
+        own = own[runs.values[own] > -np.inf]
+        best = own[np.argsort(-runs.heights[own], kind="stable")[: 30 * space.dimensions + 100]]
+        good = runs.positions[best[: max(len(own) // 3, 1)]]
+        parts.append(Envelope.around(space, np.vstack((basin.cloud, good)), good))
+    masses = np.array([basins.least_mass(basins.all[number]) for number in basins.alive])
+    return Envelopes.by_mass(parts, np.maximum(masses, -1e300))
+
+
+class Reference(Prior):
+    """Presents a mixture over positions as a prior, which is cut to the true prior's support."""
+
+    def __init__(self, space: ContinuousSpace, envelopes: Envelopes) -> None:
+        super().__init__([Marginal("", low, high, None) for low, high in space.bounds.tolist()])
+        self._positions, self._envelopes, self.is_plain = space, envelopes, False
+
+    def other_terms(self, points: Floats) -> Floats:
+        """Returns the mixture's log density, with the same rounding in any group of points."""
+        logs = np.full(len(points), -np.inf)
+        with np.errstate(all="ignore"):
+            for row in np.flatnonzero(self._positions.log_prior(points) > -np.inf):
+                terms = self._envelopes.log_terms(points[[row]])
+                logs[row] = np.logaddexp.reduce(terms[:, 0, 0])
+        return logs
+
+    def draw(self, rng: np.random.Generator, count: int) -> Floats:
+        with np.errstate(all="ignore"):
+            return rng.permutation(self._envelopes.draw(rng, count))
+
+
+class ExactMoves:
+    """Runs `smc` on positions, under tickets that begin at `first_ticket`."""
+
+    def __init__(
+        self, space: ContinuousSpace, envelopes: Envelopes, count: int, first_ticket: int, seed: int
+    ) -> None:
+        self._space, self._envelopes = space, envelopes
+        self._count, self.first_ticket = count, first_ticket
+        self._reference = Reference(space, envelopes)
+        settings = SmcSettings(method="smc", samples=count)
+        self.smc = SmcSampler(settings, self._reference, seed, in_step=False, ranked=False)
+        self._waiting: dict[int, Floats] = {}  # positions by ticket
+
+    @staticmethod
+    def particles(settings: EmulatorSettings, dimensions: int) -> int:
+        """Returns the number of particles, which fills whole rounds."""
+        return settings.whole_rounds(max(math.ceil(2.5 * settings.ess), 30 * dimensions, 500))
+
+    def _note(self, requests: Requests) -> Requests:
+        if not requests.size:
+            return NOTHING
+        tickets = requests.tickets + self.first_ticket
+        self._waiting.update(zip(tickets.tolist(), requests.points, strict=True))
+        return Requests(tickets, requests.points)
+
+    def ask(self) -> Requests:
+        """Returns the new requests, with positions in place of points."""
+        return self._note(self.smc.ask())
+
+    def unanswered(self) -> Requests:
+        """Works like `ask`, for all requests that are open."""
+        return self._note(self.smc.unanswered())
+
+    def tell(self, tickets: Ints, values: Floats) -> Floats:
+        """Takes true log-likelihoods, and returns the positions that they are for."""
+        positions = np.array([self._waiting.pop(ticket) for ticket in tickets.tolist()])
+        ratios = self._space.log_prior(positions) - self._reference.other_terms(positions)
+        self.smc.tell(tickets - self.first_ticket, values + ratios)
+        return positions
+
+    def state(self) -> Arrays:
+        arrays = {
+            "sizes": np.array([self._count, self.first_ticket]),
+            "shares": self._envelopes.shares,
+        }
+        for number, part in enumerate(self._envelopes.parts):
+            arrays |= group(f"envelope{number}", part.state())
+        return arrays | group("smc", self.smc.state())
+
+    @classmethod
+    def from_state(
+        cls, space: ContinuousSpace, seed: int, state: Arrays, read: ReadStream
+    ) -> ExactMoves:
+        shares = state["shares"]
+        parts = [Envelope.from_state(ungroup(f"envelope{k}", state)) for k in range(len(shares))]
+        count, first_ticket = state["sizes"].tolist()
+        moves = cls(space, Envelopes(parts, shares), count, first_ticket, seed)
+        moves.smc.restore(ungroup("smc", state), read)
+        return moves

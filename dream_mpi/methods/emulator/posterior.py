@@ -1,0 +1,90 @@
+"""Reads a saved run's model runs and their weights, and makes equally weighted draws of them."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from dream_mpi.arrays import Blocks, Groups, along, text_coordinate
+from dream_mpi.methods.emulator.pooling import Pooled, pool_runs
+from dream_mpi.methods.emulator.records import FitRow, own_progress
+from dream_mpi.methods.emulator.runs import EMULATED, Runs
+from dream_mpi.methods.emulator.settings import EmulatorSettings
+from dream_mpi.problem.layout import Layout
+from dream_mpi.randomness import Purpose, generator
+from dream_mpi.states import EXTRAS, LOG_LIKELIHOOD, LOG_PRIOR, TICKET
+from dream_mpi.stats.weights import resample
+from dream_mpi.storage.history import BLOCK_BYTES, History, WithDraws
+from dream_mpi.storage.records import Record
+from dream_mpi.storage.simulations import SimulationIndex
+
+
+class WeightedRuns(WithDraws):
+    """Adds every model run to a history, and gives draws from those that have a weight.
+
+    If exact moves have ended, the draws are their particles instead.
+    """
+
+    def __init__(self, history: History, record: Record, settings: EmulatorSettings) -> None:
+        super().__init__(history)
+        self._labels, self._batch = Layout.from_record(record["layout"]).labels, settings.batch
+        states = history.read("runs").reshape(-1, len(self._labels) + EXTRAS)
+        self._states = states = states[states[:, TICKET].argsort()]
+        self._tickets = states[:, TICKET].astype(np.int64)
+        self._fits = history.read("fits").reshape(-1, len(FitRow._fields))
+        self._planned, progress = history.read("planned"), own_progress(record)
+        self.is_exact = bool(history.length("draws"))
+        self.pooled: Pooled | None = None
+        if self.is_exact:
+            self.draws = history.read("draws")
+        elif len(self._planned):
+            runs, starts = Runs(self._planned), self._fits[:, 0].astype(np.int64)
+            runs.restore(self._planned, states, progress["known"])
+            with threadpool_limits(1), np.errstate(all="ignore"):
+                self.pooled = pool_runs(
+                    runs, starts[starts >= progress["first_valid"]], settings.ess
+                )
+        if self.pooled is not None:
+            rng = generator(record["settings"]["seed"], Purpose.RESAMPLE, 2)
+            order = rng.permutation(resample(self.pooled.weights, rng.random()))
+            self.draws = states[self.pooled.tickets[order], None]
+
+    def groups(self) -> Groups:
+        """Returns the groups `runs` and `sampler` of result.nc, if any run is in."""
+        if not len(states := self._states):
+            return {}
+        emulated, weights = np.full(len(states), np.nan), np.zeros(len(states))
+        is_planned = self._tickets < len(self._planned)
+        emulated[is_planned] = self._planned[self._tickets[is_planned], EMULATED]
+        if self.pooled is not None:
+            weights[self.pooled.tickets] = self.pooled.weights
+        columns = {
+            "round": self._tickets // self._batch + 1,
+            "log_prior": states[:, LOG_PRIOR],
+            "total_log_likelihood": states[:, LOG_LIKELIHOOD],
+            "emulated_log_likelihood": emulated,
+            "weight": weights,
+        }
+        runs = along("run", columns) | text_coordinate("parameter", self._labels)
+        runs["point"] = ("run", "parameter"), states[:, :-EXTRAS]
+        fits = dict(zip(FitRow._fields, self._fits[self._fits[:, 1] > 0].T, strict=True))
+        del fits["first_ticket"]
+        fits["round"] = fits.pop("known").astype(np.int64) // self._batch
+        return (
+            {"runs": runs, "sampler": along("round", fits)}
+            if len(fits["round"])
+            else {"runs": runs}
+        )
+
+    def simulations(self, shape: tuple[int, ...]) -> Groups:
+        """Returns the group `run_simulations`, which has the model's output for every run."""
+        index, tickets = SimulationIndex(self, shape), self._tickets
+        parts = np.array_split(tickets, 1 + 8 * len(tickets) * math.prod(shape) // BLOCK_BYTES)
+        axes = ("row", "series")[: len(shape)]
+        variables = {
+            axis: ((axis,), np.arange(size)) for axis, size in zip(axes, shape, strict=True)
+        }
+        blocks = Blocks((len(tickets), *shape), (index.fetch(part) for part in parts if len(part)))
+        return {"run_simulations": variables | {"output": (("run", *axes), blocks)}}

@@ -1,0 +1,143 @@
+"""Looks among all runs for signs of a basin that is not known yet.
+
+A run in a narrow basin looks poor until it has climbed, so its value does not give it away. What
+does is that it is better than other runs at the same distance from the known basins.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from dream_mpi.arrays import Floats, Ints
+from dream_mpi.methods.emulator.basin import NONE, Standing
+from dream_mpi.methods.emulator.basins import Basins
+from dream_mpi.methods.emulator.runs import Runs
+from dream_mpi.methods.emulator.space import ContinuousSpace, Frame, squared_lengths
+from dream_mpi.methods.emulator.surrogate.support import is_usable
+from dream_mpi.methods.emulator.surrogate.tuning import EXACT_ENOUGH
+
+MOST_SEEDS, SEEDS_AT_A_TIME, MOST_EXAMINED = 60, 2, 60
+RUNS_PER_GROUP = 25
+
+
+class Surprises(NamedTuple):
+    """Compares each run's drop below the highest peak with those of runs as far from any basin."""
+
+    sizes: Floats  # the log of the usual drop over its own
+    scores: Floats  # that, in robust sds
+    drops: Floats
+
+
+def _surprises(space: ContinuousSpace, runs: Runs, basins: Basins, tickets: Ints) -> Surprises:
+    d, heights = space.dimensions, runs.heights[tickets]
+    known = [b for b in basins.all if b.standing != Standing.MERGED and b.best != NONE]
+    expected, is_outside = np.full(len(tickets), -np.inf), np.ones(len(tickets), dtype=bool)
+    for basin in known:
+        squares = squared_lengths(Frame.of(space.logarithmic, basin.cloud)(runs.positions[tickets]))
+        expected = np.maximum(expected, basin.peak - squares / (2 * basin.power))
+        is_outside &= squares > d + 5 * math.sqrt(2 * d) + 5
+    top = max(heights.max(), *(basin.peak for basin in known))
+    logs, distances = np.log(top - heights + d), np.log(top - expected + d)
+    sizes, scores = np.zeros((2, len(tickets)))
+    order = np.argsort(distances, kind="stable")
+    if len(order := order[is_outside[order]]) >= RUNS_PER_GROUP:
+        groups = np.array_split(order, min(len(order) // RUNS_PER_GROUP, 30))
+        middles = [np.median(distances[rows]) for rows in groups]
+        usual = np.maximum.accumulate([np.median(logs[rows]) for rows in groups])
+        usual = np.interp(distances, middles, usual) + np.minimum(distances - middles[0], 0)
+        sizes[order] = (usual - logs)[order]
+        for rows in groups:
+            spread = 1.48 * np.median(np.abs(sizes[rows] - np.median(sizes[rows])))
+            scores[rows] = sizes[rows] / (spread + 0.01)
+    return Surprises(sizes, scores, top - heights)
+
+
+def find_seeds(
+    space: ContinuousSpace, runs: Runs, basins: Basins, frame: Frame, found: int, fruitless: int
+) -> list[int]:
+    """Returns the runs around which new basins should be begun.
+
+    `found` basins hold mass, and `fruitless` have been begun since the last of those was found.
+    The more that is, the more a run must stand out. `frame` whitens the prior.
+    """
+    seeds = [basin.seed for basin in basins.all if basin.seed != NONE]
+    if len(seeds) >= MOST_SEEDS or not basins.fits:
+        return []
+    d = space.dimensions
+    tickets = np.flatnonzero(is_usable(runs.values[: runs.known], d))
+    empty = basins.having(Standing.EMPTY)
+    sizes, scores, drops = _surprises(space, runs, basins, tickets)
+    is_clear = (sizes > 1) & (drops < d + 10)  # as good as a posterior's draw, and far from it
+    if fruitless < 4 * found - 1:
+        is_clear |= (sizes > 0.2) & (scores > 5)
+        surrogates = [fit.surrogate for fit in basins.fits.values()]
+        if all(surrogate.error < EXACT_ENOUGH for surrogate in surrogates):
+            highest = np.max([one.highest(runs.positions[tickets]) for one in surrogates], axis=0)
+            is_clear |= (runs.values[tickets] > highest) & (sizes > 0)
+    is_wanted = is_clear | ((sizes > (0.4 if found == 1 else 0.15)) & (fruitless < 4 * found - 2))
+    is_wanted &= ~np.isin(runs.basins[tickets], empty) & ~np.isin(tickets, seeds)
+    order = np.lexsort((-sizes, ~is_clear))
+    tickets = tickets[order[is_wanted[order]][:MOST_EXAMINED]]
+
+    def distance(ticket: int, others: list[int]) -> float:
+        offsets = frame(runs.positions[others]) - frame(runs.positions[[ticket]])
+        return float(squared_lengths(offsets).min(initial=np.inf))
+
+    tops = [basins.all[number].best for number in basins.fits]
+    climbing = (basins.all[number] for number in basins.having(Standing.CLIMBING))
+    tried = seeds + [basin.best for basin in climbing if NONE not in (basin.seed, basin.best)]
+    chosen: list[int] = []
+    for ticket in tickets.tolist():
+        if distance(ticket, tried + chosen) > 0.4 * distance(ticket, tops) and not any(
+            fit.surrogate.explains(runs, np.array([ticket]), fit.level.positions)[0]
+            for fit in basins.fits.values()
+        ):
+            chosen.append(ticket)
+            if len(chosen) == SEEDS_AT_A_TIME:
+                break
+    return chosen
+
+
+def relabelled(space: ContinuousSpace, runs: Runs, basins: Basins) -> Floats:
+    """Returns the positions to which symmetries would take the best runs of the settled basins.
+
+    If one basin is another with its parameters in a different order, as with the components of a
+    mixture, then that reordering leads from every basin to one more.
+    """
+    settled = [basin for basin in basins.all if basins.has_peaked(basin)]
+    tops = runs.positions[[basin.best for basin in settled]]
+    sds = np.array([basin.cloud.std(axis=0) for basin in settled])
+    copies = tops
+    for one, other in itertools.permutations(range(len(tops)), 2):
+        costs = np.square(tops[other][:, None] - tops[one]) / (sds[other][:, None] ** 2 + sds[one] ** 2)
+        order = linear_sum_assignment(costs + 1e-3 * (1 - np.eye(len(costs))))[1]
+        if costs[np.arange(len(order)), order].mean() < 4:
+            copies = np.vstack((copies, copies[:, order]))[:500]
+    kept = list(tops)
+    for copy in copies[space.log_prior(copies) > -np.inf]:
+        if np.square((np.array(kept) - copy) / sds.max(axis=0)).mean(axis=1).min() > 16:
+            kept.append(copy)
+    return np.array(kept)[len(tops) :]
+
+
+def draw_near(
+    space: ContinuousSpace,
+    frame: Frame,
+    centres: Floats,
+    radius: float,
+    rng: np.random.Generator,
+    count: int,
+) -> Floats:
+    """Draws positions that the prior allows around some centres, `radius` sds of a frame away."""
+    found, white = np.empty((0, space.dimensions)), frame(centres)
+    while len(found) < count and radius > 1e-12:
+        steps = radius * rng.standard_normal((4 * count, space.dimensions))
+        more = frame.back(white[rng.integers(len(white), size=len(steps))] + steps)
+        more = more[space.log_prior(more) > -np.inf]
+        found, radius = np.vstack((found, more)), radius * (0.7 if len(more) < count / 8 else 1)
+    return np.vstack((found, np.resize(centres, (count, space.dimensions))))[:count]

@@ -1,0 +1,31 @@
+"""Defines the keys of [sampler] for the emulator."""
+
+from __future__ import annotations
+
+from pydantic import Field
+
+from dream_mpi.config.schema import SamplerSettings, UntilSettings
+from dream_mpi.config.values import Whole
+
+
+class EmulatorSettings(SamplerSettings):
+    """Holds the size of a round, and the keys that say when the run ends."""
+
+    batch: Whole = Field(default=255, ge=1, le=10_000)
+    budget: Whole | None = Field(default=None, ge=1, le=2**35)
+    until: UntilSettings | None = None
+    search: Whole | None = Field(default=None, ge=1, le=10**6)
+    overlap: bool = False
+
+    @property
+    def ess(self) -> float:
+        """Returns the effective sample size at which the run may end."""
+        return (self.until or UntilSettings()).ess
+
+    def first_runs(self, dimensions: int) -> int:
+        """Returns the number of draws from the prior that come before the first fit."""
+        return self.whole_rounds(3 * dimensions + 32)
+
+    def whole_rounds(self, runs: int) -> int:
+        """Rounds a number of model runs up to a multiple of `batch`."""
+        return -(-runs // self.batch) * self.batch

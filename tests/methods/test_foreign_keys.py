@@ -24,20 +24,21 @@ ABC = {"model.python": "model.py:simulate", "abc": {"observed": [0.5, 1], "epsil
 PIECEWISE = {"model.python": "model.py:step", "sampler.iid": True, "sampler.refine": False}
 BASE = dict.fromkeys(METHODS, CHAINS) | {
     "smc": SAMPLES | {"sampler.max_moves": 2},
+    "emulator": {"sampler.batch": 64, "sampler.until.ess": 30},
     "dream-abc": ABC | CHAINS,
     "abc-rejection": ABC | SAMPLES,
     "abc-pmc": ABC | SAMPLES,
     "pw-abc": ABC | SAMPLES | PIECEWISE,
 }
 WITH_CHAINS = [name for name, settings in BASE.items() if "sampler.generations" in settings]
-WITH_SAMPLES = [name for name in BASE if name not in WITH_CHAINS]
+WITH_SAMPLES = [name for name, settings in BASE.items() if "sampler.samples" in settings]
 WITH_JUMPS = [name for name in (*WITH_CHAINS, "smc") if name not in ("am", "rwm")]
 # A value for each key, and the methods that read it.
 KEYS = {
     "sampler.chains": (5, WITH_CHAINS),
     "sampler.generations": (1, WITH_CHAINS),
     "sampler.warmup": (7, WITH_CHAINS),
-    "sampler.until": ({"ess": 10}, WITH_CHAINS),
+    "sampler.until": ({"ess": 10}, [*WITH_CHAINS, "emulator"]),
     "sampler.outlier": ("grubbs", WITH_CHAINS),
     "sampler.bounds": ("reflect", [*WITH_CHAINS, "smc"]),
     "sampler.pairs": (5, WITH_JUMPS),
@@ -46,7 +47,10 @@ KEYS = {
     "sampler.proposal_sd": (0.1, ["am", "rwm"]),
     "sampler.archive_jumps": (0.9, ["dream", "de-mc"]),
     "sampler.samples": (500, WITH_SAMPLES),
-    "sampler.budget": (10, ["abc-rejection", "abc-pmc", "pw-abc"]),
+    "sampler.budget": (10, ["abc-rejection", "abc-pmc", "pw-abc", "emulator"]),
+    "sampler.batch": (16, ["emulator"]),
+    "sampler.search": (999, ["emulator"]),
+    "sampler.overlap": (True, ["emulator"]),
     "sampler.ess_share": (0.9, ["smc"]),
     "sampler.min_acceptance": (0.9, ["abc-pmc"]),
     "sampler.density": ("kernel", ["pw-abc"]),

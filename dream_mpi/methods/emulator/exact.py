@@ -12,13 +12,13 @@ import numpy as np
 
 from dream_mpi.arrays import Arrays, Floats, Ints, group, ungroup
 from dream_mpi.engine.sampler import NOTHING, ReadStream, Requests
-from dream_mpi.methods.emulator.basins import Basins
-from dream_mpi.methods.emulator.envelope import Envelope, Envelopes
-from dream_mpi.methods.emulator.pooling import Pooled
+from dream_mpi.methods.emulator.basins.collection import Basins
 from dream_mpi.methods.emulator.runs import Runs
 from dream_mpi.methods.emulator.settings import EmulatorSettings
 from dream_mpi.methods.emulator.space import ContinuousSpace
 from dream_mpi.methods.emulator.surrogate.regression import QUADRATIC, term_count
+from dream_mpi.methods.emulator.weighting.envelope import Envelope, Envelopes
+from dream_mpi.methods.emulator.weighting.pooling import Pooled
 from dream_mpi.methods.smc.sampler import SmcSampler, usual_moves
 from dream_mpi.methods.smc.settings import SmcSettings
 from dream_mpi.problem.marginals import Marginal

@@ -101,7 +101,8 @@ class EmulatorMethod(Method):
         return self.keys.batch
 
     def rank_advice(self, plan: Plan, ranks: int) -> str:
-        return f"{super().rank_advice(plan, ranks)} A new run would use all with sampler.batch={ranks - 1}."
+        cure = f"sampler.batch={ranks - 1}"
+        return f"{super().rank_advice(plan, ranks)} A new run would use all with {cure}."
 
     def trial_points(self, plan: Plan, count: int) -> Requests:
         return self.make_sampler(plan).ask().pick(slice(count))
@@ -178,7 +179,7 @@ class EmulatorMethod(Method):
     def diagnostics(self, history: History, record: Record) -> Groups:
         assert isinstance(history, WeightedRuns)
         stages = stage_group(history.read("stages"), SMC_COLUMNS)
-        return history.groups() | {"exact_moves": variables for variables in stages.values()}
+        return history.groups() | ({"exact_moves": stages["sampler"]} if stages else {})
 
     def judge(self, summary: Summary, history: History, record: Record, groups: Groups) -> None:
         progress, keys = own_progress(record), self.keys

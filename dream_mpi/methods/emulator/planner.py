@@ -11,16 +11,16 @@ from scipy.special import softmax
 
 from dream_mpi.arrays import Arrays, Floats, Ints, group, ungroup
 from dream_mpi.errors import SettingError
-from dream_mpi.methods.emulator.basin import NONE, Basin, Standing
-from dream_mpi.methods.emulator.basins import FIT_ERRORS, MOST_ALIVE, PATH, Basins
-from dream_mpi.methods.emulator.pooling import Pooled, pool_runs
-from dream_mpi.methods.emulator.proposal import Pool, covering_pool
+from dream_mpi.methods.emulator.basins.basin import NONE, Basin, Standing
+from dream_mpi.methods.emulator.basins.collection import FIT_ERRORS, MOST_ALIVE, PATH, Basins
+from dream_mpi.methods.emulator.basins.search import draw_near, find_seeds, relabelled
 from dream_mpi.methods.emulator.runs import NO_BASIN, Runs
-from dream_mpi.methods.emulator.search import draw_near, find_seeds, relabelled
 from dream_mpi.methods.emulator.settings import EmulatorSettings
 from dream_mpi.methods.emulator.space import ContinuousSpace, Frame, squared_lengths
 from dream_mpi.methods.emulator.surrogate.of_simulation import Simulations
 from dream_mpi.methods.emulator.surrogate.support import is_usable
+from dream_mpi.methods.emulator.weighting.pooling import Pooled, pool_runs
+from dream_mpi.methods.emulator.weighting.proposal import Pool, covering_pool
 from dream_mpi.methods.mcmc.initial import Initial
 from dream_mpi.stats.weights import LARGEST_PARETO_K
 

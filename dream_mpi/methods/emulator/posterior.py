@@ -8,10 +8,10 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from dream_mpi.arrays import Blocks, Groups, along, text_coordinate
-from dream_mpi.methods.emulator.pooling import Pooled, pool_runs
 from dream_mpi.methods.emulator.records import FitRow, own_progress
 from dream_mpi.methods.emulator.runs import EMULATED, Runs
 from dream_mpi.methods.emulator.settings import EmulatorSettings
+from dream_mpi.methods.emulator.weighting.pooling import Pooled, pool_runs
 from dream_mpi.problem.layout import Layout
 from dream_mpi.randomness import Purpose, generator
 from dream_mpi.states import EXTRAS, LOG_LIKELIHOOD, LOG_PRIOR, TICKET

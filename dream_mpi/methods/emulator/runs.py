@@ -41,7 +41,7 @@ class Runs:
     @property
     def heights(self) -> Floats:
         """Returns the unnormalised log posterior of each known run."""
-        return (self.values + self.log_priors)[: self.known]
+        return np.asarray(self.values + self.log_priors)[: self.known]
 
     @property
     def log_weights(self) -> Floats:

@@ -15,15 +15,15 @@ from threadpoolctl import threadpool_limits
 
 from dream_mpi.arrays import Arrays, Floats, Ints, group, ungroup
 from dream_mpi.engine.sampler import NOTHING, AskTellSampler, ReadStream, Requests
-from dream_mpi.methods.emulator.basin import Standing
+from dream_mpi.methods.emulator.basins.basin import Standing
 from dream_mpi.methods.emulator.exact import ExactMoves, covering, has_stopped_paying
 from dream_mpi.methods.emulator.planner import Planner
-from dream_mpi.methods.emulator.pooling import Pooled
 from dream_mpi.methods.emulator.records import EmulatorProgress, FitRow
 from dream_mpi.methods.emulator.runs import LOG_PRIOR, Runs
 from dream_mpi.methods.emulator.settings import EmulatorSettings
 from dream_mpi.methods.emulator.space import ContinuousSpace
 from dream_mpi.methods.emulator.surrogate.of_simulation import Simulations
+from dream_mpi.methods.emulator.weighting.pooling import Pooled
 from dream_mpi.methods.mcmc.initial import Initial
 from dream_mpi.problem.prior import Prior
 from dream_mpi.randomness import Purpose, generator
@@ -125,7 +125,7 @@ class EmulatorSampler(AskTellSampler):
         return Requests(tickets, points) if len(tickets) else NOTHING
 
     def _within_budget(self, requests: Requests) -> Requests:
-        """Turns the positions of exact moves into points, and holds back those beyond the budget."""
+        """Turns the positions of exact moves into points, and holds back any beyond the budget."""
         if not (requests := requests.pick(requests.tickets < self._budget)).size:
             return NOTHING
         return Requests(requests.tickets, self._space.points(requests.points))

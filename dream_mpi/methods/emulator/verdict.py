@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 
 from dream_mpi.methods.emulator.planner import Doubt
-from dream_mpi.methods.emulator.pooling import Pooled
 from dream_mpi.methods.emulator.records import EmulatorProgress
+from dream_mpi.methods.emulator.weighting.pooling import Pooled
 from dream_mpi.storage.records import Summary
 from dream_mpi.text import plural
 

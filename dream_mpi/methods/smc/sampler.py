@@ -38,7 +38,7 @@ STAGE, BEGAN_AT, ROUND_END, IS_DONE = range(4)
 
 
 def usual_moves(dimensions: int) -> int:
-    """Estimates the moves of a whole run. Stages grow as the root of the dimension, and take five."""
+    """Estimates the moves of a run. Stages grow as the root of the dimension, and take five."""
     return round(5 * (2 + 3 * math.sqrt(dimensions)))
 
 

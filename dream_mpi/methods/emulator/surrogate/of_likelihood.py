@@ -45,7 +45,7 @@ class ErrorScale(NamedTuple):
 
 
 def _error_scales(space: ContinuousSpace) -> Iterator[ErrorScale]:
-    """Yields each parameter as an sd, a variance and a precision, or as the log of the first two."""
+    """Yields each parameter as an sd, a variance and a precision, or as the log of one."""
     for column, low in enumerate(space.bounds[:, 0]):
         exponents = (-2, -1, 1) if low >= 0 else (-2, -1)
         yield from (ErrorScale(column, exponent, bool(low < 0)) for exponent in exponents)

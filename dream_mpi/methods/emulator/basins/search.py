@@ -14,8 +14,8 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from dream_mpi.arrays import Floats, Ints
-from dream_mpi.methods.emulator.basin import NONE, Standing
-from dream_mpi.methods.emulator.basins import Basins
+from dream_mpi.methods.emulator.basins.basin import NONE, Standing
+from dream_mpi.methods.emulator.basins.collection import Basins
 from dream_mpi.methods.emulator.runs import Runs
 from dream_mpi.methods.emulator.space import ContinuousSpace, Frame, squared_lengths
 from dream_mpi.methods.emulator.surrogate.support import is_usable
@@ -114,7 +114,9 @@ def relabelled(space: ContinuousSpace, runs: Runs, basins: Basins) -> Floats:
     sds = np.array([basin.cloud.std(axis=0) for basin in settled])
     copies = tops
     for one, other in itertools.permutations(range(len(tops)), 2):
-        costs = np.square(tops[other][:, None] - tops[one]) / (sds[other][:, None] ** 2 + sds[one] ** 2)
+        costs = np.square(tops[other][:, None] - tops[one]) / (
+            sds[other][:, None] ** 2 + sds[one] ** 2
+        )
         order = linear_sum_assignment(costs + 1e-3 * (1 - np.eye(len(costs))))[1]
         if costs[np.arange(len(order)), order].mean() < 4:
             copies = np.vstack((copies, copies[:, order]))[:500]

@@ -15,11 +15,11 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from dream_mpi.arrays import Floats, Ints
-from dream_mpi.methods.emulator.envelope import Envelope, Envelopes
-from dream_mpi.methods.emulator.fit import BasinFit
-from dream_mpi.methods.emulator.pooling import tail_shape
+from dream_mpi.methods.emulator.basins.fit import BasinFit
 from dream_mpi.methods.emulator.space import ContinuousSpace
 from dream_mpi.methods.emulator.surrogate.density import VALUE, Surrogate
+from dream_mpi.methods.emulator.weighting.envelope import Envelope, Envelopes
+from dream_mpi.methods.emulator.weighting.pooling import tail_shape
 from dream_mpi.stats.weights import resample, spreads
 
 THIN = 0.55  # the Pareto k of a pool above which its envelopes are fitted again
@@ -128,7 +128,8 @@ class Pool:
         """Returns members of one basin's pool, and favours those where its envelope is too thin."""
         odds = np.square(self._weights) * (self._found.owners == owner)
         keys = np.log(odds) - np.log(rng.exponential(size=len(odds)))
-        return self._positions[np.argsort(-keys)[: min(np.count_nonzero(odds), 400)]]
+        rows = np.argsort(-keys)[: min(np.count_nonzero(odds), 400)]
+        return np.asarray(self._positions[rows])
 
 
 def covering_pool(

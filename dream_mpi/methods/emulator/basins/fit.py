@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from dream_mpi.arrays import Floats
-from dream_mpi.methods.emulator.annealing import Annealing, Level
+from dream_mpi.methods.emulator.basins.annealing import Annealing, Level
 from dream_mpi.methods.emulator.space import nearest
 from dream_mpi.methods.emulator.surrogate.density import BASE, DOUBT, VALUE, Surrogate, flattening
 
@@ -78,7 +78,7 @@ class BasinFit:
         return np.vstack(positions)[rows], np.concatenate(values)[rows]
 
     def wide_cloud(self) -> Floats:
-        """Returns particles of the emulated posterior, of its tails and of the edge of the known."""
+        """Returns particles of the emulated posterior, its tails and the edge of the known."""
         surrogate = self.surrogate
         flat = self._at(flattening(surrogate.space.dimensions))
         clouds = [self._levels[-1].positions, flat.positions, surrogate.training.good]

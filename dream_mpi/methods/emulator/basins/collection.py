@@ -12,8 +12,8 @@ from collections import deque
 import numpy as np
 
 from dream_mpi.arrays import Floats, Ints
-from dream_mpi.methods.emulator.basin import NONE, Basin, Standing
-from dream_mpi.methods.emulator.fit import BasinFit
+from dream_mpi.methods.emulator.basins.basin import NONE, Basin, Standing
+from dream_mpi.methods.emulator.basins.fit import BasinFit
 from dream_mpi.methods.emulator.runs import Runs
 from dream_mpi.methods.emulator.space import ContinuousSpace, Frame, Whitening, nearest
 from dream_mpi.methods.emulator.surrogate.density import VALUE, Surrogate

@@ -1,0 +1,221 @@
+"""The emulator on posteriors that are known, also when its regression is wrong or useless.
+
+An error is measured in the standard errors that the run's own weights give.
+"""
+
+import itertools
+import math
+
+import numpy as np
+import pytest
+from scipy import stats
+from support import contents
+
+import dream_mpi
+from dream_mpi.methods.emulator.basins import collection
+from dream_mpi.methods.emulator.surrogate.of_likelihood import LikelihoodEmulator
+
+LIMIT = 4.5  # standard errors
+
+
+@pytest.fixture(autouse=True)
+def fits_may_not_fail_by_a_slip(monkeypatch):
+    monkeypatch.setattr(collection, "FIT_ERRORS", (np.linalg.LinAlgError, FloatingPointError))
+
+
+@pytest.fixture
+def sample(tmp_path):
+    folders = (tmp_path / str(number) for number in itertools.count())
+
+    def sample(function, parameters, seed=1, **options):
+        options |= {"method": "emulator", "seed": seed, "quiet": True, "output": next(folders)}
+        return dream_mpi.sample(function, parameters, **options)
+
+    return sample
+
+
+def errors(result, statistics, exact):
+    """Of the weighted means of `statistics`, which takes rows of points."""
+    found = contents(result.folder)
+    weights = found["runs/weight"]
+    values = statistics(found["runs/point"][weights > 0]).astype(float)
+    weights = weights[weights > 0]
+    means = weights @ values
+    return (means - exact) / np.sqrt(np.square(weights) @ np.square(values - exact))
+
+
+def evidence_error(result, exact):
+    evidence = result.summary["evidence"]
+    return (evidence["log_z"] - exact) / evidence["standard_error"]
+
+
+def moments(x):
+    return np.hstack((x, x**2))
+
+
+def on_a_grid(log_likelihood, *axes):
+    """Returns the moments and the log of the mean likelihood, over every combination of values."""
+    x = np.array(list(itertools.product(*axes)))
+    mass = np.exp(np.nan_to_num([log_likelihood(point) for point in x], nan=-np.inf))
+    return np.average(moments(x), axis=0, weights=mass), math.log(mass.mean())
+
+
+def assert_right(result, exact, log_z=None):
+    assert result.converged, result.summary["verdict"]
+    assert np.abs(errors(result, moments, exact)).max() < LIMIT
+    assert log_z is None or abs(evidence_error(result, log_z)) < LIMIT
+
+
+def ridge(x):
+    return -(x[0] ** 2 - 1.7 * x[0] * x[1] + x[1] ** 2) / (2 * (1 - 0.85**2))
+
+
+def raises(x):
+    if x[0] > 0.4:
+        raise RuntimeError("the solver has diverged")
+    return ridge(x)
+
+
+SQUARE = {"x": {"size": 2, "min": -6, "max": 6}}
+MIDDLES = np.arange(-6, 6, 0.05) + 0.025
+EDGES = {
+    "failures": raises,
+    "nan": lambda x: ridge(x) if x[0] < 0.4 else np.nan,
+    "zero likelihood": lambda x: ridge(x) if abs(x[0]) < 0.8 else -np.inf,
+    "floor": lambda x: ridge(x) if x[1] > -0.3 else -1e100,
+    "cliff": lambda x: ridge(x) - 40 * (x[1] < -0.3),
+    "step": lambda x: ridge(x) - 1.5 * (x[1] < -0.3),
+    "against a bound": lambda x: ridge(x - 6.2),
+}
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n != "failures")) for n in EDGES]
+)
+def test_edges_are_ordinary(sample, name):
+    exact = on_a_grid(EDGES["nan" if name == "failures" else name], MIDDLES, MIDDLES)
+    result = sample(EDGES[name], SQUARE)
+    assert_right(result, *exact)
+    assert result.summary["rounds"] <= 12
+
+
+def test_the_evidence_allows_for_what_a_constraint_cuts_off(sample):
+    result = sample(ridge, {"a": (-6, 6), "b": (-6, 6)}, prior={"constraints": "a > 0.5"})
+    assert_right(result, *on_a_grid(ridge, MIDDLES[MIDDLES > 0.5], MIDDLES))
+
+
+def test_one_parameter_with_a_skewed_posterior(sample):
+    prior = {"rate": {"prior": "gamma", "a": 2, "scale": 10}}
+    result = sample(lambda x: np.log(x[0]) - 3 * x[0], prior)
+    exact = stats.gamma(3, scale=1 / 3.1)
+    assert_right(result, [exact.moment(1), exact.moment(2)], math.log(2 / 100 / 3.1**3))
+
+
+@pytest.mark.slow
+def test_discrete_parameters_and_a_simplex(sample):
+    parameters = {
+        "n": {"prior": "binom", "n": 3, "p": 0.5},
+        "w": {"size": 3, "prior": "dirichlet", "alpha": [2, 1, 2]},
+        "y": {"min": -7, "max": 10},
+    }
+    result = sample(lambda x: stats.norm.logpdf(x[4] - x[0]) + 2 * np.log(x[3]), parameters)
+    exact = [1.5, 2 / 7, 1 / 7, 4 / 7, 1.5, 3, 6 / 56, 2 / 56, 20 / 56, 4]
+    assert_right(result, exact, math.log(6 / 30 / 17))
+    assert set(result.posterior["n"].ravel()) == {0, 1, 2, 3}
+
+
+@pytest.mark.slow
+def test_a_simulation_with_an_inferred_sigma_takes_few_rounds_in_twenty_dimensions(sample):
+    rng = np.random.default_rng(0)
+    design = rng.standard_normal((120, 20))
+    observed = design @ rng.standard_normal(20) + 0.3 * rng.standard_normal(120)
+    result = sample(
+        lambda x: design @ x,
+        {"x": {"size": 20, "prior": "normal", "mean": 0, "sd": 1}},
+        observed=observed,
+        likelihood={"kind": "gaussian", "sigma": {"min": 0.1, "max": 2.1}},
+    )
+    logs, each = [], []  # given sigma, the posterior is normal
+    for sigma in np.arange(0.1, 2.1, 0.004) + 0.002:
+        covariance = np.linalg.inv(np.eye(20) + design.T @ design / sigma**2)
+        mean = covariance @ design.T @ observed / sigma**2
+        each.append([*mean, sigma, *(mean**2 + np.diag(covariance)), sigma**2])
+        spread = design @ design.T + sigma**2 * np.eye(120)
+        logs.append(stats.multivariate_normal.logpdf(observed, cov=spread))
+    mass = np.exp(logs)
+    assert_right(result, np.average(each, axis=0, weights=mass), math.log(mass.mean()))
+    assert result.summary["rounds"] <= 7
+
+
+@pytest.mark.slow
+def test_a_narrow_basin_is_kept_and_gets_its_weight(sample):
+    def modes(x):
+        narrow, wide = stats.norm.logpdf(x[:, None], [-5, 4], [0.3, 1.2]).sum(axis=0)
+        return np.logaddexp(narrow + math.log(0.7), wide + math.log(0.3))
+
+    result = sample(modes, {"x": {"size": 4, "min": -10, "max": 10}})
+    assert_right(result, [-2.3] * 4 + [0.7 * 25.09 + 0.3 * 17.44] * 4, -4 * math.log(20))
+    assert result.summary["emulator"]["basins"] == pytest.approx([0.7, 0.3], abs=0.1)
+    assert "2 basins" in str(result)
+
+
+@pytest.mark.long
+def test_the_evidence_is_unbiased_and_its_error_honest(sample):
+    def gumbels(x):
+        return -np.sum(x + np.exp(-x))
+
+    prior, seeds = {"x": {"size": 3, "min": -5, "max": 25}}, range(16)
+    runs = [sample(gumbels, prior, seed, batch=128, until={"ess": 150}) for seed in seeds]
+    found = np.array([evidence_error(run, -3 * math.log(30)) for run in runs])
+    assert abs(found.mean()) < 4 / math.sqrt(len(seeds))
+    assert 0.3 < found.std() < 1.7  # an sd from 16 runs is good to 18%
+
+
+# Each takes the true emulator, and positions. Its claim of a small error is kept.
+LIES = {
+    "shifted": lambda predict, x: predict(x + 0.8),
+    "too narrow": lambda predict, x: predict(2 * x),
+    "too wide": lambda predict, x: predict(x / 2),
+    "wavy": lambda predict, x: (predict(x)[0] + 2 * np.sin(4 * x[:, 0]), predict(x)[1]),
+    "far off": lambda predict, x: predict(5 * (x - 3)),
+}
+
+
+@pytest.mark.parametrize(
+    "lie", [pytest.param(n, marks=[pytest.mark.slow] * (n != "shifted")) for n in LIES]
+)
+def test_a_wrong_emulator_costs_runs_and_not_truth(sample, monkeypatch, lie):
+    honest = LikelihoodEmulator.__call__
+    monkeypatch.setattr(
+        LikelihoodEmulator, "__call__", lambda self, x: LIES[lie](lambda y: honest(self, y), x)
+    )
+    result = sample(ridge, SQUARE, budget=3000)
+    found = contents(result.folder)
+    gaps = found["runs/emulated_log_likelihood"] - found["runs/total_log_likelihood"]
+    assert np.nanmedian(np.abs(gaps)) > 0.5  # so the lie has taken effect
+    if result.converged or lie in ("shifted", "too wide", "wavy"):
+        assert_right(result, [0, 0, 1, 1], math.log(2 * math.pi * math.sqrt(1 - 0.85**2) / 144))
+    else:
+        assert result.summary["verdict"].startswith("NOT CONVERGED")
+
+
+@pytest.mark.slow
+def test_exact_moves_take_over_from_a_useless_emulator(sample, monkeypatch):
+    def misleads(self, x):
+        return -np.square(x - 4).sum(axis=1) / 0.02, np.zeros(len(x))
+
+    monkeypatch.setattr(LikelihoodEmulator, "__call__", misleads)
+    result = sample(ridge, SQUARE, batch=510)
+    summary, draws = result.summary, result.posterior["x"][0]
+    assert result.converged and "stopped paying" in summary["warnings"][0]
+    assert summary["emulator"]["exact_moves_from_round"] < summary["rounds"]
+    ess = min(found["ess_bulk"] for found in summary["parameters"].values())
+    found = (moments(draws).mean(axis=0) - [0, 0, 1, 1]) / np.sqrt(np.array([1, 1, 2, 2]) / ess)
+    assert np.abs(found).max() < LIMIT
+    assert abs(evidence_error(result, math.log(2 * math.pi * 0.5268 / 144))) < LIMIT
+    plain = dream_mpi.sample(ridge, SQUARE, method="smc", seed=1, quiet=True)
+    assert summary["evaluations"] < 1.5 * plain.summary["evaluations"]
+
+
+def test_a_likelihood_that_is_a_floor_everywhere_is_not_converged(sample):
+    assert not sample(lambda x: -1e100, SQUARE, budget=2000).converged

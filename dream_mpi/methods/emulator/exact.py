@@ -17,7 +17,7 @@ from dream_mpi.methods.emulator.runs import Runs
 from dream_mpi.methods.emulator.settings import EmulatorSettings
 from dream_mpi.methods.emulator.space import ContinuousSpace
 from dream_mpi.methods.emulator.surrogate.regression import QUADRATIC, term_count
-from dream_mpi.methods.emulator.weighting.envelope import Envelope, Envelopes
+from dream_mpi.methods.emulator.weighting.envelope import PART_SHARES, Envelope, Envelopes
 from dream_mpi.methods.emulator.weighting.pooling import Pooled
 from dream_mpi.methods.smc.sampler import SmcSampler, usual_moves
 from dream_mpi.methods.smc.settings import SmcSettings
@@ -70,15 +70,15 @@ class Reference(Prior):
     def __init__(self, space: ContinuousSpace, envelopes: Envelopes) -> None:
         super().__init__([Marginal("", low, high, None) for low, high in space.bounds.tolist()])
         self._positions, self._envelopes, self.is_plain = space, envelopes, False
+        self._log_shares = np.log(np.outer(envelopes.shares, PART_SHARES).ravel())
+        self._parts = [part.repeatable_log_density() for one in envelopes.parts for part in one]
 
     def other_terms(self, points: Floats) -> Floats:
         """Returns the mixture's log density, with the same rounding in any group of points."""
-        logs = np.full(len(points), -np.inf)
         with np.errstate(all="ignore"):
-            for row in np.flatnonzero(self._positions.log_prior(points) > -np.inf):
-                terms = self._envelopes.log_terms(points[[row]])
-                logs[row] = np.logaddexp.reduce(terms[:, 0, 0])
-        return logs
+            terms = np.column_stack([part(points) for part in self._parts]) + self._log_shares
+            logs = np.logaddexp.reduce(terms, axis=1)
+        return np.where(self._positions.log_prior(points) > -np.inf, logs, -np.inf)
 
     def draw(self, rng: np.random.Generator, count: int) -> Floats:
         with np.errstate(all="ignore"):

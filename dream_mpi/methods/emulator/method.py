@@ -209,7 +209,7 @@ class EmulatorMethod(Method):
         elif pooled is not None:
             note_precision(summary, pooled)
             summary["evidence"] = {"log_z": pooled.log_z, "standard_error": pooled.log_z_error}
-            is_sound, figures = judge_weights(pooled, progress, keys.ess)
+            is_sound, figures = judge_weights(pooled, history.is_superseded, progress, keys.ess)
         if summary["status"] != "finished":
             summary.pop("evidence", None)  # it lacks what `complete` adds
             advice = "The run is unfinished."

@@ -37,15 +37,17 @@ class WeightedRuns(WithDraws):
         self._planned, progress = history.read("planned"), own_progress(record)
         self.is_exact = bool(history.length("draws"))
         self.pooled: Pooled | None = None
+        self.is_superseded = False  # whether the only weights are known to miss some of the mass
         if self.is_exact:
             self.draws = history.read("draws")
         elif len(self._planned):
             runs, starts = Runs(self._planned), self._fits[:, 0].astype(np.int64)
             runs.restore(self._planned, states, progress["known"])
+            valid = starts[starts >= progress["first_valid"]]
             with threadpool_limits(1), np.errstate(all="ignore"):
-                self.pooled = pool_runs(
-                    runs, starts[starts >= progress["first_valid"]], settings.ess
-                )
+                self.pooled = pool_runs(runs, valid, settings.ess)
+                self.is_superseded = self.pooled is None
+                self.pooled = self.pooled or pool_runs(runs, starts, settings.ess)
         if self.pooled is not None:
             rng = generator(record["settings"]["seed"], Purpose.RESAMPLE, 2)
             order = rng.permutation(resample(self.pooled.weights, rng.random()))

@@ -91,7 +91,7 @@ class EmulatorSampler(AskTellSampler):
         figures["generation"] = -(-self._furthest // self._settings.batch)
         figures["share"] = min(figures["ess"] / max(self._settings.ess, 1), 1.0)
         if self._exact is not None:
-            figures["exact_from"] = self._exact.first_ticket
+            figures["exact_from"], figures["basins"] = self._exact.first_ticket, []
             figures["temperature"] = figures["share"] = self._exact.smc.progress()["temperature"]
         return figures
 

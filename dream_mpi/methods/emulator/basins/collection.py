@@ -127,12 +127,12 @@ class Basins:
         real = np.flatnonzero(np.bincount(good) >= 5)[: room + 1]
         if len(real) < 2:
             return []
-        parts = [number]
-        self.all[number] = Basin(clouds[real[0]], self.all[number].seed)
+        parts, share = [number], self.all[number].share / len(real)
+        self.all[number] = Basin(clouds[real[0]], self.all[number].seed, share=share)
         for label in real[1:]:
             parts.append(len(self.all))
             self._runs.basins[tickets[labels == label]] = parts[-1]
-            self.all.append(Basin(clouds[label]))
+            self.all.append(Basin(clouds[label], share=share))
         return parts
 
     def _merge(self, number: int, into: int) -> None:

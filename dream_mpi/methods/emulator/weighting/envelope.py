@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from dream_mpi.stats.mixtures.proposal import choose_coordinates, most_component
 from dream_mpi.stats.mixtures.student import StudentMixture, fit_students
 
 WIDE_SHARE, WIDE_FREEDOM = 0.1, 3.0
+PART_SHARES = (1 - WIDE_SHARE, WIDE_SHARE / 2, WIDE_SHARE / 2)
 
 
 class Part(NamedTuple):
@@ -40,6 +41,22 @@ class Part(NamedTuple):
         y, log_jacobian = self.coordinates(positions)
         logs = self.mixture.log_density(y) + log_jacobian
         return np.where(np.isfinite(logs), logs, -np.inf)
+
+    def repeatable_log_density(self) -> Callable[[Floats], Floats]:
+        """Returns a slower `log_density` that rounds the same in any group of positions."""
+        mixture, roots = self.mixture, self.mixture.roots()
+        inverses, constants = np.linalg.inv(roots), mixture.log_constants(roots)
+
+        def log_density(positions: Floats) -> Floats:
+            y, log_jacobian = self.coordinates(positions)
+            offsets, d = y[:, None] - mixture.means, y.shape[1]
+            white = sum(offsets[:, :, [j]] * inverses[:, :, j] for j in range(d))  # without BLAS
+            radii = np.cumsum(np.square(white), axis=2)[:, :, -1]
+            terms = constants - (mixture.freedom + d) / 2 * np.log1p(radii / mixture.freedom)
+            logs = np.logaddexp.reduce(terms, axis=1) + log_jacobian
+            return np.where(np.isfinite(logs), logs, -np.inf)
+
+        return log_density
 
     def state(self) -> Arrays:
         values = self.coordinates._asdict() | self.mixture._asdict()
@@ -78,7 +95,7 @@ class Envelope(NamedTuple):
         return cls(Part(coordinates, close), Part.wide(coordinates, cloud), plain)
 
     def draw(self, rng: np.random.Generator, count: int) -> Floats:
-        sizes = rng.multinomial(count, (1 - WIDE_SHARE, WIDE_SHARE / 2, WIDE_SHARE / 2))
+        sizes = rng.multinomial(count, PART_SHARES)
         return np.vstack([part.draw(rng, size) for part, size in zip(self, sizes, strict=True)])
 
     def log_densities(self, positions: Floats) -> Floats:

@@ -15,6 +15,7 @@ from dream_mpi.config.run_file import parse_override
 from dream_mpi.driver.planning import plan_against_output
 from dream_mpi.driver.request import RunRequest
 from dream_mpi.errors import FINISHED, InputError
+from dream_mpi.methods.cost import rank_warning
 
 
 def main(arguments: Namespace) -> int:
@@ -25,8 +26,7 @@ def main(arguments: Namespace) -> int:
     ranks = plan.useful_ranks if arguments.ranks is None else arguments.ranks
     if ranks < 1 or arguments.max_restarts < 0:
         raise InputError("--ranks must be at least 1, and --max-restarts at least 0.")
-    advice = plan.method.rank_advice(plan, ranks)
-    for warning in [*plan.ignored, advice] if ranks > plan.useful_ranks else plan.ignored:
+    for warning in (*plan.ignored, *rank_warning(plan, ranks)):
         print(f"Warning: {warning}", file=sys.stderr)
 
     run_file = Path(arguments.run_file).absolute()

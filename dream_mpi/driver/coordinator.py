@@ -24,6 +24,7 @@ from dream_mpi.engine.stop import Stop, Stopped
 from dream_mpi.engine.tally import ModelAbort
 from dream_mpi.errors import DreamError, InputError
 from dream_mpi.methods.base import Plan, RunContext
+from dream_mpi.methods.cost import rank_warning
 from dream_mpi.models.base import Model
 from dream_mpi.models.evaluator import Evaluator
 from dream_mpi.results.result import Result
@@ -110,9 +111,7 @@ class Coordinator:
         log.say(f"dream_mpi {__version__}: {plan.describe()}, {where}.")
         for note in plan.problem.observations.notes:
             log.say(note)
-        log.warn(*planning.input_warnings(plan))
-        if ranks > plan.useful_ranks:
-            log.warn(plan.method.rank_advice(plan, ranks))
+        log.warn(*planning.input_warnings(plan), *rank_warning(plan, ranks))
         if resumed is not None:
             if resume.changes_since(resumed.record, plan):
                 log.warn("continuing with an edited model, as asked. The result records this.")

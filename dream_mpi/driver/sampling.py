@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import cast
 
 from dream_mpi.arrays import group, ungroup
@@ -22,6 +23,7 @@ from dream_mpi.engine.stop import Stop
 from dream_mpi.engine.tally import Tally
 from dream_mpi.errors import DreamError, InputError
 from dream_mpi.methods.base import Plan, RunContext
+from dream_mpi.methods.cost import compare_times, leaves_most_idle
 from dream_mpi.storage.checkpoint import Checkpoint, CheckpointWriter
 from dream_mpi.storage.files import WriteError
 from dream_mpi.storage.folder import OutputFolder
@@ -84,6 +86,8 @@ class Sampling:
         }
         self._saved_results = self._engine.results
         self._warned = self.is_saved = False
+        # Until the model has been timed, the opening lines could give no time in seconds.
+        self._idle_pool = pool if pool and leaves_most_idle(plan, pool.workers + 1) else None
         self.saved_last = False  # whether an error was followed by a checkpoint
 
     def _restore(self, checkpoint: Checkpoint) -> None:
@@ -129,6 +133,7 @@ class Sampling:
                     self.saved_last = True
                 raise
             self._gather()
+            self._compare_times()
             self._status.progress = progress = self._progress()
             display.show(progress)
             has_news = self._engine.results > self._saved_results and progress["started"] != 0
@@ -147,6 +152,13 @@ class Sampling:
             self._warned = True
             self._log.warn("the model fails at some points, which are rejected. See run.log.")
         self._log.flush()
+
+    def _compare_times(self) -> None:
+        """Says once what better settings would save, if most ranks are idle."""
+        if (pool := self._idle_pool) and math.isfinite(pool.seconds_per_point):
+            self._idle_pool = None
+            if comparison := compare_times(self._plan, pool.workers + 1, pool.seconds_per_point):
+                self._log.say(comparison)
 
     def _progress(self) -> Progress:
         own, tally = self._sampler.progress(), self._tally

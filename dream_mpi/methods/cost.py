@@ -5,13 +5,15 @@ The model runs that each method needs are rules of thumb from the benchmark targ
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Iterator
-from typing import NamedTuple, Protocol, cast
+from typing import NamedTuple, Protocol, cast, runtime_checkable
 
 from dream_mpi.config.schema import Tables
 from dream_mpi.errors import SettingError
-from dream_mpi.methods.base import Plan
+from dream_mpi.methods.base import Method, Plan
+from dream_mpi.methods.emulator.settings import LARGEST_BATCH
 from dream_mpi.methods.registry import make_method
 from dream_mpi.states import EXTRAS
 from dream_mpi.text import duration, plural
@@ -20,6 +22,7 @@ MAX_MEMORY = 2**34  # bytes on rank 0
 # Rank 0's own time for an evaluation that has a message to itself; see docs/performance.md.
 COORDINATION_SECONDS = 3e-5
 SMALLEST_WORTH_SENDING = 1e-4
+SLOW_MODEL, USUAL_RANKS = 1.0, 256  # seconds from which `check` speaks of so many ranks unasked
 
 
 class Workload(NamedTuple):
@@ -27,8 +30,14 @@ class Workload(NamedTuple):
 
     runs: int
     rounds: float  # the runs that cannot overlap
+    fitting: float = 0.0  # the seconds for which the workers wait for rank 0's fits
+
+    def wall_time(self, seconds: float) -> float:
+        """Estimates how long the run takes with a model that takes so many seconds."""
+        return max(self.rounds * seconds, self.runs * COORDINATION_SECONDS) + self.fitting
 
 
+@runtime_checkable
 class Forecastable(Protocol):
     """Is a method whose number of model runs is roughly known in advance."""
 
@@ -50,44 +59,98 @@ def ranks_served(seconds: float) -> int:
     return 1 + math.ceil(max(seconds, SMALLEST_WORTH_SENDING) / COORDINATION_SECONDS)
 
 
-def forecast(method: Forecastable, plan: Plan, seconds: float, ranks: int | None) -> Iterator[str]:
+def forecast(plan: Plan, seconds: float, ranks: int | None) -> Iterator[str]:
     """Yields the cost of a run, its useful ranks and, for so many ranks, the best settings."""
-    d = plan.problem.layout.dimensions
-
-    def wall_time(method: Forecastable, ranks: int) -> float:
-        runs, rounds = method.workload(d, workers := max(ranks - 1, 1))
-        return max(runs * seconds / workers, rounds * seconds, runs * COORDINATION_SECONDS)
-
-    runs, served = method.workload(d, 1).runs, ranks_served(seconds)
+    runs, served = _workload(plan.method, plan, 1).runs, ranks_served(seconds)
     yield f"Cost: about {runs:,} evaluations, or {duration(runs * seconds)} on one core."
     if seconds < SMALLEST_WORTH_SENDING:
         yield "Ranks: 1. This model is quicker than a message, so run it without mpirun."
         return
     useful = min(plan.useful_ranks, served)
-    yield f"Ranks: {useful:,} are fully used, for about {duration(wall_time(method, useful))}."
+    taken = duration(_workload(plan.method, plan, useful).wall_time(seconds))
+    yield f"Ranks: {useful:,} are fully used, for about {taken}."
     if ranks is None:
+        if seconds >= SLOW_MODEL and leaves_most_idle(plan, USUAL_RANKS):
+            if comparison := compare_times(plan, USUAL_RANKS, seconds):
+                yield f"On {USUAL_RANKS} ranks, most would be idle. {comparison}"
         yield "For advice on a given number of ranks, add --ranks."
         return
-    taken = duration(wall_time(method, ranks))
+    if leaves_most_idle(plan, ranks):
+        yield f"Warning: {plan.method.rank_advice(plan, ranks)}"
+    taken = duration(_workload(plan.method, plan, ranks).wall_time(seconds))
     yield f"On {plural(ranks, 'rank')}, these settings take about {taken}."
     if ranks > served:
         yield f"Rank 0 can keep only some {served:,} busy with a model this quick."
     if not plan.method.has_likelihood:  # which the rules of thumb are for
         return
-    proper = not any(plan.prior.obstacles_to_drawing()) and plan.problem.likelihood.floor is None
-    options = list(_options(max(min(ranks, served) - 1, 1), d, proper))
-    times = [wall_time(cast(Forecastable, make_method(option)), ranks) for option in options]
-    words = [f"sampler.{key}={value}" for key, value in options[times.index(min(times))].items()]
-    yield f"Recommended, for about {duration(min(times))}: --set {' '.join(words)}"
-    if not proper and ranks > 200:
+    flags, best = _fastest(plan, min(ranks, served), seconds)
+    yield f"Recommended, for about {duration(best.wall_time(seconds))}: {flags}"
+    if ranks > 200 and "emulator" not in flags and any(plan.prior.obstacles_to_drawing()):
         yield 'With a proper prior on every parameter, method = "smc" could be faster still.'
 
 
-def _options(workers: int, d: int, proper: bool) -> Iterator[Tables]:
+def leaves_most_idle(plan: Plan, ranks: int) -> bool:
+    """Says whether a run has steady work for under half of its workers."""
+    return ranks - 1 > 2 * (plan.useful_ranks - 1)
+
+
+def rank_warning(plan: Plan, ranks: int) -> list[str]:
+    """Returns the warning, if there is one, for a job that starts with more ranks than it needs."""
+    if ranks <= plan.useful_ranks:
+        return []
+    comparison = compare_times(plan, ranks) if leaves_most_idle(plan, ranks) else ""
+    return [f"{plan.method.rank_advice(plan, ranks)} {comparison}".rstrip()]
+
+
+def compare_times(plan: Plan, ranks: int, seconds: float | None = None) -> str:
+    """Gives the time of a run beside that with the best settings, if those are quicker.
+
+    Without the `seconds` of a model run, the times are multiples of that, as for a slow model.
+    """
+    if not (plan.method.has_likelihood and isinstance(plan.method, Forecastable)):
+        return ""
+    own, assumed = _workload(plan.method, plan, ranks), 60.0 if seconds is None else seconds
+    flags, best = _fastest(plan, min(ranks, ranks_served(assumed)), assumed)
+    if best.wall_time(assumed) > 0.9 * own.wall_time(assumed):
+        return ""
+    if seconds is None:
+        fitting = f", and {duration(round(best.fitting))} for its fits" if best.fitting else ""
+        return (
+            f"This run takes about {own.rounds:,.0f} times as long as one model run. With {flags}, "
+            f"a new run takes about {best.rounds:,.0f} times as long{fitting}."
+        )
+    return (
+        f"At {duration(seconds)} per model run, this run takes about "
+        f"{duration(own.wall_time(seconds))}. With {flags}, a new run takes about "
+        f"{duration(best.wall_time(seconds))}."
+    )
+
+
+def _workload(method: Method, plan: Plan, ranks: int) -> Workload:
+    workers = max(ranks - 1, 1)
+    found = cast(Forecastable, method).workload(plan.problem.layout.dimensions, workers)
+    return found._replace(rounds=max(found.rounds, found.runs / workers))
+
+
+def _fastest(plan: Plan, ranks: int, seconds: float) -> tuple[str, Workload]:
+    """Returns the flags and the workload of the quickest settings that can take a problem."""
+    choices = []
+    for option in _options(max(ranks - 1, 1), plan.problem.layout.dimensions):
+        method = make_method(option)
+        with contextlib.suppress(SettingError):
+            if option["method"] != "dream-mix":  # which takes every problem with a likelihood
+                method.check(plan.settings, plan.problem, plan.prior)
+                method.check_model(plan.model)
+            words = " ".join(f"sampler.{key}={value}" for key, value in option.items())
+            choices.append((f"--set {words}", _workload(method, plan, ranks)))
+    return min(choices, key=lambda choice: choice[1].wall_time(seconds))
+
+
+def _options(workers: int, d: int) -> Iterator[Tables]:
     """Yields the [sampler] tables that are worth recommending for so many workers."""
     chains = max(8, workers)
     # A chain needs 1,000 generations to settle, and then to prove that by R-hat.
     generations = max(1000, round((4000 * d + 40 * d * d) / chains, -2))
     yield {"method": "dream-mix", "chains": chains, "generations": int(generations)}
-    if proper:
-        yield {"method": "smc", "samples": workers * math.ceil(max(2000, 100 * d) / workers)}
+    yield {"method": "smc", "samples": workers * math.ceil(max(2000, 100 * d) / workers)}
+    yield {"method": "emulator", "batch": min(workers * math.ceil(8 / workers), LARGEST_BATCH)}

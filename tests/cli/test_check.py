@@ -17,10 +17,15 @@ def test_check_estimates_and_writes_nothing(project, capsys):
 
 
 @pytest.mark.parametrize(
-    ("ranks", "method"), [(16, "dream-mix"), pytest.param(2000, "smc", marks=pytest.mark.slow)]
+    ("ranks", "seconds", "method"),
+    [
+        (16, "0.01", "dream-mix"),
+        pytest.param(2000, "0.1", "smc", marks=pytest.mark.slow),
+        pytest.param(64, "0.4", "emulator", marks=pytest.mark.slow),
+    ],
 )
-def test_check_recommends_settings_that_it_accepts(project, capsys, ranks, method):
-    project.write("model.py", SLOW_MODEL.replace("0.001", "0.1"))
+def test_check_recommends_settings_that_it_accepts(project, capsys, ranks, seconds, method):
+    project.write("model.py", SLOW_MODEL.replace("0.001", seconds))
     assert main(["check", str(project.run_file), "--ranks", str(ranks)]) == 0
     advice = re.search(r"Recommended, for about .*: (--set .*)", capsys.readouterr().out)[1]
     assert f"sampler.method={method}" in advice

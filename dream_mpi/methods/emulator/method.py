@@ -108,13 +108,15 @@ class EmulatorMethod(Method):
         return self.make_sampler(plan).ask().pick(slice(count))
 
     def forecast(self, plan: Plan, seconds: float, ranks: int | None) -> Iterator[str]:
-        return forecast(self, plan, seconds, ranks)
+        return forecast(plan, seconds, ranks)
 
     def workload(self, dimensions: int, workers: int) -> Workload:
         """Counts the model runs: those that find the posterior, and those that weigh it."""
-        batch, finding = self.keys.batch, max(1200 + 60 * dimensions, 5 * self.keys.batch)
-        rounds = math.ceil(min(finding + 1.5 * self.keys.ess, self.keys.budget or math.inf) / batch)
-        return Workload(rounds * batch, rounds * math.ceil(batch / workers))
+        keys, size = self.keys, self.keys.runs_per_fit(dimensions)
+        finding = max(600 + 60 * dimensions, 6 * size) * (1.5 if keys.overlap else 1)
+        rounds = math.ceil(min(finding + 1.5 * keys.ess, keys.budget or math.inf) / keys.batch)
+        fitting = rounds * keys.batch / size * (1 + 0.1 * dimensions)
+        return Workload(rounds * keys.batch, rounds * math.ceil(keys.batch / workers), fitting)
 
     def check_resume(self, plan: Plan, record: Record) -> None:
         before = record["settings"]["sampler"].get("budget")

@@ -73,7 +73,7 @@ class Planner:
         # A new basin's first runs should fix a quadratic, or the gradient of a simulation.
         quadratic = min((d + 1) * (d + 2) // 2 + 10, 80)
         self._probe = 3 * d + 10 if simulations else max(4 * d + 10, quadratic)
-        self.size = settings.whole_rounds(max(2 * d + 8, 32))  # the usual number of runs per fit
+        self.size = settings.runs_per_fit(d)
 
     def pooled(self) -> Pooled | None:
         starts = self.ledger.starts

@@ -7,11 +7,13 @@ from pydantic import Field
 from dream_mpi.config.schema import SamplerSettings, UntilSettings
 from dream_mpi.config.values import Whole
 
+LARGEST_BATCH = 10_000
+
 
 class EmulatorSettings(SamplerSettings):
     """Holds the size of a round, and the keys that say when the run ends."""
 
-    batch: Whole = Field(default=255, ge=1, le=10_000)
+    batch: Whole = Field(default=255, ge=1, le=LARGEST_BATCH)
     budget: Whole | None = Field(default=None, ge=1, le=2**35)
     until: UntilSettings | None = None
     search: Whole | None = Field(default=None, ge=1, le=10**6)
@@ -25,6 +27,10 @@ class EmulatorSettings(SamplerSettings):
     def first_runs(self, dimensions: int) -> int:
         """Returns the number of draws from the prior that come before the first fit."""
         return self.whole_rounds(3 * dimensions + 32)
+
+    def runs_per_fit(self, dimensions: int) -> int:
+        """Returns the usual number of runs between two fits, which is one round or a few."""
+        return self.whole_rounds(max(2 * dimensions + 8, 32))
 
     def whole_rounds(self, runs: int) -> int:
         """Rounds a number of model runs up to a multiple of `batch`."""

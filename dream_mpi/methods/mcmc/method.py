@@ -90,17 +90,20 @@ class Mcmc(Method):
         return Requests(np.arange(count), np.vstack([start.points(n) for n in rounds])[:count])
 
     def forecast(self, plan: Plan, seconds: float, ranks: int | None) -> Iterator[str]:
-        return forecast(self, plan, seconds, ranks)
+        return forecast(plan, seconds, ranks)
 
     def workload(self, dimensions: int, workers: int) -> Workload:
         """Counts the model runs, and those of them that must follow one another."""
         keys, tries = self.keys, self.keys.tries or 1
-        rounds: float = keys.generations * min(tries, 2)
+        generations = keys.generations
+        if keys.until is not None:  # then that is only a cap
+            generations = min(generations, (keys.warmup or 0) + 1000)
+        rounds: float = generations * min(tries, 2)
         if self._in_halves:
             rounds *= 2
         elif keys.lookahead and workers > keys.chains and tries == 1:
             rounds /= 1 + math.log2(workers / keys.chains)  # a little below the measured speed-up
-        return Workload(keys.chains * keys.generations * (2 * tries - 1), rounds)
+        return Workload(keys.chains * generations * (2 * tries - 1), rounds)
 
     def check_resume(self, plan: Plan, record: Record) -> None:
         # Under `until`, the budget is only a cap, and may come down as far as the run has got.

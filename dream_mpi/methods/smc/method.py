@@ -58,7 +58,7 @@ class Smc(ParticleMethod):
         return self.make_sampler(plan).ask().pick(slice(count))
 
     def forecast(self, plan: Plan, seconds: float, ranks: int | None) -> Iterator[str]:
-        return forecast(self, plan, seconds, ranks)
+        return forecast(plan, seconds, ranks)
 
     def workload(self, dimensions: int, workers: int) -> Workload:
         moves = usual_moves(dimensions)

@@ -235,7 +235,7 @@ class Planner:
         # A rough emulator's posterior differs from fit to fit by chance alone.
         noise = 2.5 * pool.sd_errors + 0.3 * pool.basin_shares @ [basin.error for basin in basins]
         if is_new or np.any(pool.sds > ledger.sds * np.exp(MOST_GROWTH + noise)):
-            ledger.first_valid = int(ledger.starts[-1])
+            ledger.first_valid, ledger.progress_at = int(ledger.starts[-1]), self._runs.known
             ledger.sds = pool.sds if is_new else np.maximum(pool.sds, ledger.sds)
             ledger.doubts |= Doubt.WIDENING
         if pool.pareto_k > LARGEST_PARETO_K:

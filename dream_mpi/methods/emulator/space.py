@@ -74,8 +74,23 @@ class ContinuousSpace:
     def bounds_to_remove(self, positions: Floats) -> Floats:
         """Returns the bounds for `Unbounded` with which a normal distribution fits a cloud best.
 
-        Removing a bound helps where the cloud leans on it, but it bends a straight ridge.
+        Removing a bound helps where the cloud leans on it. But it bends a straight ridge, and
+        distorts a curved one so that it can no longer be straightened.
         """
+        chosen = self._best_without_bends(positions)
+        if not chosen.any() or straightening(positions) is None:
+            return self.bounds_of(chosen)
+
+        def entropy(bounds: Floats) -> float:
+            cloud = (unbounded := Unbounded(bounds))(positions)
+            straight = bends(cloud)[0] if (bends := straightening(cloud)) else cloud
+            return Whitening.of(straight).log_volume + float(unbounded.log_stretch(cloud).mean())
+
+        options = (chosen, chosen & self.is_one_sided, np.zeros_like(chosen))
+        return min((self.bounds_of(row) for row in np.unique(options, axis=0)), key=entropy)
+
+    def _best_without_bends(self, positions: Floats) -> Bools:
+        """Marks the dimensions whose bounds to remove, for the least entropy of a normal fit."""
         d, bounded = self.dimensions, np.flatnonzero(np.isfinite(self.bounds).any(axis=1))
         both = np.hstack((positions, self.unbounded(positions)))
         spread = np.maximum(both.std(axis=0), 1e-300)
@@ -95,7 +110,7 @@ class ContinuousSpace:
                 chosen = min(chosen, chosen ^ (np.arange(d) == j), key=entropy)
             return chosen
 
-        return self.bounds_of(min((descend(np.full(d, s)) for s in (False, True)), key=entropy))
+        return min((descend(np.full(d, start)) for start in (False, True)), key=entropy)
 
 
 class Whitening:

@@ -68,6 +68,8 @@ class Surrogate:
         radii = np.sqrt(squared_lengths(white))
         explored = np.quantile(radii[rows[training.is_good | (training.depths < 2)]], 0.9)
         self._radius = explored * max(1.0, 0.3 * math.sqrt(self.skill))
+        if training.power == 1:  # then a good run that lies far out shows a real tail
+            self._radius = max(self._radius, 1.2 * radii[rows[training.is_good]].max())
         self._pull = 0.6 / (1 + self.skill**2) if self.skill < 5 else 0.0
         self._headroom = 0.3 * self.skill * training.reach / training.power
 
@@ -109,10 +111,14 @@ class Surrogate:
         """Returns the factors on `terms` that give the log density at this power."""
         return np.array([1.0, power, -(min(power, 1 / max(self.error, 1e-12)) ** 2) / 2, 0.0])
 
+    def bold_exponents(self) -> Floats:
+        """Works like `exponents` at power 1, but is less wary of the emulator's errors."""
+        return np.asarray(self.exponents(1.0) * [1, 1, LESS_WARY, 1])
+
     def tail_exponents(self, seeks_errors: bool) -> Floats:
         """Works like `exponents` for a flatter density, which may favour the edge of the known."""
         flat = flattening(self.space.dimensions)
-        return np.array([1.0, flat, LESS_WARY * self.exponents(1.0)[DOUBT], 1.5 * seeks_errors])
+        return np.array([1.0, flat, self.bold_exponents()[DOUBT], 1.5 * seeks_errors])
 
     def highest(self, positions: Floats) -> Floats:
         """Returns what the log-likelihood cannot exceed unless the emulator is plainly wrong."""

@@ -97,10 +97,11 @@ def pool_runs(runs: Runs, starts: Ints, ess: float) -> Pooled | None:
     if not choices:
         return None
     largest = _pooled(runs, choices[-1][1])
+    # Fewer runs would seem to fix the sds better whenever they leave out those in a far tail.
+    if largest.suffices(ess) or not largest.has_precise_sds(ess):
+        return largest
     smaller = (_pooled(runs, tickets) for size, tickets in choices[-2:-8:-1] if size >= ess)
-    return (
-        largest if largest.suffices(ess) else next((p for p in smaller if p.suffices(ess)), largest)
-    )
+    return next((pooled for pooled in smaller if pooled.suffices(ess)), largest)
 
 
 def _pooled(runs: Runs, tickets: Ints) -> Pooled:

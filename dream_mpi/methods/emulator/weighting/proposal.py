@@ -19,10 +19,10 @@ from dream_mpi.methods.emulator.basins.fit import BasinFit
 from dream_mpi.methods.emulator.space import ContinuousSpace
 from dream_mpi.methods.emulator.surrogate.density import VALUE, Surrogate
 from dream_mpi.methods.emulator.weighting.envelope import Envelope, Envelopes
+from dream_mpi.methods.emulator.weighting.extension import extended
 from dream_mpi.methods.emulator.weighting.pooling import tail_shape
 from dream_mpi.stats.weights import resample, spreads
 
-THIN = 0.55  # the Pareto k of a pool above which its envelopes are fitted again
 POOL_PER_RUN, POOL_BESIDES = 20, 10_000
 # The runs follow five densities: the emulated posterior; a flatter one that is less wary of the
 # emulator's errors; one that seeks those errors out, at the edge of what is known; the pool's; and
@@ -76,7 +76,7 @@ class Pool:
             raise FloatingPointError("too little of the pool lies in the support")
         self._factor = _factor_for(wishes, count)
 
-        self._weights = weights = softmax(ratios[EMULATED])
+        weights = softmax(ratios[EMULATED])
         self.log_mass = float(self._log_totals[EMULATED]) - math.log(self._size)
         self.basin_shares = np.bincount(found.owners, weights, len(surrogates))
         self.pareto_k = tail_shape(weights)  # high if the envelopes miss some of the emulated mass
@@ -124,29 +124,18 @@ class Pool:
         logs = self._log_density(found)[rows]
         return Picked(self._positions[rows], found.owners[rows], found.values[rows], logs)
 
-    def undercovered(self, owner: int, rng: np.random.Generator) -> Floats:
-        """Returns members of one basin's pool, and favours those where its envelope is too thin."""
-        odds = np.square(self._weights) * (self._found.owners == owner)
-        keys = np.log(odds) - np.log(rng.exponential(size=len(odds)))
-        rows = np.argsort(-keys)[: min(np.count_nonzero(odds), 400)]
-        return np.asarray(self._positions[rows])
-
 
 def covering_pool(
     space: ContinuousSpace, fits: Sequence[BasinFit], count: int, rng: np.random.Generator
 ) -> Pool:
-    """Draws a pool for some settled basins, and a second one if the first shows thin places."""
-    surrogates, masses = [fit.surrogate for fit in fits], np.array([fit.log_mass for fit in fits])
-
-    def around(clouds: list[Floats]) -> Pool:
-        pairs = zip(clouds, surrogates, strict=True)
-        parts = [Envelope.around(space, cloud, one.training.good) for cloud, one in pairs]
-        return Pool(space, surrogates, Envelopes.by_mass(parts, masses), count, rng)
-
-    pool = around(clouds := [fit.wide_cloud() for fit in fits])
-    if pool.pareto_k < THIN:
-        return pool
-    return around([np.vstack((one, pool.undercovered(k, rng))) for k, one in enumerate(clouds)])
+    """Draws a pool for some settled basins, from which `count` runs can be picked."""
+    parts = []
+    for fit in fits:
+        cloud, good = fit.wide_cloud(), fit.surrogate.training.good
+        envelope = Envelope.around(space, cloud, good)
+        parts.append(envelope._replace(close=extended(envelope.close, fit.surrogate, cloud, rng)))
+    envelopes = Envelopes.by_mass(parts, np.array([fit.log_mass for fit in fits]))
+    return Pool(space, [fit.surrogate for fit in fits], envelopes, count, rng)
 
 
 def _factor_for(wishes: Floats, count: int) -> float:

@@ -13,7 +13,7 @@ from dream_mpi.arrays import Arrays, Floats, Ints, group, ungroup
 from dream_mpi.errors import SettingError
 from dream_mpi.methods.emulator.basins.basin import NONE, Basin, Standing
 from dream_mpi.methods.emulator.basins.collection import FIT_ERRORS, MOST_ALIVE, PATH, Basins
-from dream_mpi.methods.emulator.basins.search import draw_near, find_seeds, relabelled
+from dream_mpi.methods.emulator.basins.search import draw_near, find_seeds, left_behind, relabelled
 from dream_mpi.methods.emulator.runs import NO_BASIN, Runs
 from dream_mpi.methods.emulator.settings import EmulatorSettings
 from dream_mpi.methods.emulator.space import ContinuousSpace, Frame, squared_lengths
@@ -26,6 +26,7 @@ from dream_mpi.stats.weights import LARGEST_PARETO_K
 
 LEAST_SEARCH, SEARCH_ROUNDS = 255, 3  # draws from the prior, and rounds that an easy run gives them
 SEARCH_WITH_SEVERAL, SEARCH_AFTER_FIND = 2000, 1000  # draws, once there is more than one basin
+LONG_CLIMB, ROUGH = 1500, 0.5  # runs, and the error in log-likelihood that remains after them
 MOST_IN_VAIN = 25_000  # draws from the prior without a usable one
 MOST_GROWTH = 0.03  # of an sd of the emulated posterior, after which earlier weights are void
 MOST_MISSED = 0.02  # of the earlier runs' weight, which a proposal may fail to reach
@@ -51,6 +52,7 @@ class Ledger:
     least_search: int = LEAST_SEARCH
     found: int = 1  # the most basins that have held mass at one time
     fruitless: int = 0  # the basins that were begun since the last of those was found
+    settled_at: int = 0  # the number of runs that were known when a basin first reached its peak
     progress_at: int = 0  # the number of runs that were known when a basin last made progress
     sds: Floats = field(default_factory=lambda: np.empty(0))  # of the last emulated posterior
 
@@ -106,7 +108,8 @@ class Planner:
             or ledger.searched > searched
         ):
             ledger.progress_at = runs.known
-        seeds = self._seeds()
+        self._forks = self._left_behind()
+        seeds = self._forks or self._seeds()
         size = self.size
         if seeds and size < 2 * self._probe:
             size = self._settings.whole_rounds(2 * self._probe)
@@ -154,6 +157,17 @@ class Planner:
         spare = SEARCH_ROUNDS * self._settings.batch - len(self._runs)
         if basins.having(Standing.SETTLED) and self._settings.search is None:
             ledger.least_search = max(ledger.least_search, ledger.searched + max(spare, 0) * 7 // 8)
+
+    def _left_behind(self) -> list[int]:
+        """Returns the runs to climb from again, once a long climb has ended on a rough peak."""
+        basins, ledger, runs = self.basins, self.ledger, self._runs
+        leader = basins.all[basins.leader]
+        if ledger.settled_at or not basins.has_peaked(leader):
+            return []
+        ledger.settled_at = runs.known
+        if runs.known < max(LONG_CLIMB, 6 * self.size) or leader.error < ROUGH:
+            return []
+        return left_behind(runs, ledger.starts, leader, self._prior_frame)
 
     def _seeds(self) -> list[int]:
         """Returns the runs that suggest new basins, once the leading one can tell."""
@@ -204,7 +218,7 @@ class Planner:
         cloud = draw_near(self._space, frame, centre, radius, rng, max(count, 500))
         runs.basins[seed] = len(basins.all)
         self._add(cloud[:count], len(basins.all))
-        basins.all.append(Basin(cloud, seed, len(runs)))
+        basins.all.append(Basin(cloud, seed, len(runs), seed in self._forks))
         self.ledger.fruitless += 1
 
     def _climb(self, rng: np.random.Generator, number: int, count: int) -> None:

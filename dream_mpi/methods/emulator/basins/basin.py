@@ -30,6 +30,7 @@ class Basin:
     cloud: Floats  # particles at its power
     seed: int = NONE  # the run around which it was begun, unless it is the first or was split off
     awaited: int = 0  # it has no fit until so many runs are known
+    is_second_climb: bool = False  # if so, it is followed for as long as it rises
     standing: int = Standing.CLIMBING
     tuning: Tuning | None = None
     power: float = 0.0

@@ -23,6 +23,8 @@ from dream_mpi.methods.emulator.surrogate.training import typical_drop
 MOST_ALIVE = 16
 NEGLIGIBLE = 9.0  # in log mass, below the leading basin
 MOST_IDLE = 6  # fits without progress, after which a basin is taken to be at its peak
+PATIENCE = 3  # such fits, for which a second climb or a minor basin is still followed
+MINOR = 3.0  # in log mass, below the leading basin
 PATH = np.array([0, 0.05, 0.12, 0.22, 0.35, 0.5, 0.75])  # shares of the way to a better basin
 # A fit that fails on odd values only costs runs, so the basin goes on without it.
 FIT_ERRORS = (np.linalg.LinAlgError, FloatingPointError, OverflowError, ValueError)
@@ -72,6 +74,8 @@ class Basins:
         hope = basin.log_mass + 3 * basin.error
         if self.has_peaked(basin):
             return hope
+        if basin.is_second_climb and basin.idle < PATIENCE:
+            return math.inf
         return hope + 3 * basin.gain + (typical_drop(self._space.dimensions) + 1) / basin.power
 
     def update(self, rng: np.random.Generator, count: int) -> None:
@@ -80,7 +84,7 @@ class Basins:
         for number in self.alive:
             self._judge_path(number)
         ready = [number for number in self.alive if self.all[number].awaited <= self._runs.known]
-        queue = deque((number, True) for number in ready)
+        queue = deque((number, not self.all[number].is_second_climb) for number in ready)
         while queue:
             number, may_split = queue.popleft()
             basin, tickets = self.all[number], self._runs.of_basin(number)
@@ -97,6 +101,7 @@ class Basins:
                 self._note(basin, fit, len(tickets))
         self._merge_duplicates()
         self._drop_empty()
+        self._keep_climbing()
 
     def _note(self, basin: Basin, fit: BasinFit, learned: int) -> None:
         """Keeps what the next round needs to know of a fit."""
@@ -150,7 +155,12 @@ class Basins:
                 fit = self.fits[better]
                 if (fit.is_settled or fit.level.power >= basin.power) and (
                     fit.contains(runs.positions[basin.best])
-                    or fit.surrogate.explains(runs, np.array([basin.best]), fit.level.positions)[0]
+                    or (
+                        not basin.is_second_climb
+                        and fit.surrogate.explains(
+                            runs, np.array([basin.best]), fit.level.positions
+                        )[0]
+                    )
                 ):
                     self._merge(number, better)
                     break
@@ -159,7 +169,7 @@ class Basins:
         """Plans a line of runs from a climbing basin to the nearest better one, if there is one."""
         basin, runs = self.all[number], self._runs
         better = [k for k in self.fits if self.height(self.all[k]) > self.height(basin)]
-        if number not in self.fits or basin.path != NONE or not better:
+        if number not in self.fits or basin.path != NONE or basin.is_second_climb or not better:
             return None
         # The middle of a cloud is better than any run, unless the cloud is curved.
         start = np.median(basin.cloud, axis=0)
@@ -186,6 +196,14 @@ class Basins:
         starts_high = line[0] > values[basin.best] - 1 / basin.power
         if starts_high and (line > np.maximum.accumulate(line) - 1).all():
             self._merge(number, basin.path_to)
+
+    def _keep_climbing(self) -> None:
+        """Lets a minor basin climb on if it may still rise, since few weighted runs go there."""
+        enough = self.all[self.leader].log_mass - MINOR
+        for basin in (self.all[number] for number in self.having(Standing.SETTLED)):
+            patience = PATIENCE if basin.is_second_climb or basin.error > 1 else 1
+            if basin.log_mass < enough and basin.idle < patience:
+                basin.standing = Standing.CLIMBING
 
     def _drop_empty(self) -> None:
         leader = self.leader

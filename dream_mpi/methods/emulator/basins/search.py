@@ -12,17 +12,21 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
+from scipy.spatial.distance import pdist, squareform
 
 from dream_mpi.arrays import Floats, Ints
 from dream_mpi.methods.emulator.basins.basin import NONE, Standing
 from dream_mpi.methods.emulator.basins.collection import Basins
-from dream_mpi.methods.emulator.runs import Runs
+from dream_mpi.methods.emulator.runs import EMULATED, Runs
 from dream_mpi.methods.emulator.space import ContinuousSpace, Frame, squared_lengths
 from dream_mpi.methods.emulator.surrogate.support import is_usable
+from dream_mpi.methods.emulator.surrogate.training import reach
 from dream_mpi.methods.emulator.surrogate.tuning import EXACT_ENOUGH
 
 MOST_SEEDS, SEEDS_AT_A_TIME, MOST_EXAMINED = 60, 2, 60
 RUNS_PER_GROUP = 25
+SECOND_CLIMBS = 3
+FORETOLD = 8.0  # in log-likelihood
 
 
 class Surprises(NamedTuple):
@@ -81,6 +85,9 @@ def find_seeds(
             is_clear |= (runs.values[tickets] > highest) & (sizes > 0)
     is_wanted = is_clear | ((sizes > (0.4 if found == 1 else 0.15)) & (fruitless < 4 * found - 2))
     is_wanted &= ~np.isin(runs.basins[tickets], empty) & ~np.isin(tickets, seeds)
+    # A weighted run that its emulator foretold lies in a tail that is already covered.
+    misses = np.abs(runs.planned[tickets, EMULATED] - runs.values[tickets])
+    is_wanted &= np.isnan(runs.log_weights[tickets]) | ~(misses < FORETOLD)
     order = np.lexsort((-sizes, ~is_clear))
     tickets = tickets[order[is_wanted[order]][:MOST_EXAMINED]]
 
@@ -101,6 +108,28 @@ def find_seeds(
             if len(chosen) == SEEDS_AT_A_TIME:
                 break
     return chosen
+
+
+def left_behind(runs: Runs, starts: Ints, leader: Basin, frame: Frame) -> list[int]:
+    """Returns the runs that were among the best of their time, and are far from any better one.
+
+    A long climb through a rugged likelihood passes forks, and these runs lie on the ways that it
+    did not take. This is nearest-better clustering (Preuss 2010). `starts` has the first ticket of
+    each fit, and `frame` whitens the prior.
+    """
+    heights, d = runs.heights, runs.positions.shape[1]
+    parts = np.split(np.arange(runs.known), starts[starts < runs.known])
+    ranked = (part[np.argsort(-heights[part], kind="stable")] for part in parts)
+    tickets = np.concatenate([part[: len(part) // 10] for part in ranked])[:1000]
+    tickets = tickets[heights[tickets] > -np.inf]
+    # A parameter counts for more if the posterior fixes it.
+    scaled = frame(runs.positions[tickets]) / np.sqrt(frame(leader.cloud).var(axis=0) + 0.1)
+    gaps = squareform(pdist(scaled, "sqeuclidean"))
+    gaps[heights[tickets][:, None] >= heights[tickets]] = np.inf
+    drops = heights.max() - heights[tickets]
+    scores = np.where(drops > 2 * reach(d), gaps.min(axis=1) / (drops + d), 0)
+    order = np.argsort(-np.nan_to_num(scores, posinf=0), kind="stable")[:SECOND_CLIMBS]
+    return [int(tickets[row]) for row in order if scores[row] > 0]
 
 
 def relabelled(space: ContinuousSpace, runs: Runs, basins: Basins) -> Floats:

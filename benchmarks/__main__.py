@@ -22,8 +22,10 @@ def main(names: list[str]) -> int:
         reporting,
         scaling,
     )
+    from benchmarks.rounds.figures import rounds, rounds256, rounds_laptop
 
     benchmarks = (
+        *(rounds, rounds_laptop, rounds256),
         *(efficiency.efficiency, efficiency.other_targets, efficiency.cpu_efficiency),
         *(efficiency.evidence, scaling.uneven, scaling.few_chains, scaling.scaling),
         *(engine.overhead, engine.throughput, engine.speedup, models.simulators),

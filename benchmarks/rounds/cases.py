@@ -35,6 +35,7 @@ class Case(NamedTuple):
     most_rounds: int | None = None  # the goal; without one, it need only be right or unconverged
     exact: Answer | None = None
     centres: Sequence[float] = ()  # of its modes, on the diagonal
+    traps_chains: bool = False  # if so, that long run is one of `smc`
 
 
 def _python(function: str, parameters: Tables, **options: object) -> Tables:
@@ -146,7 +147,7 @@ CASES = {
         40,
     ),
     "50 parameters": Case(_mildly_nonlinear, 20),
-    "SAC-SMA": Case(_example("watershed_choice/sacsma.toml", True)),
+    "SAC-SMA": Case(_example("watershed_choice/sacsma.toml", True), traps_chains=True),
     "gp-poisson": Case(
         _posteriordb(
             "gp-poisson",

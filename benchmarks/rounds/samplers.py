@@ -75,6 +75,9 @@ def ours(sampler: Tables, case: Case, seed: int, **tables: Tables) -> Trial:
 
 def long_run(case: Case, seed: int) -> Trial:
     """Finds the answer to a case with 10,000 effective draws, and its evidence by GAME."""
+    if case.traps_chains:  # its evidence is too rough to judge others by
+        found = ours({"method": "smc", "samples": 6000, "max_moves": 60}, case, seed)
+        return found._replace(answer=found.answer._replace(log_z=math.nan))
     sampler = {"method": "dream-mix", "chains": 24, "generations": 50_000, "warmup": 8000}
     has_evidence = case.tables().get("likelihood", {}).get("sigma") != "integrated"
     tables: Tables = {"evidence": {}} if has_evidence else {}

@@ -44,7 +44,8 @@ class Errors(NamedTuple):
             float(np.abs(np.subtract(found.mean, true.mean) / true.sd).max()),
             float(np.abs(np.divide(found.sd, true.sd) - 1).max()),
             float(np.abs(np.subtract(found.weights, true.weights)).max(initial=0)),
-            abs(found.log_z - true.log_z) / (found.log_z_error or np.nan),
+            abs(found.log_z - true.log_z)
+            / (np.hypot(found.log_z_error, true.log_z_error) or np.nan),
         )
 
     @property

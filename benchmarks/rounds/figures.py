@@ -74,7 +74,7 @@ def rounds_laptop() -> Iterator[Figure]:
 
 
 def _on_many_ranks(sigma: float, overlap: bool, ranks: Sequence[int]) -> dict[str, Any]:
-    """Returns the summary of a run that is stopped in its third round, if it has two rank counts."""
+    """Returns the summary of a run. With two rank counts, it is stopped in its third round."""
     options = f"{{ area = 1944, seconds = {MODEL_SECONDS}, sigma = {sigma} }}"
     with tempfile.TemporaryDirectory() as folder:
         run_file = Path(folder, "run.toml")

@@ -6,13 +6,14 @@ That mixture g takes the prior's place, and the posterior over g takes the likel
 
 from __future__ import annotations
 
+import contextlib
 import math
 
 import numpy as np
 
 from dream_mpi.arrays import Arrays, Floats, Ints, group, ungroup
 from dream_mpi.engine.sampler import NOTHING, ReadStream, Requests
-from dream_mpi.methods.emulator.basins.collection import Basins
+from dream_mpi.methods.emulator.basins.collection import FIT_ERRORS, Basins
 from dream_mpi.methods.emulator.runs import Runs
 from dream_mpi.methods.emulator.settings import EmulatorSettings
 from dream_mpi.methods.emulator.space import ContinuousSpace
@@ -51,16 +52,17 @@ def has_stopped_paying(
     return lacking / pooled.ess * spent > RUNS_PER_EFFECTIVE_DRAW * ess or pooled.ess > 5 * ess
 
 
-def covering(space: ContinuousSpace, runs: Runs, basins: Basins) -> Envelopes:
-    """Returns a mixture that covers the particles and the best runs of every living basin."""
-    parts = []
+def covering(space: ContinuousSpace, runs: Runs, basins: Basins, prior_draws: Floats) -> Envelopes:
+    """Returns a mixture that covers the prior, and the particles and best runs of every basin."""
+    parts, masses = [Envelope.around(space, prior_draws, prior_draws)], [-np.inf]
     for number in basins.alive:
         basin, own = basins.all[number], runs.of_basin(number)
         own = own[runs.values[own] > -np.inf]
         best = own[np.argsort(-runs.heights[own], kind="stable")[: 30 * space.dimensions + 100]]
         good = runs.positions[best[: max(len(own) // 3, 1)]]
-        parts.append(Envelope.around(space, np.vstack((basin.cloud, good)), good))
-    masses = np.array([basins.least_mass(basins.all[number]) for number in basins.alive])
+        with contextlib.suppress(*FIT_ERRORS):
+            parts.append(Envelope.around(space, np.vstack((basin.cloud, good)), good))
+            masses.append(basins.least_mass(basin))
     return Envelopes.by_mass(parts, np.maximum(masses, -1e300))
 
 

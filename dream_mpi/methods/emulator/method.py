@@ -21,12 +21,11 @@ from dream_mpi.methods.emulator.sampler import EmulatorSampler
 from dream_mpi.methods.emulator.settings import EmulatorSettings
 from dream_mpi.methods.emulator.space import ContinuousSpace
 from dream_mpi.methods.emulator.surrogate.of_simulation import Simulations
-from dream_mpi.methods.emulator.verdict import judge_weights, note_precision
+from dream_mpi.methods.emulator.verdict import advice, describe_weights, note_precision, open_doubts
 from dream_mpi.methods.mcmc.initial import Initial
 from dream_mpi.methods.particles import stage_group
 from dream_mpi.methods.smc.method import judge_moves
 from dream_mpi.methods.smc.sampler import SMC_COLUMNS
-from dream_mpi.methods.verdicts import two_digits
 from dream_mpi.models.base import Model
 from dream_mpi.problem.definition import Problem
 from dream_mpi.problem.joint import Permutation
@@ -114,14 +113,14 @@ class EmulatorMethod(Method):
         """Counts the model runs: those that find the posterior, and those that weigh it."""
         keys, size = self.keys, self.keys.runs_per_fit(dimensions)
         finding = max(600 + 60 * dimensions, 6 * size) * (1.5 if keys.overlap else 1)
-        rounds = math.ceil(min(finding + 1.5 * keys.ess, keys.budget or math.inf) / keys.batch)
+        runs = min(finding + (keys.search or 0) + 1.5 * keys.ess, keys.budget or math.inf)
+        rounds = math.ceil(runs / keys.batch)
         fitting = rounds * keys.batch / size * (1 + 0.1 * dimensions)
         return Workload(rounds * keys.batch, rounds * math.ceil(keys.batch / workers), fitting)
 
     def check_resume(self, plan: Plan, record: Record) -> None:
-        before = record["settings"]["sampler"].get("budget")
-        least = record["generation"] * self.keys.batch + self.keys.batch * self.keys.overlap
-        if self.keys.budget and self.keys.budget < min(least, before or math.inf):
+        least = own_progress(record)["released"]
+        if self.keys.budget and self.keys.budget < least:
             raise SettingError(
                 "sampler.budget",
                 f"is {self.keys.budget:,}, but the run in {plan.settings.output} has already begun "
@@ -203,21 +202,21 @@ class EmulatorMethod(Method):
             )
         if not isinstance(history, WeightedRuns):  # there was no time to read the runs
             return
-        advice = f"Go on with --set sampler.budget={two_digits(3 * (keys.budget or 0))}"
         is_sound, figures = False, "no run has a weight yet, since no basin has been climbed."
         if history.is_exact:
             is_sound, figures = judge_moves(summary, history, record)
-            advice = "Try --fresh --set sampler.method=dream-mix"
         elif pooled is not None:
             note_precision(summary, pooled)
             summary["evidence"] = {"log_z": pooled.log_z, "standard_error": pooled.log_z_error}
-            is_sound, figures = judge_weights(pooled, history.is_superseded, progress, keys.ess)
+            is_sound, figures = pooled.suffices(keys.ess), describe_weights(pooled, keys.ess)
         if summary["status"] != "finished":
             summary.pop("evidence", None)  # it lacks what `complete` adds
-            advice = "The run is unfinished."
-        summary["converged"], summary["verdict"] = is_sound, f"Converged: {figures}"
-        if not is_sound:
-            summary["verdict"] = f"NOT CONVERGED: {figures} Do not use these estimates. {advice}"
+        reasons = list(open_doubts(history, progress, keys.ess)) if summary["draws"] else []
+        summary["converged"], summary["verdict"] = is_sound and not reasons, f"Converged: {figures}"
+        if not summary["converged"]:
+            cure = advice(summary, history, progress, keys.budget)
+            words = "NOT CONVERGED:", figures, *reasons, "Do not use these estimates.", cure
+            summary["verdict"] = " ".join(words)
 
     def complete(self, plan: Plan, summary: Summary, history: History, record: Record) -> Groups:
         assert isinstance(history, WeightedRuns)

@@ -13,7 +13,13 @@ from dream_mpi.arrays import Arrays, Floats, Ints, group, ungroup
 from dream_mpi.errors import SettingError
 from dream_mpi.methods.emulator.basins.basin import NONE, Basin, Standing
 from dream_mpi.methods.emulator.basins.collection import FIT_ERRORS, MOST_ALIVE, PATH, Basins
-from dream_mpi.methods.emulator.basins.search import draw_near, find_seeds, left_behind, relabelled
+from dream_mpi.methods.emulator.basins.search import (
+    draw_near,
+    find_seeds,
+    has_seeds_left,
+    left_behind,
+    relabelled,
+)
 from dream_mpi.methods.emulator.runs import NO_BASIN, Runs
 from dream_mpi.methods.emulator.settings import EmulatorSettings
 from dream_mpi.methods.emulator.space import ContinuousSpace, Frame, squared_lengths
@@ -27,6 +33,7 @@ from dream_mpi.stats.weights import LARGEST_PARETO_K
 LEAST_SEARCH, SEARCH_ROUNDS = 255, 3  # draws from the prior, and rounds that an easy run gives them
 SEARCH_WITH_SEVERAL, SEARCH_AFTER_FIND = 2000, 1000  # draws, once there is more than one basin
 LONG_CLIMB, ROUGH = 1500, 0.5  # runs, and the error in log-likelihood that remains after them
+WAVES = 2  # of second climbs
 MOST_IN_VAIN = 25_000  # draws from the prior without a usable one
 MOST_GROWTH = 0.03  # of an sd of the emulated posterior, after which earlier weights are void
 MOST_MISSED = 0.02  # of the earlier runs' weight, which a proposal may fail to reach
@@ -37,7 +44,8 @@ class Doubt(IntFlag):
 
     CLIMBING = 1  # a basin is still climbing, or one is about to be begun
     WIDENING = 2  # the emulated posterior still grows into its tails
-    MISSING = 4  # the proposal does not reach where earlier runs found mass
+    MISSING = 4  # the proposal misses mass that earlier runs found, or that the emulator expects
+    CROWDED = 8  # there are too many basins to look for more, so further rounds would not help
 
 
 @dataclass
@@ -47,12 +55,11 @@ class Ledger:
     starts: Ints = field(default_factory=lambda: np.empty(0, dtype=np.int64))  # ticket, per fit
     first_valid: int = 0  # weighted runs before this ticket were proposed without some of the mass
     doubts: int = Doubt.CLIMBING
-    searched: int = 0  # the draws from the prior that were planned before the last fit
-    searching: int = 0  # and those that it planned
+    searches: Ints = field(default_factory=lambda: np.empty(0, dtype=np.int64))  # draws, per fit
     least_search: int = LEAST_SEARCH
     found: int = 1  # the most basins that have held mass at one time
     fruitless: int = 0  # the basins that were begun since the last of those was found
-    settled_at: int = 0  # the number of runs that were known when a basin first reached its peak
+    waves: int = 0  # of second climbs that have been begun, or that were found needless
     progress_at: int = 0  # the number of runs that were known when a basin last made progress
     sds: Floats = field(default_factory=lambda: np.empty(0))  # of the last emulated posterior
 
@@ -82,9 +89,18 @@ class Planner:
         return pool_runs(self._runs, starts[starts >= self.ledger.first_valid], self._settings.ess)
 
     @property
+    def searched(self) -> int:
+        """Counts the draws from the prior that the last fit has learned from."""
+        return int(self.ledger.searches[self.ledger.starts < self._runs.known].sum())
+
+    @property
+    def _search_goal(self) -> int:
+        return max(self._settings.search or 0, self.ledger.least_search)
+
+    @property
     def search_left(self) -> int:
         """Returns how many more draws from the prior must be known before the run may end."""
-        return max(self._settings.search or 0, self.ledger.least_search) - self.ledger.searched
+        return max(self._search_goal - self.searched, 0)
 
     @property
     def has_fitted(self) -> bool:
@@ -94,19 +110,16 @@ class Planner:
     def plan(self, rng: np.random.Generator) -> None:
         """Plans the runs of one fit, which fill one round or, if rounds are small, a few."""
         runs, ledger, d = self._runs, self.ledger, self._space.dimensions
+        has_searched = ledger.searches[-1:].any()
         ledger.starts = np.append(ledger.starts, len(runs))
-        searched = ledger.searched
-        ledger.searched, ledger.searching = ledger.searched + ledger.searching, 0
+        ledger.searches = np.append(ledger.searches, 0)
         usable = np.flatnonzero(is_usable(runs.values[: runs.known], d))
         if not self.has_fitted and len(usable) < min(d + 3, 20):
             self._look_for_support(rng, usable)
             return
         self.basins.update(rng, self.size)
         self._count_finds()
-        if (
-            any(self.basins.all[number].idle == 0 for number in self.basins.alive)
-            or ledger.searched > searched
-        ):
+        if has_searched or any(self.basins.all[number].idle == 0 for number in self.basins.alive):
             ledger.progress_at = runs.known
         self._forks = self._left_behind()
         seeds = self._forks or self._seeds()
@@ -115,6 +128,13 @@ class Planner:
             size = self._settings.whole_rounds(2 * self._probe)
         is_climbing = bool(seeds or self.basins.having(Standing.CLIMBING))
         ledger.doubts = Doubt.CLIMBING if is_climbing else 0
+        if len(self.basins.having(Standing.SETTLED)) >= MOST_ALIVE or (
+            ledger.found > 1 and not has_seeds_left(self.basins)
+        ):
+            ledger.doubts |= Doubt.CROWDED
+        if not is_climbing:  # small rounds of the search need no fit between them
+            batch = self._settings.batch
+            size = max(size, min(self.search_left, 128) // batch * batch)
         self._share_out(rng, len(runs) + size, seeds)
 
     def _add(self, positions: Floats, basin: Ints | int, *further: Floats) -> None:
@@ -122,12 +142,16 @@ class Planner:
 
     def _search(self, rng: np.random.Generator, count: int, basin: int) -> None:
         self._add(self._space.positions(self._initial.draw(rng, count), rng), basin)
-        self.ledger.searching += count
+        self.ledger.searches[-1] += count
+
+    @property
+    def first_draws(self) -> Floats:
+        """Returns the positions of the first fit's runs, which are drawn from the prior."""
+        return self._runs.positions[: np.append(self.ledger.starts, len(self._runs))[1]]
 
     @property
     def _prior_frame(self) -> Frame:
-        first = self._runs.positions[: np.append(self.ledger.starts, len(self._runs))[1]]
-        return Frame.of(self._space.logarithmic, first)
+        return Frame.of(self._space.logarithmic, self.first_draws)
 
     def _look_for_support(self, rng: np.random.Generator, usable: Ints) -> None:
         """Draws from the prior, and around the usable runs while they are too few to fit."""
@@ -147,27 +171,29 @@ class Planner:
 
     def _count_finds(self) -> None:
         """Lengthens the search when a basin with mass is found, since there may be more."""
-        basins, ledger = self.basins, self.ledger
+        basins, ledger, planned = self.basins, self.ledger, int(self.ledger.searches.sum())
         masses = [basin.log_mass for basin in basins.all if basins.has_peaked(basin)]
         found = sum(mass > max(masses) - 5 for mass in masses)
         self._has_found = found > ledger.found
         if self._has_found:
             ledger.found, ledger.fruitless = found, 0
-            ledger.least_search = max(SEARCH_WITH_SEVERAL, ledger.searched + SEARCH_AFTER_FIND)
+            ledger.least_search = max(SEARCH_WITH_SEVERAL, planned + SEARCH_AFTER_FIND)
         spare = SEARCH_ROUNDS * self._settings.batch - len(self._runs)
         if basins.having(Standing.SETTLED) and self._settings.search is None:
-            ledger.least_search = max(ledger.least_search, ledger.searched + max(spare, 0) * 7 // 8)
+            ledger.least_search = max(ledger.least_search, planned + max(spare, 0) * 7 // 8)
 
     def _left_behind(self) -> list[int]:
         """Returns the runs to climb from again, once a long climb has ended on a rough peak."""
         basins, ledger, runs = self.basins, self.ledger, self._runs
         leader = basins.all[basins.leader]
-        if ledger.settled_at or not basins.has_peaked(leader):
+        is_under_way = any(basins.all[k].is_second_climb for k in basins.having(Standing.CLIMBING))
+        if ledger.waves >= WAVES or is_under_way or not basins.has_peaked(leader):
             return []
-        ledger.settled_at = runs.known
+        ledger.waves += 1
         if runs.known < max(LONG_CLIMB, 6 * self.size) or leader.error < ROUGH:
+            ledger.waves = WAVES
             return []
-        return left_behind(runs, ledger.starts, leader, self._prior_frame)
+        return left_behind(runs, ledger.starts, basins, self._prior_frame)
 
     def _seeds(self) -> list[int]:
         """Returns the runs that suggest new basins, once the leading one can tell."""
@@ -195,7 +221,8 @@ class Planner:
         if self._has_found and len(copies := relabelled(self._space, runs, basins)):
             self._add(copies[: max((end - len(runs)) // 4, 0)], NO_BASIN)
         left = end - len(runs)
-        if (count := min(self.search_left, left - 2 * probe * len(climbing) - left // 8)) > 0:
+        room = max(left - 2 * probe * len(climbing) - left // 8, left // 8)
+        if (count := min(self._search_goal - int(self.ledger.searches.sum()), room)) > 0:
             self._search(rng, count, NO_BASIN)
 
         is_wanted = leader in settled and not ((p := self.pooled()) and p.ess > self._settings.ess)
@@ -252,16 +279,16 @@ class Planner:
             ledger.first_valid, ledger.progress_at = int(ledger.starts[-1]), self._runs.known
             ledger.sds = pool.sds if is_new else np.maximum(pool.sds, ledger.sds)
             ledger.doubts |= Doubt.WIDENING
-        if pool.pareto_k > LARGEST_PARETO_K:
-            ledger.doubts |= Doubt.WIDENING
-        if self._missed(pool) > MOST_MISSED:
+        is_faulty = pool.pareto_k > LARGEST_PARETO_K or self._missed(pool) > MOST_MISSED
+        if is_faulty:
             ledger.doubts |= Doubt.MISSING
         shares = dict(zip(settled, pool.basin_shares.tolist(), strict=True))
         for number, basin in enumerate(self.basins.all):
             basin.share = shares.get(number, 0.0)
         if count:
             positions, owners, *logs = pool.pick(rng)
-            self._add(positions, np.array(settled)[owners], *logs)
+            # Runs from a faulty proposal get no weight, and only teach the emulator.
+            self._add(positions, np.array(settled)[owners], *logs[: 1 if is_faulty else 2])
 
     def _missed(self, pool: Pool) -> float:
         """Returns the share of all earlier weight at places that new runs would hardly reach."""

@@ -24,6 +24,7 @@ class EmulatorProgress(SamplerProgress):
     """Adds the state of the weights and of the search, as of the last fit."""
 
     known: int  # the runs that the last fit learned from
+    released: int  # the runs that have been asked for
     first_valid: int  # the first ticket whose weight may be used
     doubts: int  # the flags of `Doubt`
     searched: int  # draws from the prior

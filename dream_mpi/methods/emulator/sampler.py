@@ -17,7 +17,7 @@ from dream_mpi.arrays import Arrays, Floats, Ints, group, ungroup
 from dream_mpi.engine.sampler import NOTHING, AskTellSampler, ReadStream, Requests
 from dream_mpi.methods.emulator.basins.basin import Standing
 from dream_mpi.methods.emulator.exact import ExactMoves, covering, has_stopped_paying
-from dream_mpi.methods.emulator.planner import Planner
+from dream_mpi.methods.emulator.planner import Doubt, Planner
 from dream_mpi.methods.emulator.records import EmulatorProgress, FitRow
 from dream_mpi.methods.emulator.runs import LOG_PRIOR, Runs
 from dream_mpi.methods.emulator.settings import EmulatorSettings
@@ -64,19 +64,25 @@ class EmulatorSampler(AskTellSampler):
         self._furthest = 0  # the ticket after the highest that was answered
         self._take_stock(None)
 
+    def _suffices(self, pooled: Pooled | None) -> bool:
+        """Says whether the weights are good enough, with no doubt that more rounds could lift."""
+        doubts = self._planner.ledger.doubts & ~Doubt.CROWDED
+        return pooled is not None and pooled.suffices(self._settings.ess) and not doubts
+
     def _take_stock(self, pooled: Pooled | None) -> None:
         """Records the planner's state. A checkpoint that interrupts a fit gets this one."""
         planner, runs = self._planner, self._runs
         ledger, basins = planner.ledger, planner.basins
-        self._suffices = pooled is not None and pooled.suffices(self._settings.ess)
+        self._is_over = self._suffices(pooled) and not planner.search_left
         shares = np.bincount(runs.basins[pooled.tickets], pooled.weights) if pooled else np.empty(0)
         self._figures: EmulatorProgress = {
             "generation": 0,
             "known": runs.known,
             "first_valid": ledger.first_valid,
             "doubts": int(ledger.doubts),
-            "searched": ledger.searched,
-            "search_left": max(planner.search_left, 0),
+            "searched": planner.searched,
+            "search_left": planner.search_left,
+            "released": 0,
             "temperature": basins.all[basins.leader].power if basins.all else 0.0,
             "ess": pooled.ess if pooled else 0.0,
             "basins": sorted(shares[shares > 1e-3].tolist(), reverse=True),
@@ -89,6 +95,7 @@ class EmulatorSampler(AskTellSampler):
     def progress(self) -> EmulatorProgress:
         figures = self._figures.copy()
         figures["generation"] = -(-self._furthest // self._settings.batch)
+        figures["released"] = max(self._released, self._furthest)
         figures["share"] = min(figures["ess"] / max(self._settings.ess, 1), 1.0)
         if self._exact is not None:
             figures["exact_from"], figures["basins"] = self._exact.first_ticket, []
@@ -103,16 +110,13 @@ class EmulatorSampler(AskTellSampler):
         if self._exact is not None:
             return self._within_budget(self._exact.ask())
         first, runs = self._released, self._runs
-        while not self._is_stalled:
-            is_over = self._suffices and not (
-                self._figures["doubts"] or self._figures["search_left"]
-            )
-            if not is_over and len(runs) <= self._budget:
-                self._released = len(runs)
-            # With overlap, the runs of the last fit need not be in for the next one.
+        while True:
             ends = [0, 0, *self._planner.ledger.starts[1:].tolist(), len(runs)]
+            if not self._is_over:
+                self._released = max(self._released, *(end for end in ends if end <= self._budget))
+            # With overlap, the runs of the last fit need not be in for the next one.
             needed = ends[-1 - self._settings.overlap]
-            if np.isnan(runs.values[:needed]).any():
+            if self._is_stalled or np.isnan(runs.values[:needed]).any():
                 break
             self._plan(needed)
         if self._is_stalled and not np.isnan(runs.values).any():
@@ -139,12 +143,10 @@ class EmulatorSampler(AskTellSampler):
         with threadpool_limits(1), np.errstate(all="ignore"):  # so that rounding is always the same
             planner.plan(rng)
             pooled, ledger = planner.pooled(), planner.ledger
-        is_over = pooled and pooled.suffices(self._settings.ess) and not ledger.doubts
-        if not is_over and planner.has_fitted and planner.search_left <= 0:
-            counts = known - ledger.searched, known - ledger.progress_at
-            self._is_stalled = has_stopped_paying(
-                self._settings, self._space.dimensions, *counts, pooled
-            )
+        if not self._suffices(pooled) and planner.has_fitted:
+            idle = 0 if planner.search_left else known - ledger.progress_at
+            counts = self._space.dimensions, known - planner.searched, idle
+            self._is_stalled = has_stopped_paying(self._settings, *counts, pooled)
         if self._is_stalled:
             runs.cancel_from(first)
         leader = planner.basins.all[planner.basins.leader]
@@ -159,7 +161,7 @@ class EmulatorSampler(AskTellSampler):
     def _begin_exact_moves(self) -> None:
         runs, space = self._runs, self._space
         with threadpool_limits(1), np.errstate(all="ignore"):
-            envelopes = covering(space, runs, self._planner.basins)
+            envelopes = covering(space, runs, self._planner.basins, self._planner.first_draws)
         count = ExactMoves.particles(self._settings, space.dimensions)
         self._exact, runs.outputs = ExactMoves(space, envelopes, count, len(runs), self._seed), {}
         self.notes.append(

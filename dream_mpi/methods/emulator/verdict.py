@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 
 from dream_mpi.methods.emulator.planner import Doubt
+from dream_mpi.methods.emulator.posterior import WeightedRuns
 from dream_mpi.methods.emulator.records import EmulatorProgress
 from dream_mpi.methods.emulator.weighting.pooling import Pooled
+from dream_mpi.methods.verdicts import two_digits
 from dream_mpi.storage.records import Summary
 from dream_mpi.text import plural
 
 DOUBTS = {
     Doubt.CLIMBING: "A basin that may hold mass has not been climbed to its top.",
     Doubt.WIDENING: "The tails of the posterior are still being explored.",
-    Doubt.MISSING: "The last proposal misses a region in which earlier runs found mass.",
+    Doubt.MISSING: "The last proposal misses some of the posterior.",
+    Doubt.CROWDED: "There are too many basins to be sure that all have been found.",
 }
 
 
@@ -24,22 +28,36 @@ def note_precision(summary: Summary, pooled: Pooled) -> None:
         found["ess_tail"] = min(found["ess_tail"], pooled.ess)
 
 
-def judge_weights(
-    pooled: Pooled, is_superseded: bool, progress: EmulatorProgress, ess: float
-) -> tuple[bool, str]:
-    """Returns whether the weighted runs can be trusted, and the sentences that say why."""
-    figures = (
+def describe_weights(pooled: Pooled, ess: float) -> str:
+    """Gives the figures on which the verdict on weighted runs rests."""
+    return (
         f"{plural(len(pooled.tickets), 'run')} of the true model, with weights that have an "
         f"effective sample size of {pooled.ess:,.0f} (at least {ess:,.0f}) and a Pareto k of "
         f"{pooled.pareto_k:.2f} (must be below {pooled.largest_k:.2f})."
     )
-    doubts = progress["doubts"] | (Doubt.WIDENING if is_superseded else 0)
-    reasons = [text for doubt, text in DOUBTS.items() if doubts & doubt]
+
+
+def open_doubts(history: WeightedRuns, progress: EmulatorProgress, ess: float) -> Iterator[str]:
+    """Yields a sentence for each reason, apart from the figures, not to trust a run."""
+    doubts = progress["doubts"] | (Doubt.WIDENING if history.is_superseded else 0)
+    if history.is_exact:  # which settles all else
+        doubts &= Doubt.CROWDED
+    yield from (text for doubt, text in DOUBTS.items() if doubts & doubt)
     if progress["search_left"]:
-        reasons.append("The search for further basins is not complete.")
-    if pooled.ess >= ess and not pooled.has_precise_sds(ess):
-        reasons.append(f"With tails this heavy, an sd is only known to {pooled.sd_error:.0%}.")
-    if progress["exact_from"] is not None:
-        reasons.append("The exact moves that took over have not ended.")
-    is_sound = pooled.suffices(ess) and not reasons
-    return is_sound, " ".join((figures, *reasons))
+        yield "The search for further basins is not complete."
+    if (pooled := history.pooled) is not None:
+        if pooled.ess >= ess and not pooled.has_precise_sds(ess):
+            yield f"With tails this heavy, an sd is only known to {pooled.sd_error:.0%}."
+        if progress["exact_from"] is not None:
+            yield "The exact moves that took over have not ended."
+
+
+def advice(
+    summary: Summary, history: WeightedRuns, progress: EmulatorProgress, budget: int | None
+) -> str:
+    """Says what to do about a run that has not converged."""
+    if summary["status"] != "finished":
+        return "The run is unfinished."
+    if history.is_exact or progress["doubts"] & Doubt.CROWDED or budget is None:
+        return "Try --fresh --set sampler.method=smc"
+    return f"Go on with --set sampler.budget={two_digits(3 * budget)}"

@@ -12,6 +12,7 @@ from scipy import stats
 from support import contents
 
 import dream_mpi
+from dream_mpi.methods.emulator import planner
 from dream_mpi.methods.emulator.basins import collection
 from dream_mpi.methods.emulator.surrogate.of_likelihood import LikelihoodEmulator
 
@@ -215,6 +216,18 @@ def test_exact_moves_take_over_from_a_useless_emulator(sample, monkeypatch):
     assert abs(evidence_error(result, math.log(2 * math.pi * 0.5268 / 144))) < LIMIT
     plain = dream_mpi.sample(ridge, SQUARE, method="smc", seed=1, quiet=True)
     assert summary["evaluations"] < 1.5 * plain.summary["evaluations"]
+
+
+@pytest.mark.slow
+def test_with_more_basins_than_it_can_keep_it_says_so(sample, monkeypatch):
+    for module in (collection, planner):
+        monkeypatch.setattr(module, "MOST_ALIVE", 2)
+
+    def modes(x):
+        return np.logaddexp.reduce(-np.square(x[:, None] - [-4, 0, 4]).sum(axis=0) / 0.18)
+
+    verdict = sample(modes, SQUARE, budget=4000).summary["verdict"]
+    assert "too many basins" in verdict and verdict.endswith("sampler.method=smc")
 
 
 def test_a_likelihood_that_is_a_floor_everywhere_is_not_converged(sample):

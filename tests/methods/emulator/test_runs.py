@@ -94,7 +94,7 @@ def test_stops_within_rounds_change_nothing(run, capsys, settings):
     whole, stops = run("whole", settings), 0
     while (result := run("out", settings, calls=237)).status != "finished":
         stops += 1
-        assert not result.converged and result.summary["evaluations"] <= 238 * stops
+        assert result.summary["evaluations"] <= 238 * stops
     assert whole.converged and stops
     assert_same_result("out", "whole")
     assert "Resuming from round " in capsys.readouterr().out
@@ -112,6 +112,17 @@ def test_stops_during_exact_moves_change_nothing(run, monkeypatch, capsys):
     assert whole.converged and len(whole.simulations[0]) == 500
     assert_same_result("out", "whole")
     assert main(["report", "out"]) == 0
+
+
+@pytest.mark.slow
+def test_with_overlap_exact_moves_begin_although_a_budget_held_back_a_round(run, monkeypatch):
+    monkeypatch.setattr(sampler, "has_stopped_paying", lambda *counts: counts[2] > 0)
+    settings = {"sampler.overlap": True, "sampler.budget": 10**5}
+    whole = run("whole", settings)
+    for budget in range(100, 100 * whole.summary["emulator"]["exact_moves_from_round"], 100):
+        assert run("out", settings | {"sampler.budget": budget}).summary["evaluations"] == budget
+    run("out", settings)
+    assert_same_result("out", "whole")
 
 
 @pytest.mark.slow

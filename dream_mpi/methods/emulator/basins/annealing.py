@@ -29,7 +29,7 @@ class Level(NamedTuple):
     power: float
     positions: Floats
     terms: Floats  # as `Surrogate.terms` gives them
-    log_mass: float  # as if the cloud were normal, and so too high for a curved one
+    log_mass: float  # as if the straightened cloud were normal, and so rather too high
 
 
 class Annealing:
@@ -44,6 +44,7 @@ class Annealing:
         self._terms, self._exponents = self._evaluate(self._white), np.eye(START + 1)[START]
         self._step, self._sweeps, self._stages = 0.7, 0, 0
         self._may_bend = False
+        self._bends: Coordinates | None = None
 
     def _evaluate(self, white: Floats) -> Floats:
         frame = self._surrogate.frame
@@ -77,7 +78,8 @@ class Annealing:
         """Returns the particles as they are now."""
         frame, power = self._surrogate.frame, float(self._exponents[VALUE])
         terms, d = self._terms[:, :START] + self._offset, self._white.shape[1]
-        entropy = Whitening.of(self._white).log_volume + d / 2 * math.log(2 * math.pi * math.e)
+        straight = self._bends(self._white)[0] if self._bends else self._white
+        entropy = Whitening.of(straight).log_volume + d / 2 * math.log(2 * math.pi * math.e)
         log_mass = float(np.mean(terms[:, BASE] + power * terms[:, VALUE])) + entropy
         terms[:, BASE] -= frame.log_stretch(self._white)
         return Level(power, frame.back(self._white), terms, log_mass)
@@ -90,9 +92,9 @@ class Annealing:
             self._sweeps += 1
             self._may_bend |= self._step < 0.5
             if sweep % 4 == 0:
-                bends = straightening(self._white) if self._may_bend else None
+                self._bends = straightening(self._white) if self._may_bend else None
             whitening = Whitening.of(self._white)
-            self._autoregressive_sweep(bends)
+            self._autoregressive_sweep(self._bends)
             if self._step < 0.5:  # the cloud is far from normal
                 self._differential_sweep()
             heights.append(_combined(self._terms, self._exponents).mean())

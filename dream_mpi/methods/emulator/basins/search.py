@@ -61,6 +61,11 @@ def _surprises(space: ContinuousSpace, runs: Runs, basins: Basins, tickets: Ints
     return Surprises(sizes, scores, top - heights)
 
 
+def has_seeds_left(basins: Basins) -> bool:
+    """Says whether the search may still begin basins."""
+    return sum(basin.seed != NONE for basin in basins.all) < MOST_SEEDS
+
+
 def find_seeds(
     space: ContinuousSpace, runs: Runs, basins: Basins, frame: Frame, found: int, fruitless: int
 ) -> list[int]:
@@ -70,7 +75,7 @@ def find_seeds(
     The more that is, the more a run must stand out. `frame` whitens the prior.
     """
     seeds = [basin.seed for basin in basins.all if basin.seed != NONE]
-    if len(seeds) >= MOST_SEEDS or not basins.fits:
+    if not (has_seeds_left(basins) and basins.fits):
         return []
     d = space.dimensions
     tickets = np.flatnonzero(is_usable(runs.values[: runs.known], d))
@@ -110,17 +115,17 @@ def find_seeds(
     return chosen
 
 
-def left_behind(runs: Runs, starts: Ints, leader: Basin, frame: Frame) -> list[int]:
+def left_behind(runs: Runs, starts: Ints, basins: Basins, frame: Frame) -> list[int]:
     """Returns the runs that were among the best of their time, and are far from any better one.
 
     A long climb through a rugged likelihood passes forks, and these runs lie on the ways that it
     did not take. This is nearest-better clustering (Preuss 2010). `starts` has the first ticket of
     each fit, and `frame` whitens the prior.
     """
-    heights, d = runs.heights, runs.positions.shape[1]
+    heights, d, leader = runs.heights, runs.positions.shape[1], basins.all[basins.leader]
     parts = np.split(np.arange(runs.known), starts[starts < runs.known])
     ranked = (part[np.argsort(-heights[part], kind="stable")] for part in parts)
-    tickets = np.concatenate([part[: len(part) // 10] for part in ranked])[:1000]
+    tickets = np.concatenate([part[: len(part) // 10] for part in ranked])[:2000]
     tickets = tickets[heights[tickets] > -np.inf]
     # A parameter counts for more if the posterior fixes it.
     scaled = frame(runs.positions[tickets]) / np.sqrt(frame(leader.cloud).var(axis=0) + 0.1)
@@ -128,6 +133,7 @@ def left_behind(runs: Runs, starts: Ints, leader: Basin, frame: Frame) -> list[i
     gaps[heights[tickets][:, None] >= heights[tickets]] = np.inf
     drops = heights.max() - heights[tickets]
     scores = np.where(drops > 2 * reach(d), gaps.min(axis=1) / (drops + d), 0)
+    scores[np.isin(tickets, [basin.seed for basin in basins.all])] = 0
     order = np.argsort(-np.nan_to_num(scores, posinf=0), kind="stable")[:SECOND_CLIMBS]
     return [int(tickets[row]) for row in order if scores[row] > 0]
 

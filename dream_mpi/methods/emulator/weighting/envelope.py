@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import softmax
 
 from dream_mpi.arrays import Arrays, Floats, group, ungroup
 from dream_mpi.methods.emulator.space import ContinuousSpace
@@ -124,8 +125,7 @@ class Envelopes(NamedTuple):
     @classmethod
     def by_mass(cls, parts: Sequence[Envelope], log_masses: Floats) -> Envelopes:
         """Shares most by mass and the rest evenly, since the masses are only estimates."""
-        masses = np.exp(log_masses - np.logaddexp.reduce(log_masses))
-        return cls(parts, 0.7 * masses + 0.3 / len(masses))
+        return cls(parts, 0.7 * softmax(log_masses) + 0.3 / len(parts))
 
     def draw(self, rng: np.random.Generator, count: int) -> Floats:
         sizes = rng.multinomial(count, self.shares)

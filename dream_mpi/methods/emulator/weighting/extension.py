@@ -53,8 +53,8 @@ def extended(part: Part, surrogate: Surrogate, known: Floats, rng: np.random.Gen
         if (local := _local_normal(log_target, y[row], whitening)) is None:
             continue
         added = StudentMixture(np.array([WEIGHT]), local[0][None], local[1][None], mixture.freedom)
-        arrays = (np.concatenate(pair) for pair in zip(mixture[:3], added[:3], strict=True))
-        mixture = StudentMixture(*arrays, freedom=mixture.freedom)  # type: ignore[misc]
+        weights, means, scales = map(np.concatenate, zip(mixture[:3], added[:3], strict=True))
+        mixture = StudentMixture(weights, means, scales, mixture.freedom)
         draws = added.draw(rng, DRAWS)
         covers = np.append(np.logaddexp(covers, added.log_density(y)), mixture.log_density(draws))
         y, targets = np.vstack((y, draws)), np.append(targets, log_target(draws))

@@ -36,6 +36,7 @@ class Basin:
     power: float = 0.0
     error: float = math.inf  # of its emulator
     log_mass: float = -math.inf
+    proven_mass: float = -math.inf  # its `log_mass` when true runs last bore out its peak
     best: int = NONE  # its best run
     peak: float = -math.inf  # the greatest height that it is expected to have
     learned: int = 0  # the number of its runs at its last fit

@@ -113,6 +113,8 @@ class Basins:
         if fit.is_settled:
             heights = level.terms[:, VALUE] + self._space.log_prior(level.positions)
             basin.peak = max(basin.peak, float(heights.mean()) + self._space.dimensions / 2)
+        if self.has_peaked(basin):
+            basin.proven_mass = basin.log_mass
         if learned > basin.learned:
             basin.gain, basin.learned = max(self.height(basin) - before, 0), learned
             has_risen = basin.gain * basin.power > 1 or basin.power > 1.3 * basin.highest_power
@@ -211,6 +213,7 @@ class Basins:
         for number in self.alive:
             basin = self.all[number]
             is_judged = number in self.fits or basin.idle >= MOST_IDLE
-            if number != leader and is_judged and self._most_mass(basin) < enough:
+            most = max(self._most_mass(basin), basin.proven_mass)  # one wild fit must not lose it
+            if number != leader and is_judged and most < enough:
                 basin.standing = Standing.EMPTY
                 self.fits.pop(number, None)

@@ -143,7 +143,9 @@ SAMPLERS: dict[str, Callable[[Case, int], Trial]] = {
     "nautilus, 150": partial(nautilus, 150),
     "nautilus, 300": partial(nautilus, 300),
     "smc": partial(ours, {"method": "smc"}),
-    "dream-mix": partial(ours, {"method": "dream-mix", "until": {}}),
+    "dream-mix": partial(
+        ours, {"method": "dream-mix", "until": {}, "warmup": 2500, "generations": 30_000}
+    ),
     "PyVBMC": pyvbmc,
     "long run": long_run,
 }

@@ -160,6 +160,27 @@ def test_a_narrow_basin_is_kept_and_gets_its_weight(sample):
     assert "2 basins" in str(result)
 
 
+@pytest.mark.slow
+def test_a_longer_search_finds_a_basin_that_owns_a_five_hundredth_of_the_prior(sample):
+    def modes(x):
+        return np.logaddexp(*stats.norm.logpdf(x[:, None], [-4, 3], [0.5, 1.5]).sum(axis=0))
+
+    result = sample(modes, {"x": {"size": 8, "min": -10, "max": 10}}, search=5000, batch=1000)
+    assert_right(result, [-0.5] * 8 + [13.75] * 8, math.log(2) - 8 * math.log(20))
+
+
+@pytest.mark.long
+def test_the_far_ends_of_a_curved_ridge_in_a_box_are_reached(sample):
+    def banana(x):
+        return -(x[0] ** 2 / 100 + (x[1] + 0.1 * x[0] ** 2 - 10) ** 2 + x[2:] @ x[2:]) / 2
+
+    box = {"x": {"size": 6, "min": [-50, -280, *[-9] * 4], "max": [50, 30, *[9] * 4]}}
+    result = sample(banana, box, until={"ess": 1500})
+    assert_right(result, [0] * 6 + [100, 201, 1, 1, 1, 1])
+    assert abs(errors(result, lambda x: np.abs(x[:, :1]) > 25, 2 * stats.norm.sf(2.5))) < LIMIT
+    assert np.abs(result.posterior["x"][..., 0]).max() > 28
+
+
 @pytest.mark.long
 def test_the_evidence_is_unbiased_and_its_error_honest(sample):
     def gumbels(x):

@@ -61,6 +61,18 @@ def _surprises(space: ContinuousSpace, runs: Runs, basins: Basins, tickets: Ints
     return Surprises(sizes, scores, top - heights)
 
 
+def _anomalies(runs: Runs, basins: Basins, tickets: Ints) -> Ints:
+    """Returns those of some poor runs that are better than foretold, if the others are not."""
+    surrogates = [fit.surrogate for fit in basins.fits.values()]
+    if not len(tickets) or any(surrogate.error > EXACT_ENOUGH for surrogate in surrogates):
+        return tickets[:0]
+    foretold = np.max([surrogate.foretold(runs, tickets) for surrogate in surrogates], axis=0)
+    excess = runs.values[tickets] - foretold
+    if not (usual := np.quantile(np.abs(excess), 0.75)) < 1:
+        return tickets[:0]
+    return np.asarray(tickets[excess > max(20 * usual, 0.1 if len(surrogates) == 1 else 1)])
+
+
 def has_seeds_left(basins: Basins) -> bool:
     """Says whether the search may still begin basins."""
     return sum(basin.seed != NONE for basin in basins.all) < MOST_SEEDS
@@ -82,12 +94,10 @@ def find_seeds(
     empty = basins.having(Standing.EMPTY)
     sizes, scores, drops = _surprises(space, runs, basins, tickets)
     is_clear = (sizes > 1) & (drops < d + 10)  # as good as a posterior's draw, and far from it
+    anomalies = np.empty(0, dtype=np.int64)
     if fruitless < 4 * found - 1:
-        is_clear |= (sizes > 0.2) & (scores > 5)
-        surrogates = [fit.surrogate for fit in basins.fits.values()]
-        if all(surrogate.error < EXACT_ENOUGH for surrogate in surrogates):
-            highest = np.max([one.highest(runs.positions[tickets]) for one in surrogates], axis=0)
-            is_clear |= (runs.values[tickets] > highest) & (sizes > 0)
+        anomalies = _anomalies(runs, basins, tickets[drops > reach(d)])
+        is_clear |= ((sizes > 0.2) & (scores > 5)) | np.isin(tickets, anomalies)
     is_wanted = is_clear | ((sizes > (0.4 if found == 1 else 0.15)) & (fruitless < 4 * found - 2))
     is_wanted &= ~np.isin(runs.basins[tickets], empty) & ~np.isin(tickets, seeds)
     # A weighted run that its emulator foretold lies in a tail that is already covered.
@@ -105,10 +115,12 @@ def find_seeds(
     tried = seeds + [basin.best for basin in climbing if NONE not in (basin.seed, basin.best)]
     chosen: list[int] = []
     for ticket in tickets.tolist():
-        if distance(ticket, tried + chosen) > 0.4 * distance(ticket, tops) and not any(
+        explanations = (
             fit.surrogate.explains(runs, np.array([ticket]), fit.level.positions)[0]
             for fit in basins.fits.values()
-        ):
+        )
+        is_apart = distance(ticket, tried + chosen) > 0.4 * distance(ticket, tops)
+        if is_apart and (ticket in anomalies or not any(explanations)):
             chosen.append(ticket)
             if len(chosen) == SEEDS_AT_A_TIME:
                 break

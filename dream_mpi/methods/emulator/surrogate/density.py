@@ -14,7 +14,6 @@ from dream_mpi.methods.emulator.surrogate.of_simulation import Simulations
 from dream_mpi.methods.emulator.surrogate.regression import Tuning
 from dream_mpi.methods.emulator.surrogate.support import Support, is_usable
 from dream_mpi.methods.emulator.surrogate.training import typical_drop
-from dream_mpi.methods.emulator.surrogate.tuning import EXACT_ENOUGH
 from dream_mpi.stats.mixtures.unbounded import Unbounded
 
 # The columns of `Surrogate.terms`: the log of all that is not tempered; the log-likelihood; the
@@ -120,18 +119,18 @@ class Surrogate:
         flat = flattening(self.space.dimensions)
         return np.array([1.0, flat, self.bold_exponents()[DOUBT], 1.5 * seeks_errors])
 
-    def highest(self, positions: Floats) -> Floats:
-        """Returns what the log-likelihood cannot exceed unless the emulator is plainly wrong."""
-        values, errors = self._emulator(positions)
-        return np.where(errors < EXACT_ENOUGH, values + 3, np.inf)
+    def foretold(self, runs: Runs, tickets: Ints) -> Floats:
+        """Returns the log-likelihood that the emulator would predict for each run without it."""
+        predicted, learned = self._emulator(runs.positions[tickets])[0], self.training.tickets
+        is_learned = np.isin(tickets, learned)
+        rows = np.searchsorted(learned, tickets[is_learned])
+        predicted[is_learned] = self._emulator.left_out[rows]
+        return predicted
 
     def explains(self, runs: Runs, tickets: Ints, cloud: Floats) -> Bools:
         """Marks the runs that the emulator predicts, and from which it rises to the cloud."""
         training, positions, values = self.training, runs.positions[tickets], runs.values[tickets]
-        fitted = self._emulator(positions)[0]
-        predicted, is_learned = fitted.copy(), np.isin(tickets, training.tickets)
-        rows = np.searchsorted(training.tickets, tickets[is_learned])
-        predicted[is_learned] = self._emulator.left_out[rows]
+        fitted, predicted = self._emulator(positions)[0], self.foretold(runs, tickets)
         drops = np.abs(training.values.max() - values)
         explained: Bools = np.abs(values - predicted) < 0.2 * drops + 3
 

@@ -251,5 +251,6 @@ def test_with_more_basins_than_it_can_keep_it_says_so(sample, monkeypatch):
     assert "too many basins" in verdict and verdict.endswith("sampler.method=smc")
 
 
+@pytest.mark.slow
 def test_a_likelihood_that_is_a_floor_everywhere_is_not_converged(sample):
     assert not sample(lambda x: -1e100, SQUARE, budget=2000).converged

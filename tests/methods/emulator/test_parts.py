@@ -1,0 +1,70 @@
+"""The emulator's weights and saved state by themselves, on random inputs."""
+
+import dataclasses
+import math
+
+import numpy as np
+import pytest
+
+from dream_mpi.methods.emulator.basins.basin import Basin
+from dream_mpi.methods.emulator.runs import Runs
+from dream_mpi.methods.emulator.surrogate.regression import Tuning
+from dream_mpi.methods.emulator.weighting.pooling import pool_runs, tail_shape
+
+
+def test_any_basin_survives_the_round_trip_through_its_state():
+    rng = np.random.default_rng(0)
+    makers = {
+        bool: lambda: bool(rng.integers(2)),
+        int: lambda: int(rng.integers(-1, 2**40)),
+        float: lambda: float(rng.choice([rng.normal(), 1e-300, math.inf, -math.inf])),
+    }
+    for _ in range(50):
+        d = rng.integers(1, 5)
+        basin = Basin(rng.normal(size=(rng.integers(1, 9), d)))
+        for field in dataclasses.fields(basin):
+            for kind, make in makers.items():
+                if field.type == kind.__name__:
+                    setattr(basin, field.name, make())
+        if rng.integers(2):
+            basin.tuning = Tuning(rng.normal(size=(d, d)), *rng.random(3).tolist())
+        before, after = vars(basin), vars(Basin.from_state(basin.state()))
+        np.testing.assert_equal(after, before)
+        assert list(map(type, after.values())) == list(map(type, before.values()))
+
+
+@pytest.mark.parametrize("shape", [0.5, 0.9])
+def test_the_blur_leaves_the_shape_of_a_heavy_tail(shape):
+    rng = np.random.default_rng(0)
+    found = [tail_shape(rng.random(4000) ** -shape) for _ in range(30)]
+    # The estimator's prior pulls it toward 0.5, by a twentieth of the gap at this size.
+    assert abs(np.mean(found) - shape) < 4 * np.std(found) / math.sqrt(30) + 0.02
+
+
+def test_a_few_weights_of_twice_the_rest_are_no_heavy_tail():
+    rng = np.random.default_rng(0)
+    assert tail_shape(np.append(1 + 1e-4 * rng.random(590), 1 + rng.random(10))) < 0.4
+
+
+def weighted_runs(*fits):
+    """Each fit is the log weights of its runs."""
+    logs = np.concatenate(fits)
+    runs = Runs(np.empty((0, 4)))
+    runs.add(np.random.default_rng(0).normal(size=(len(logs), 1)), np.zeros_like(logs), 0, 0, 0)
+    runs.values[:], runs.known = logs, len(logs)
+    return runs, np.cumsum([0, *map(len, fits[:-1])])
+
+
+def test_fits_are_pooled_only_while_their_evidence_agrees():
+    earlier, later = 0.1 * np.random.default_rng(0).normal(size=(2, 300))
+    assert len(pool_runs(*weighted_runs(earlier, later), 400).tickets) == 600
+    # The earlier proposal reached only 80% of the mass.
+    pooled = pool_runs(*weighted_runs(earlier + math.log(0.8), later), 400)
+    assert pooled.tickets.tolist() == list(range(300, 600)) and not pooled.suffices(400)
+
+
+def test_a_large_weight_in_the_latest_fit_always_counts():
+    earlier, later = 0.1 * np.random.default_rng(0).normal(size=(2, 600))
+    later[7] = 6
+    pooled = pool_runs(*weighted_runs(earlier, later), 400)
+    assert 607 in pooled.tickets and not pooled.suffices(400)

@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 
 from dream_mpi.methods.emulator.basins.basin import Basin
+from dream_mpi.methods.emulator.basins.valleys import nearest_part
 from dream_mpi.methods.emulator.runs import Runs
+from dream_mpi.methods.emulator.space import Whitening
 from dream_mpi.methods.emulator.surrogate.regression import Tuning
 from dream_mpi.methods.emulator.weighting.pooling import pool_runs, tail_shape
 
@@ -31,6 +33,15 @@ def test_any_basin_survives_the_round_trip_through_its_state():
         before, after = vars(basin), vars(Basin.from_state(basin.state()))
         np.testing.assert_equal(after, before)
         assert list(map(type, after.values())) == list(map(type, before.values()))
+
+
+def test_a_stray_run_joins_the_part_on_its_own_side_of_the_valley():
+    rng, sides = np.random.default_rng(0), np.repeat([0, 1], 200)
+    clouds = [rng.normal(centre, 1, (60, 10)) for centre in (-5, 5)]
+    strays = rng.normal(10 * sides[:, None] - 5, 3, (len(sides), 10))
+    # Whitened together, the clouds are two sds apart, which is less than their own width.
+    frame = Whitening.of(np.vstack(clouds))
+    assert nearest_part(frame, clouds, strays).tolist() == sides.tolist()
 
 
 @pytest.mark.parametrize("shape", [0.5, 0.9])

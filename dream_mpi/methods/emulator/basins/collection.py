@@ -125,11 +125,9 @@ class Basins:
     def _split(self, number: int, fit: BasinFit, tickets: Ints) -> list[int]:
         """Splits a basin where good runs lie on both sides of a valley, and returns the parts."""
         room = MOST_ALIVE - len(self.alive)
-        if len(tickets) <= 20 * self._space.dimensions or not room or not (clouds := fit.parts()):
+        if len(tickets) <= 20 * self._space.dimensions or not room or not (clouds := fit.parts):
             return []
-        frame, training = fit.surrogate.frame, fit.surrogate.training
-        labels = np.repeat(np.arange(len(clouds)), [len(cloud) for cloud in clouds])
-        labels = labels[nearest(frame(self._runs.positions[tickets]), frame(np.vstack(clouds)))]
+        training, labels = fit.surrogate.training, fit.part_of(self._runs.positions[tickets])
         good = labels[np.searchsorted(tickets, training.tickets[training.depths < 1])]
         real = np.flatnonzero(np.bincount(good) >= 5)[: room + 1]
         if len(real) < 2:
@@ -150,22 +148,24 @@ class Basins:
 
     def _merge_duplicates(self) -> None:
         """Merges a basin whose best run lies within, or on a slope of, a better and colder one."""
-        runs, order = self._runs, sorted(self.fits, key=lambda k: -self.height(self.all[k]))
+        order = sorted(self.fits, key=lambda number: -self.height(self.all[number]))
         for place, number in enumerate(order):
-            basin = self.all[number]
             for better in (other for other in order[:place] if other in self.fits):
-                fit = self.fits[better]
-                if (fit.is_settled or fit.level.power >= basin.power) and (
-                    fit.contains(runs.positions[basin.best])
-                    or (
-                        not basin.is_second_climb
-                        and fit.surrogate.explains(
-                            runs, np.array([basin.best]), fit.level.positions
-                        )[0]
-                    )
-                ):
+                if self._belongs(self.all[number], self.fits[better]):
                     self._merge(number, better)
                     break
+
+    def _belongs(self, basin: Basin, fit: BasinFit) -> bool:
+        """Says whether a basin's best run is on the same hill as the best run of another's fit."""
+        if not fit.is_settled and fit.level.power < basin.power:
+            return False
+        runs, surrogate = self._runs, fit.surrogate
+        is_covered = fit.contains(runs.positions[basin.best]) or (
+            not basin.is_second_climb
+            and surrogate.explains(runs, np.array([basin.best]), fit.level.positions)[0]
+        )
+        # A fit that has learned from stray runs in another basin covers that one too.
+        return is_covered and not np.ptp(fit.part_of(runs.positions[[basin.best, surrogate.best]]))
 
     def path_from(self, number: int) -> Floats | None:
         """Plans a line of runs from a climbing basin to the nearest better one, if there is one."""

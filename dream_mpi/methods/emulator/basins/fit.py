@@ -4,20 +4,18 @@ from __future__ import annotations
 
 import itertools
 import math
+from functools import cached_property
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
-from dream_mpi.arrays import Floats
+from dream_mpi.arrays import Floats, Ints
 from dream_mpi.methods.emulator.basins.annealing import Annealing, Level
-from dream_mpi.methods.emulator.space import nearest
-from dream_mpi.methods.emulator.surrogate.density import BASE, DOUBT, VALUE, Surrogate, flattening
+from dream_mpi.methods.emulator.basins.valleys import nearest_part, separate
+from dream_mpi.methods.emulator.surrogate.density import DOUBT, VALUE, Surrogate, flattening
 
 LADDER = (1.0, 0.4, 1.0, 2.5)  # a climbing basin draws at these multiples of its power in turn
 SETTLED_POWER = 0.6  # from here on, draws at power 1 are worth weighting
 EXACT = 1e-6  # an error so small that the trend alone must be right
-VALLEY = 2.5  # the least depth, in tempered log density, that keeps two basins apart
-NODES = 50  # the particles between which valleys are looked for
 
 
 class BasinFit:
@@ -93,37 +91,16 @@ class BasinFit:
         height = self.surrogate.terms(position[None])[0] @ exponents
         return bool(height > np.quantile(self.level.terms @ exponents, 0.1))
 
+    @cached_property
     def parts(self) -> list[Floats]:
         """Returns the clouds that the emulator's valleys keep apart, or none if there is one."""
         for level in (self._levels[0], self.level) if self.surrogate.skill > 1.5 else ():
-            if len(clouds := self._clusters(level)) > 1:
+            if len(clouds := separate(self.surrogate, level)) > 1:
                 return clouds
         return []
 
-    def _clusters(self, level: Level) -> list[Floats]:
-        """Groups the particles by the hill-valley test (Ursem 1999) on the emulator."""
-        surrogate, step = self.surrogate, len(level.positions) // NODES
-
-        def heights_of(terms: Floats) -> Floats:
-            return terms[:, BASE] + level.power * terms[:, VALUE]
-
-        nodes, heights = surrogate.frame(level.positions[::step]), heights_of(level.terms[::step])
-        one, other = np.triu_indices(len(nodes), 1)
-        for share in (0.5, 0.25, 0.75):
-            between = surrogate.frame.back((1 - share) * nodes[one] + share * nodes[other])
-            lowest = np.minimum(heights[one], heights[other]) - VALLEY
-            is_open = heights_of(surrogate.terms(between)) > lowest
-            one, other = one[is_open], other[is_open]
-        is_linked = np.zeros((len(nodes), len(nodes)), dtype=bool)
-        is_linked[one, other] = is_linked[other, one] = True
-
-        # A low node may be linked to several basins, so it only joins its nearest better one.
-        distances = np.square(nodes[:, None] - nodes).sum(axis=2)
-        distances[~is_linked | (heights[:, None] >= heights)] = np.inf
-        is_high, has_better = heights > np.median(heights), np.isfinite(distances.min(axis=1))
-        graph = is_linked & is_high & is_high[:, None]
-        graph[has_better, distances.argmin(axis=1)[has_better]] = True
-        count, labels = connected_components(graph, directed=False)
-        labels = labels[nearest(surrogate.frame(level.positions), nodes)]
-        clouds = (level.positions[labels == label] for label in range(count))
-        return [one for one in clouds if len(np.unique(one, axis=0)) > 3 * one.shape[1] + 10]
+    def part_of(self, positions: Floats) -> Ints:
+        """Returns the number in `parts` of the one that is nearest to each position."""
+        if not self.parts:
+            return np.zeros(len(positions), dtype=np.int64)
+        return nearest_part(self.surrogate.frame, self.parts, positions)

@@ -61,7 +61,7 @@ class Ledger:
     fruitless: int = 0  # the basins that were begun since the last of those was found
     waves: int = 0  # of second climbs that have been begun, or that were found needless
     progress_at: int = 0  # the number of runs that were known when a basin last made progress
-    sds: Floats = field(default_factory=lambda: np.empty(0))  # of the last emulated posterior
+    sds: Floats = field(default_factory=lambda: np.empty(0))  # which growth is measured from
 
 
 class Planner:
@@ -282,6 +282,8 @@ class Planner:
         is_faulty = pool.pareto_k > LARGEST_PARETO_K or self._missed(pool) > MOST_MISSED
         if is_faulty:
             ledger.doubts |= Doubt.MISSING
+        else:  # an early fit that was far too wide must not hide all later growth
+            ledger.sds = np.minimum(ledger.sds, pool.sds * np.exp(noise))
         shares = dict(zip(settled, pool.basin_shares.tolist(), strict=True))
         for number, basin in enumerate(self.basins.all):
             basin.share = shares.get(number, 0.0)

@@ -221,6 +221,23 @@ def test_a_wrong_emulator_costs_runs_and_not_truth(sample, monkeypatch, lie):
         assert result.summary["verdict"].startswith("NOT CONVERGED")
 
 
+def test_a_first_fit_that_is_too_wide_does_not_hide_that_later_ones_widen(sample, monkeypatch):
+    """So it goes in a funnel, whose neck each fit enters a little further."""
+    honest, plan, is_void = LikelihoodEmulator.__call__, planner.Planner.plan, []
+    widths = [None, 1.3, 0.75, 1, 1]  # of the emulated posterior, by the rounds that are known
+
+    def noting(self, rng):
+        plan(self, rng)
+        is_void.append(self.ledger.first_valid == self.ledger.starts[-1])
+
+    monkeypatch.setattr(planner.Planner, "plan", noting)
+    monkeypatch.setattr(
+        LikelihoodEmulator, "__call__", lambda self, x: honest(self, x / widths[len(is_void)])
+    )
+    sample(ridge, SQUARE, budget=4 * 255, until={"ess": 2000})
+    assert is_void[1:4] == [True, False, True]
+
+
 @pytest.mark.slow
 def test_exact_moves_take_over_from_a_useless_emulator(sample, monkeypatch):
     def misleads(self, x):

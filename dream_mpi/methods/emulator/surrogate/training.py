@@ -148,7 +148,9 @@ def candidate_coordinates(space: ContinuousSpace, cloud: Floats) -> list[Transfo
         found.append(Unbounded(space.bounds_of(np.zeros(len(low), dtype=bool))))
     if (is_positive := (low >= 0) & np.isfinite(high)).any():
         bounds = space.bounds_of(space.is_one_sided)
-        bounds[is_positive, 0] = 0
+        # Without an offset, a bound of 0 is infinitely far for a posterior that leans on it.
+        offsets = np.minimum(cloud.std(axis=0), np.quantile(cloud, 0.1, axis=0))
+        bounds[is_positive, 0] = -offsets[is_positive]
         found.append(Unbounded(bounds))
     if (bends := straightening(space.logarithmic(cloud))) is not None:
         found.append(lambda positions: bends(space.logarithmic(positions))[0])

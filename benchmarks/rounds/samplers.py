@@ -131,7 +131,11 @@ def pyvbmc(case: Case, seed: int) -> Trial:
         return float(max(log_likelihood(point)[0] + plan.prior.log_density(point)[0], -1e10))
 
     peer = VBMC(log_density, start, *bounds.T[:, None], *box, options={"display": "off"})
-    posterior, report = peer.optimize()
+    try:
+        posterior, report = peer.optimize()
+    except np.linalg.LinAlgError:  # its Gaussian process has failed, so it has no answer
+        unknown, runs = [math.nan] * len(bounds), int(peer.function_logger.func_count)
+        return Trial(Answer(unknown, unknown), False, runs, runs)
     answer = _answer(case, posterior.sample(20_000)[0], None, float(report["elbo"]))
     runs = int(report["func_count"])
     return Trial(answer, bool(report["success_flag"]), runs, runs)

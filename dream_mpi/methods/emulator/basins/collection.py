@@ -212,8 +212,9 @@ class Basins:
         enough = self.least_mass(self.all[leader]) - NEGLIGIBLE
         for number in self.alive:
             basin = self.all[number]
-            is_judged = number in self.fits or basin.idle >= MOST_IDLE
+            if number == leader or (number not in self.fits and basin.idle < MOST_IDLE):
+                continue
             most = max(self._most_mass(basin), basin.proven_mass)  # one wild fit must not lose it
-            if number != leader and is_judged and most < enough:
+            if most < enough:
                 basin.standing = Standing.EMPTY
                 self.fits.pop(number, None)

@@ -18,6 +18,7 @@ from dream_mpi.methods.emulator.surrogate.regression import (
 
 CLIFF = 1000.0  # a gap between values, as a multiple of the range of all values above it
 FLOOR_SHARE, FLOOR_DEPTH = 0.1, 50.0
+SURE_FLOOR = -1e6  # a shared value below this is a floor even before any run has risen above it
 
 
 def is_usable(values: Floats, dimensions: int) -> Bools:
@@ -26,13 +27,12 @@ def is_usable(values: Floats, dimensions: int) -> Bools:
     The others are infinite, lie beyond a cliff, or are a floor such as -1e100 that many runs share.
     """
     usable = values > -np.inf
-    if not usable.any():
-        return usable
-    lowest = values[usable].min()
-    if np.mean(values == lowest) > FLOOR_SHARE and values.max() > lowest + FLOOR_DEPTH:
+    lowest = values[usable].min(initial=np.inf)
+    is_shared = np.count_nonzero(values == lowest) > max(FLOOR_SHARE * len(values), 1)
+    if is_shared and lowest < max(values.max(initial=-np.inf) - FLOOR_DEPTH, SURE_FLOOR):
         usable &= values > lowest
     falling = np.sort(values[usable])[::-1]
-    is_cliff = -np.diff(falling)[2:] / CLIFF > falling[0] - falling[2:-1] + dimensions
+    is_cliff = -np.diff(falling)[2:] / CLIFF > falling[:1] - falling[2:-1] + dimensions
     if is_cliff.any():
         usable &= values >= falling[2 + is_cliff.argmax()]
     return usable

@@ -128,9 +128,8 @@ class Planner:
             size = self._settings.whole_rounds(2 * self._probe)
         is_climbing = bool(seeds or self.basins.having(Standing.CLIMBING))
         ledger.doubts = Doubt.CLIMBING if is_climbing else 0
-        if len(self.basins.having(Standing.SETTLED)) >= MOST_ALIVE or (
-            ledger.found > 1 and not has_seeds_left(self.basins)
-        ):
+        is_full = len(self.basins.alive) >= MOST_ALIVE
+        if is_full or (ledger.found > 1 and not has_seeds_left(self.basins)):
             ledger.doubts |= Doubt.CROWDED
         if not is_climbing:  # small rounds of the search need no fit between them
             batch = self._settings.batch

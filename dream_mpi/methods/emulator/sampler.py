@@ -143,9 +143,8 @@ class EmulatorSampler(AskTellSampler):
         with threadpool_limits(1), np.errstate(all="ignore"):  # so that rounding is always the same
             planner.plan(rng)
             pooled, ledger = planner.pooled(), planner.ledger
-        if not self._suffices(pooled) and planner.has_fitted:
-            idle = 0 if planner.search_left else known - ledger.progress_at
-            counts = self._space.dimensions, known - planner.searched, idle
+        if not self._suffices(pooled) and planner.has_fitted and not planner.search_left:
+            counts = self._space.dimensions, known - planner.searched, known - ledger.progress_at
             self._is_stalled = has_stopped_paying(self._settings, *counts, pooled)
         if self._is_stalled:
             runs.cancel_from(first)

@@ -211,7 +211,7 @@ def test_a_wrong_emulator_costs_runs_and_not_truth(sample, monkeypatch, lie):
     monkeypatch.setattr(
         LikelihoodEmulator, "__call__", lambda self, x: LIES[lie](lambda y: honest(self, y), x)
     )
-    result = sample(ridge, SQUARE, budget=3000)
+    result = sample(ridge, SQUARE, budget=5000)
     found = contents(result.folder)
     gaps = found["runs/emulated_log_likelihood"] - found["runs/total_log_likelihood"]
     assert np.nanmedian(np.abs(gaps)) > 0.5  # so the lie has taken effect
@@ -260,6 +260,8 @@ def test_exact_moves_take_over_from_a_useless_emulator(sample, monkeypatch):
 def test_with_more_basins_than_it_can_keep_it_says_so(sample, monkeypatch):
     for module in (collection, planner):
         monkeypatch.setattr(module, "MOST_ALIVE", 2)
+    for name in ("SEARCH_WITH_SEVERAL", "SEARCH_AFTER_FIND"):  # so that it ends within the budget
+        monkeypatch.setattr(planner, name, 0)
 
     def modes(x):
         return np.logaddexp.reduce(-np.square(x[:, None] - [-4, 0, 4]).sum(axis=0) / 0.18)

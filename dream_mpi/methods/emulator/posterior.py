@@ -11,7 +11,9 @@ from dream_mpi.arrays import Blocks, Groups, along, text_coordinate
 from dream_mpi.methods.emulator.records import FitRow, own_progress
 from dream_mpi.methods.emulator.runs import EMULATED, Runs
 from dream_mpi.methods.emulator.settings import EmulatorSettings
+from dream_mpi.methods.emulator.weighting.cross_check import LostTail, lost_tail
 from dream_mpi.methods.emulator.weighting.pooling import Pooled, pool_runs
+from dream_mpi.methods.smc.sampler import SMC_COLUMNS
 from dream_mpi.problem.layout import Layout
 from dream_mpi.randomness import Purpose, generator
 from dream_mpi.states import EXTRAS, LOG_LIKELIHOOD, LOG_PRIOR, TICKET
@@ -29,8 +31,8 @@ class WeightedRuns(WithDraws):
 
     def __init__(self, history: History, record: Record, settings: EmulatorSettings) -> None:
         super().__init__(history)
-        self._labels, self._batch = Layout.from_record(record["layout"]).labels, settings.batch
-        states = history.read("runs").reshape(-1, len(self._labels) + EXTRAS)
+        self.labels, self._batch = Layout.from_record(record["layout"]).labels, settings.batch
+        states = history.read("runs").reshape(-1, len(self.labels) + EXTRAS)
         self._states = states = states[states[:, TICKET].argsort()]
         self._tickets = states[:, TICKET].astype(np.int64)
         self._fits = history.read("fits").reshape(-1, len(FitRow._fields))
@@ -38,11 +40,16 @@ class WeightedRuns(WithDraws):
         self.is_exact = bool(history.length("draws"))
         self.pooled: Pooled | None = None
         self.is_superseded = False  # whether the only weights are known to miss some of the mass
-        if self.is_exact:
-            self.draws = history.read("draws")
-        elif len(self._planned):
+        self.lost_tail: LostTail | None = None  # which the exact moves have failed to enter
+        if len(self._planned):
             runs, starts = Runs(self._planned), self._fits[:, 0].astype(np.int64)
             runs.restore(self._planned, states, progress["known"])
+        if self.is_exact:
+            self.draws = history.read("draws")
+            log_z = history.read("stages")[-1, SMC_COLUMNS.index("log_z")]
+            particles, points = self.draws[:, 0, :-EXTRAS], states[: runs.known, :-EXTRAS]
+            self.lost_tail = lost_tail(particles, log_z, points, runs.log_weights)
+        elif len(self._planned):
             valid = starts[starts >= progress["first_valid"]]
             with threadpool_limits(1), np.errstate(all="ignore"):
                 self.pooled = pool_runs(runs, valid, settings.ess)
@@ -69,7 +76,7 @@ class WeightedRuns(WithDraws):
             "emulated_log_likelihood": emulated,
             "weight": weights,
         }
-        runs = along("run", columns) | text_coordinate("parameter", self._labels)
+        runs = along("run", columns) | text_coordinate("parameter", self.labels)
         runs["point"] = ("run", "parameter"), states[:, :-EXTRAS]
         fits = dict(zip(FitRow._fields, self._fits[self._fits[:, 1] > 0].T, strict=True))
         del fits["first_ticket"]

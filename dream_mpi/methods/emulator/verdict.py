@@ -43,6 +43,12 @@ def open_doubts(history: WeightedRuns, progress: EmulatorProgress, ess: float) -
     if history.is_exact:  # which settles all else
         doubts &= Doubt.CROWDED
     yield from (text for doubt, text in DOUBTS.items() if doubts & doubt)
+    if (tail := history.lost_tail) is not None:
+        yield (
+            f"The exact moves hardly reach {'high' if tail.is_upper else 'low'} values of "
+            f"{history.labels[tail.column]}, where earlier runs found {tail.share:.0%} of the "
+            "posterior."
+        )
     if progress["search_left"]:
         yield "The search for further basins is not complete."
     if (pooled := history.pooled) is not None:

@@ -11,6 +11,7 @@ from dream_mpi.methods.emulator.basins.valleys import nearest_part
 from dream_mpi.methods.emulator.runs import Runs
 from dream_mpi.methods.emulator.space import Whitening
 from dream_mpi.methods.emulator.surrogate.regression import Tuning
+from dream_mpi.methods.emulator.weighting.cross_check import lost_tail
 from dream_mpi.methods.emulator.weighting.pooling import pool_runs, tail_shape
 
 
@@ -79,3 +80,16 @@ def test_a_large_weight_in_the_latest_fit_always_counts():
     later[7] = 6
     pooled = pool_runs(*weighted_runs(earlier, later), 400)
     assert 607 in pooled.tickets and not pooled.suffices(400)
+
+
+def test_particles_are_blamed_only_for_a_tail_that_they_lack():
+    for rng in map(np.random.default_rng, range(20)):
+        points, particles = 1.3 * rng.normal(size=(3000, 5)), rng.normal(size=(400, 5))
+        logs = np.square(points).sum(axis=1) * (1 / 1.3**2 - 1) / 2 + 5 * math.log(1.3)
+        assert lost_tail(particles, 0.0, points, logs) is None
+        # Runs that reached only a far tail say nothing against the particles.
+        assert (
+            lost_tail(particles, 0.0, points, np.where(points[:, 0] > 2.5, logs, -np.inf)) is None
+        )
+        tail = lost_tail(particles[particles[:, 3] < 0.84], math.log(0.8), points, logs)
+        assert tail[:2] == (3, True) and 0.17 < tail.share < 0.3

@@ -12,8 +12,9 @@ from scipy import stats
 from support import contents
 
 import dream_mpi
-from dream_mpi.methods.emulator import planner
+from dream_mpi.methods.emulator import planner, sampler
 from dream_mpi.methods.emulator.basins import collection
+from dream_mpi.methods.emulator.exact import ExactMoves
 from dream_mpi.methods.emulator.surrogate.of_likelihood import LikelihoodEmulator
 
 LIMIT = 4.5  # standard errors
@@ -254,6 +255,20 @@ def test_exact_moves_take_over_from_a_useless_emulator(sample, monkeypatch):
     assert abs(evidence_error(result, math.log(2 * math.pi * 0.5268 / 144))) < LIMIT
     plain = dream_mpi.sample(ridge, SQUARE, method="smc", seed=1, quiet=True)
     assert summary["evaluations"] < 1.5 * plain.summary["evaluations"]
+
+
+@pytest.mark.slow
+def test_exact_moves_that_miss_what_weighted_runs_found_are_not_converged(sample, monkeypatch):
+    tell = ExactMoves.tell
+
+    def never_low(self, tickets, values):
+        is_low = [self._waiting[ticket][1] < -0.8 for ticket in tickets]
+        return tell(self, tickets, np.where(is_low, -np.inf, values))
+
+    monkeypatch.setattr(ExactMoves, "tell", never_low)
+    monkeypatch.setattr(sampler, "has_stopped_paying", lambda *facts: facts[-1] is not None)
+    result = sample(ridge, SQUARE, search=255)
+    assert not result.converged and "low values of x[1]" in result.summary["verdict"]
 
 
 @pytest.mark.slow

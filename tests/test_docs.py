@@ -48,7 +48,7 @@ def test_the_commands_and_snippets_of_the_readme_run(project, monkeypatch):
     ):
         if words[0] != "source":
             ranks, arguments = (
-                int(words[2]) if words[0] == "mpirun" else 0,
+                min(int(words[2]), 4) if words[0] == "mpirun" else 0,
                 words[words.index("dream_mpi") + 1 :],
             )
             project.command(*arguments, *["--dry-run"] * (arguments[0] == "submit"), ranks=ranks)

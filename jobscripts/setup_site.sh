@@ -12,6 +12,14 @@ environment=${1:?Name the folder for the new environment}
 checkout=$(cd "$(dirname "$0")/.." && pwd)
 export MPICC=${MPICC:-mpicc}
 
+# With that compiler, mpi4py would link to one MPI and h5py to another, and every run would abort.
+compiler=$(command -v "$MPICC" || true)
+if compgen -G "${compiler%/*}/../lib/python*/site-packages/mpich-*.dist-info" >/dev/null; then
+    echo "$compiler comes from pip's mpich package, and not from the site's MPI." >&2
+    echo "Run deactivate, or set MPICC to the site's compiler, and try again." >&2
+    exit 2
+fi
+
 "${PYTHON:-python3}" -m venv "$environment"
 pip=("$environment/bin/python" -m pip install --quiet)
 

@@ -1,5 +1,6 @@
 """The package works outside the checkout, installed as users install it."""
 
+import os
 import shutil
 import subprocess
 import sys
@@ -58,3 +59,13 @@ def test_an_installed_copy_runs_an_example(source, tmp_path):
     assert done.status == 0, done.stderr
     assert "2 ranks" in done.stdout and (example / "out/result.nc").exists()
     assert "report.html" in call(python, "-m", "dream_mpi", "report", "out", cwd=example)
+
+
+def test_the_site_script_refuses_the_compiler_of_pips_mpi(tmp_path):
+    (tmp_path / "lib/python3.11/site-packages/mpich-5.0.2.dist-info").mkdir(parents=True)
+    (tmp_path / "bin").mkdir()
+    (compiler := tmp_path / "bin/mpicc").touch(0o755)
+    command = ["bash", ROOT / "jobscripts/setup_site.sh", tmp_path / "new"]
+    variables = os.environ | {"MPICC": str(compiler), "PYTHON": "false"}
+    done = subprocess.run(command, env=variables, capture_output=True, text=True, timeout=30)
+    assert done.returncode == 2 and "Run deactivate" in done.stderr

@@ -11,8 +11,8 @@ from scipy.special import softmax
 
 from dream_mpi.arrays import Arrays, Floats, Ints, group, ungroup
 from dream_mpi.errors import SettingError
-from dream_mpi.methods.emulator.basins.basin import NONE, Basin, Standing
-from dream_mpi.methods.emulator.basins.collection import FIT_ERRORS, MOST_ALIVE, PATH, Basins
+from dream_mpi.methods.emulator.basins.basin import MOST_ALIVE, NONE, Basin, Standing
+from dream_mpi.methods.emulator.basins.collection import FIT_ERRORS, PATH, Basins
 from dream_mpi.methods.emulator.basins.search import (
     draw_near,
     find_seeds,

@@ -41,15 +41,16 @@ class WeightedRuns(WithDraws):
         self.pooled: Pooled | None = None
         self.is_superseded = False  # whether the only weights are known to miss some of the mass
         self.lost_tail: LostTail | None = None  # which the exact moves have failed to enter
-        if len(self._planned):
-            runs, starts = Runs(self._planned), self._fits[:, 0].astype(np.int64)
-            runs.restore(self._planned, states, progress["known"])
+        if not len(self._planned):  # the run was stopped during its first fit
+            return
+        runs, starts = Runs(self._planned), self._fits[:, 0].astype(np.int64)
+        runs.restore(self._planned, states, progress["known"])
         if self.is_exact:
             self.draws = history.read("draws")
             log_z = history.read("stages")[-1, SMC_COLUMNS.index("log_z")]
             particles, points = self.draws[:, 0, :-EXTRAS], states[: runs.known, :-EXTRAS]
             self.lost_tail = lost_tail(particles, log_z, points, runs.log_weights)
-        elif len(self._planned):
+        else:
             valid = starts[starts >= progress["first_valid"]]
             with threadpool_limits(1), np.errstate(all="ignore"):
                 self.pooled = pool_runs(runs, valid, settings.ess)

@@ -5,12 +5,14 @@ import math
 
 import numpy as np
 import pytest
+from driving import make_problem
 
 from dream_mpi.methods.emulator.basins.basin import Basin
 from dream_mpi.methods.emulator.basins.valleys import nearest_part
 from dream_mpi.methods.emulator.runs import Runs
-from dream_mpi.methods.emulator.space import Whitening
+from dream_mpi.methods.emulator.space import ContinuousSpace, Whitening
 from dream_mpi.methods.emulator.surrogate.regression import Tuning
+from dream_mpi.methods.emulator.surrogate.training import candidate_coordinates
 from dream_mpi.methods.emulator.weighting.cross_check import lost_tail
 from dream_mpi.methods.emulator.weighting.pooling import pool_runs, tail_shape
 
@@ -93,3 +95,11 @@ def test_particles_are_blamed_only_for_a_tail_that_they_lack():
         )
         tail = lost_tail(particles[particles[:, 3] < 0.84], math.log(0.8), points, logs)
         assert tail[:2] == (3, True) and 0.17 < tail.share < 0.3
+
+
+def test_the_logarithm_of_a_parameter_that_leans_on_zero_keeps_that_bound_near():
+    space = ContinuousSpace(make_problem({"rate": {"min": 0, "max": 1}}).prior())
+    cloud = np.random.default_rng(0).exponential(1e-3, (2000, 1))
+    logarithm = candidate_coordinates(space, cloud)[1]
+    bound, far = Whitening.of(logarithm(cloud))(logarithm(np.array([[0.0], [0.5]]))).ravel()
+    assert -3 < bound < 0 and 3 < far < 10  # without a logarithm, `far` would be 500

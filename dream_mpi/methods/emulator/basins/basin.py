@@ -12,6 +12,7 @@ from dream_mpi.arrays import Arrays, Floats, group, ungroup
 from dream_mpi.methods.emulator.surrogate.regression import Tuning
 
 NONE = -1  # in place of a ticket or of a basin's number
+MOST_ALIVE = 16  # basins at one time
 
 
 class Standing(IntEnum):

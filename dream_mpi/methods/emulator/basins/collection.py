@@ -12,7 +12,7 @@ from collections import deque
 import numpy as np
 
 from dream_mpi.arrays import Floats, Ints
-from dream_mpi.methods.emulator.basins.basin import NONE, Basin, Standing
+from dream_mpi.methods.emulator.basins.basin import MOST_ALIVE, NONE, Basin, Standing
 from dream_mpi.methods.emulator.basins.fit import BasinFit
 from dream_mpi.methods.emulator.runs import Runs
 from dream_mpi.methods.emulator.space import ContinuousSpace, Frame, Whitening, nearest
@@ -20,7 +20,6 @@ from dream_mpi.methods.emulator.surrogate.density import VALUE, Surrogate
 from dream_mpi.methods.emulator.surrogate.of_simulation import Simulations
 from dream_mpi.methods.emulator.surrogate.training import typical_drop
 
-MOST_ALIVE = 16
 NEGLIGIBLE = 9.0  # in log mass, below the leading basin
 MOST_IDLE = 6  # fits without progress, after which a basin is taken to be at its peak
 PATIENCE = 3  # such fits, for which a second climb or a minor basin is still followed

@@ -7,12 +7,12 @@ from scipy.sparse.csgraph import connected_components
 
 from dream_mpi.arrays import Floats, Ints
 from dream_mpi.methods.emulator.basins.annealing import Level
+from dream_mpi.methods.emulator.basins.basin import MOST_ALIVE
 from dream_mpi.methods.emulator.space import Frame, Whitening, nearest
 from dream_mpi.methods.emulator.surrogate.density import BASE, VALUE, Surrogate
 
 VALLEY = 2.5  # the least depth, in tempered log density, that keeps two basins apart
 NODES = 50  # the particles between which valleys are looked for
-MOST_PARTS = 16
 
 
 def separate(surrogate: Surrogate, level: Level) -> list[Floats]:
@@ -36,7 +36,7 @@ def separate(surrogate: Surrogate, level: Level) -> list[Floats]:
         return [level.positions]
 
     # Whitening shrinks the gap between two parts, so the nearest node is often across the valley.
-    largest = np.argsort(-np.bincount(labels), kind="stable")[:MOST_PARTS]
+    largest = np.argsort(-np.bincount(labels), kind="stable")[:MOST_ALIVE]
     groups = [nodes[labels == label] for label in largest]
     passes = [heights_between(white, group[nearest(white, group)], 0.5) for group in groups]
     clouds = (level.positions[np.argmax(passes, axis=0) == k] for k in range(len(groups)))

@@ -19,7 +19,7 @@ from benchmarks.rounds.cases import CASES, MODELS, Answer
 from benchmarks.rounds.samplers import Trial
 from benchmarks.rounds.trials import Errors, trial, truth
 
-SEEDS, PEER_SEEDS = range(301, 311), range(101, 104)
+SEEDS, PEER_SEEDS = range(401, 411), range(101, 104)
 PEERS = ("nautilus, 150", "nautilus, 300", "smc", "dream-mix")
 LAPTOP_CASES = ("G10", "Leaf River", "lynx-hare", "MIX10")
 MODEL_SECONDS = 20.0
@@ -73,7 +73,7 @@ def rounds_laptop() -> Iterator[Figure]:
             yield Figure(f"{name}: {sampler}", _describe(_trials(sampler, name, PEER_SEEDS)))
 
 
-def _on_many_ranks(sigma: float, overlap: bool, ranks: Sequence[int]) -> dict[str, Any]:
+def _on_many_ranks(sigma: float, overlap: int, ranks: Sequence[int]) -> dict[str, Any]:
     """Returns the summary of a run. With two rank counts, it is stopped in its third round."""
     options = f"{{ area = 1944, seconds = {MODEL_SECONDS}, sigma = {sigma} }}"
     with tempfile.TemporaryDirectory() as folder:
@@ -83,7 +83,7 @@ def _on_many_ranks(sigma: float, overlap: bool, ranks: Sequence[int]) -> dict[st
         settings = (
             f"model={{ python = {json.dumps(f'{MODELS}:sleeping_hymod')}, options = {options} }}",
             f"data.file={public_data('leaf_river/bound.txt')}",
-            f"sampler.overlap={json.dumps(overlap)}",
+            f"sampler.overlap={overlap}",
             f"seed={SEEDS[0]}",
         )
         for count in ranks[:-1]:
@@ -102,11 +102,7 @@ def _on_many_ranks(sigma: float, overlap: bool, ranks: Sequence[int]) -> dict[st
 def rounds256() -> Iterator[Figure]:
     """Runs the Leaf River under MPI, with a model that also sleeps."""
     estimates = []
-    for sigma, overlap, ranks in (
-        (0, False, (256, 258)),
-        (0.5, False, (256,)),
-        (0.5, True, (256,)),
-    ):
+    for sigma, overlap, ranks in ((0, 0, (256, 258)), *((0.5, k, (256,)) for k in range(3))):
         summary = _on_many_ranks(sigma, overlap, ranks)
         estimates.append(summary["parameters"])
         moments = ([found[key] for found in estimates[-1].values()] for key in ("mean", "sd"))
@@ -115,8 +111,8 @@ def rounds256() -> Iterator[Figure]:
         yield Figure(
             f"Ranks {ranks}, sigma {sigma}, overlap {overlap}: rounds; model times; workers busy",
             f"{summary['rounds']}; {summary['seconds'] / MODEL_SECONDS:.1f}; {busy:.0%}",
-            "right; 50% with overlap",
-            is_right and summary["converged"] and (busy >= 0.5 or not overlap),
+            "right; 50% with an overlap of 2",
+            is_right and summary["converged"] and (busy >= 0.5 or overlap < 2),
         )
     is_same = estimates[0] == estimates[1]
     yield Figure("The same bits with and without the stop", str(is_same), "True", is_same)

@@ -50,7 +50,7 @@ KEYS = {
     "sampler.budget": (10, ["abc-rejection", "abc-pmc", "pw-abc", "emulator"]),
     "sampler.batch": (16, ["emulator"]),
     "sampler.search": (999, ["emulator"]),
-    "sampler.overlap": (True, ["emulator"]),
+    "sampler.overlap": (1, ["emulator"]),
     "sampler.ess_share": (0.9, ["smc"]),
     "sampler.min_acceptance": (0.9, ["abc-pmc"]),
     "sampler.density": ("kernel", ["pw-abc"]),

@@ -112,7 +112,7 @@ class EmulatorMethod(Method):
     def workload(self, dimensions: int, workers: int) -> Workload:
         """Counts the model runs: those that find the posterior, and those that weigh it."""
         keys, size = self.keys, self.keys.runs_per_fit(dimensions)
-        finding = max(600 + 60 * dimensions, 6 * size) * (1.5 if keys.overlap else 1)
+        finding = max(600 + 60 * dimensions, 6 * size) * (1 + keys.overlap / 2)
         runs = min(finding + (keys.search or 0) + 1.5 * keys.ess, keys.budget or math.inf)
         rounds = math.ceil(runs / keys.batch)
         fitting = rounds * keys.batch / size * (1 + 0.1 * dimensions)

@@ -32,7 +32,8 @@ from dream_mpi.stats.weights import LARGEST_PARETO_K
 
 LEAST_SEARCH, SEARCH_ROUNDS = 255, 3  # draws from the prior, and rounds that an easy run gives them
 SEARCH_WITH_SEVERAL, SEARCH_AFTER_FIND = 2000, 1000  # draws, once there is more than one basin
-LONG_CLIMB, ROUGH = 1500, 0.5  # runs, and the error in log-likelihood that remains after them
+LONG_CLIMB, LONG_CLIMB_FITS = 1500, 6  # a climb is long after so many runs and fits
+ROUGH = 0.5  # an error in log-likelihood, which remains at the top of a climb
 WAVES = 2  # of second climbs
 MOST_IN_VAIN = 25_000  # draws from the prior without a usable one
 MOST_GROWTH = 0.03  # of an sd of the emulated posterior, after which earlier weights are void
@@ -45,7 +46,11 @@ class Doubt(IntFlag):
     CLIMBING = 1  # a basin is still climbing, or one is about to be begun
     WIDENING = 2  # the emulated posterior still grows into its tails
     MISSING = 4  # the proposal misses mass that earlier runs found, or that the emulator expects
-    CROWDED = 8  # there are too many basins to look for more, so further rounds would not help
+    CROWDED = 8  # there are too many basins to look for more
+    RUGGED = 16  # where a climb ends depends on its path, so the highest peak may not be known
+
+
+LASTING = Doubt.CROWDED | Doubt.RUGGED  # which neither further rounds nor exact moves would lift
 
 
 @dataclass
@@ -131,6 +136,8 @@ class Planner:
         is_full = len(self.basins.alive) >= MOST_ALIVE
         if is_full or (ledger.found > 1 and not has_seeds_left(self.basins)):
             ledger.doubts |= Doubt.CROWDED
+        if self.basins.is_rugged:
+            ledger.doubts |= Doubt.RUGGED
         if not is_climbing:  # small rounds of the search need no fit between them
             batch = self._settings.batch
             size = max(size, min(self.search_left, 128) // batch * batch)
@@ -189,7 +196,7 @@ class Planner:
         if ledger.waves >= WAVES or is_under_way or not basins.has_peaked(leader):
             return []
         ledger.waves += 1
-        if runs.known < max(LONG_CLIMB, 6 * self.size) or leader.error < ROUGH:
+        if runs.known < max(LONG_CLIMB, LONG_CLIMB_FITS * self.size) or leader.error < ROUGH:
             ledger.waves = WAVES
             return []
         return left_behind(runs, ledger.starts, basins, self._prior_frame)

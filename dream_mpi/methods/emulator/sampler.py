@@ -17,7 +17,7 @@ from dream_mpi.arrays import Arrays, Floats, Ints, group, ungroup
 from dream_mpi.engine.sampler import NOTHING, AskTellSampler, ReadStream, Requests
 from dream_mpi.methods.emulator.basins.basin import Standing
 from dream_mpi.methods.emulator.exact import ExactMoves, covering, has_stopped_paying
-from dream_mpi.methods.emulator.planner import Doubt, Planner
+from dream_mpi.methods.emulator.planner import LASTING, Planner
 from dream_mpi.methods.emulator.records import EmulatorProgress, FitRow
 from dream_mpi.methods.emulator.runs import LOG_PRIOR, Runs
 from dream_mpi.methods.emulator.settings import EmulatorSettings
@@ -66,7 +66,7 @@ class EmulatorSampler(AskTellSampler):
 
     def _suffices(self, pooled: Pooled | None) -> bool:
         """Says whether the weights are good enough, with no doubt that more rounds could lift."""
-        doubts = self._planner.ledger.doubts & ~Doubt.CROWDED
+        doubts = self._planner.ledger.doubts & ~LASTING
         return pooled is not None and pooled.suffices(self._settings.ess) and not doubts
 
     def _take_stock(self, pooled: Pooled | None) -> None:
@@ -109,13 +109,13 @@ class EmulatorSampler(AskTellSampler):
     def ask(self) -> Requests:
         if self._exact is not None:
             return self._within_budget(self._exact.ask())
-        first, runs = self._released, self._runs
+        first, runs, overlap = self._released, self._runs, self._settings.overlap
         while True:
-            ends = [0, 0, *self._planner.ledger.starts[1:].tolist(), len(runs)]
+            ends = [0, *self._planner.ledger.starts[1:].tolist(), len(runs)]
             if not self._is_over:
                 self._released = max(self._released, *(end for end in ends if end <= self._budget))
-            # With overlap, the runs of the last fit need not be in for the next one.
-            needed = ends[-1 - self._settings.overlap]
+            # With overlap, the runs of the latest fits need not be in for the next one.
+            needed = ends[max(len(ends) - 1 - overlap, 0)]
             if self._is_stalled or np.isnan(runs.values[:needed]).any():
                 break
             self._plan(needed)

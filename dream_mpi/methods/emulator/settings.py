@@ -8,6 +8,7 @@ from dream_mpi.config.schema import SamplerSettings, UntilSettings
 from dream_mpi.config.values import Whole
 
 LARGEST_BATCH = 10_000
+MOST_OVERLAP = 3  # rounds; each fit lacks that many, and beyond this they are mostly wasted
 
 
 class EmulatorSettings(SamplerSettings):
@@ -17,7 +18,7 @@ class EmulatorSettings(SamplerSettings):
     budget: Whole | None = Field(default=None, ge=1, le=2**35)
     until: UntilSettings | None = None
     search: Whole | None = Field(default=None, ge=1, le=10**6)
-    overlap: bool = False
+    overlap: Whole = Field(default=0, ge=0, le=MOST_OVERLAP)
 
     @property
     def ess(self) -> float:

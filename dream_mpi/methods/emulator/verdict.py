@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 
-from dream_mpi.methods.emulator.planner import Doubt
+from dream_mpi.methods.emulator.planner import LASTING, Doubt
 from dream_mpi.methods.emulator.posterior import WeightedRuns
 from dream_mpi.methods.emulator.records import EmulatorProgress
 from dream_mpi.methods.emulator.weighting.pooling import Pooled
@@ -18,6 +18,10 @@ DOUBTS = {
     Doubt.WIDENING: "The tails of the posterior are still being explored.",
     Doubt.MISSING: "The last proposal misses some of the posterior.",
     Doubt.CROWDED: "There are too many basins to be sure that all have been found.",
+    Doubt.RUGGED: (
+        "The likelihood is rugged: climbs ended on different peaks, so a higher one may have been "
+        "missed."
+    ),
 }
 
 
@@ -41,7 +45,7 @@ def open_doubts(history: WeightedRuns, progress: EmulatorProgress, ess: float) -
     """Yields a sentence for each reason, apart from the figures, not to trust a run."""
     doubts = progress["doubts"] | (Doubt.WIDENING if history.is_superseded else 0)
     if history.is_exact:  # which settles all else
-        doubts &= Doubt.CROWDED
+        doubts &= LASTING
     yield from (text for doubt, text in DOUBTS.items() if doubts & doubt)
     if (tail := history.lost_tail) is not None:
         yield (
@@ -64,6 +68,6 @@ def advice(
     """Says what to do about a run that has not converged."""
     if summary["status"] != "finished":
         return "The run is unfinished."
-    if history.is_exact or progress["doubts"] & Doubt.CROWDED or budget is None:
+    if history.is_exact or progress["doubts"] & LASTING or budget is None:
         return "Try --fresh --set sampler.method=smc"
     return f"Go on with --set sampler.budget={two_digits(3 * budget)}"

@@ -84,6 +84,13 @@ def test_a_large_weight_in_the_latest_fit_always_counts():
     assert 607 in pooled.tickets and not pooled.suffices(400)
 
 
+def test_a_large_weight_that_is_left_out_of_the_posterior_still_counts_for_the_evidence():
+    earlier, later = np.zeros(300), np.zeros(600)
+    earlier[7] = math.log(31)
+    pooled = pool_runs(*weighted_runs(earlier, later), 400)
+    assert len(pooled.tickets) == 600 and pooled.log_z == pytest.approx(math.log(930 / 900))
+
+
 def test_particles_are_blamed_only_for_a_tail_that_they_lack():
     for rng in map(np.random.default_rng, range(20)):
         points, particles = 1.3 * rng.normal(size=(3000, 5)), rng.normal(size=(400, 5))

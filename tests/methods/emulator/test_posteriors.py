@@ -288,3 +288,23 @@ def test_with_more_basins_than_it_can_keep_it_says_so(sample, monkeypatch):
 @pytest.mark.slow
 def test_a_likelihood_that_is_a_floor_everywhere_is_not_converged(sample):
     assert not sample(lambda x: -1e100, SQUARE, budget=2000).converged
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("has_trap", [False, True])
+def test_a_second_climb_that_ends_on_another_peak_prevents_convergence(
+    sample, monkeypatch, has_trap
+):
+    def peaks(x):
+        return max(-8 * (x - 3) @ (x - 3), -8 * (x + 3) @ (x + 3) - (40 if has_trap else np.inf))
+
+    def far_run(runs, *_):
+        return [int(np.square(runs.positions[: runs.known] + 3).sum(axis=1).argmin())]
+
+    for name in ("LONG_CLIMB", "LONG_CLIMB_FITS", "ROUGH"):
+        monkeypatch.setattr(planner, name, 0)
+    monkeypatch.setattr(planner, "left_behind", far_run)
+    monkeypatch.setattr(planner.Planner, "_seeds", lambda _: [])
+    result = sample(peaks, SQUARE, batch=40, until={"ess": 100})
+    assert result.converged != has_trap and result.summary["emulator"]["ess"] >= 100
+    assert ("The likelihood is rugged" in result.summary["verdict"]) == has_trap

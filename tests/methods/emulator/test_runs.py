@@ -85,7 +85,7 @@ def test_the_result_keeps_every_run_and_serves_the_other_commands(project, run, 
     [
         {},
         pytest.param(SCALAR, marks=pytest.mark.slow),
-        pytest.param({"sampler.overlap": True}, marks=pytest.mark.slow),
+        pytest.param({"sampler.overlap": 2}, marks=pytest.mark.slow),
         pytest.param({"sampler.batch": 8, "sampler.until.ess": 50}, marks=pytest.mark.slow),
     ],
     ids=["simulation", "scalar", "overlap", "small"],
@@ -115,9 +115,12 @@ def test_stops_during_exact_moves_change_nothing(run, monkeypatch, capsys):
 
 
 @pytest.mark.slow
-def test_with_overlap_exact_moves_begin_although_a_budget_held_back_a_round(run, monkeypatch):
+@pytest.mark.parametrize("overlap", [1, 2])
+def test_with_overlap_exact_moves_begin_although_a_budget_held_back_a_round(
+    run, monkeypatch, overlap
+):
     monkeypatch.setattr(sampler, "has_stopped_paying", lambda *counts: counts[2] > 0)
-    settings = {"sampler.overlap": True, "sampler.budget": 10**5}
+    settings = {"sampler.overlap": overlap, "sampler.budget": 10**5}
     whole = run("whole", settings)
     for budget in range(100, 100 * whole.summary["emulator"]["exact_moves_from_round"], 100):
         assert run("out", settings | {"sampler.budget": budget}).summary["evaluations"] == budget
@@ -143,7 +146,7 @@ def test_a_budget_and_a_goal_can_grow(run, capsys):
 
 @pytest.mark.slow
 @pytest.mark.mpi
-@pytest.mark.parametrize("overlap", ["false", "true"])
+@pytest.mark.parametrize("overlap", [0, 2])
 def test_ranks_and_a_kill_change_nothing(project, run, overlap):
     settings = (f"sampler.overlap={overlap}", "checkpoint.every=0.05")
     project.run("output=alone", *settings)

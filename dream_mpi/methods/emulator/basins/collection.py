@@ -49,6 +49,15 @@ class Basins:
         """Returns the living basin that has shown the most mass."""
         return max(self.alive, key=lambda number: self.least_mass(self.all[number]))
 
+    @property
+    def is_rugged(self) -> bool:
+        """Says whether second climbs have shown that a climb can end on a peak without mass."""
+        return any(basin.is_second_climb for basin in self.all) and any(
+            basin.is_second_climb or basin.proven_mass > -math.inf
+            for basin in self.all
+            if basin.standing == Standing.EMPTY
+        )
+
     def height(self, basin: Basin) -> float:
         """Returns the log posterior of a basin's best run."""
         return -math.inf if basin.best == NONE else float(self._runs.heights[basin.best])

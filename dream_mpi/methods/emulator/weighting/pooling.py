@@ -80,7 +80,7 @@ def pool_runs(runs: Runs, starts: Ints, ess: float) -> Pooled | None:
     """
     log_weights = runs.log_weights
     weighted = np.flatnonzero(~np.isnan(log_weights))
-    choices: list[tuple[float, Ints]] = []
+    pools: list[tuple[float, Ints]] = []  # effective sizes and tickets, reaching ever further back
     later, error, taken = -math.inf, 0.0, len(weighted)
     for first in np.searchsorted(weighted, starts[::-1]).tolist():
         if first == taken:
@@ -91,11 +91,22 @@ def pool_runs(runs: Runs, starts: Ints, ess: float) -> Pooled | None:
         tickets, taken = weighted[first:], first
         later, error = _log_mean(log_weights[tickets])
         if later > -math.inf:
-            size = effective_sample_size(temper(log_weights[tickets], 1.0)[0])
-            if not choices or size > choices[-1][0]:
-                choices.append((size, tickets))
-    if not choices:
+            pools.append((effective_sample_size(temper(log_weights[tickets], 1.0)[0]), tickets))
+    if not pools:
         return None
+    pooled = _most_effective(runs, pools, ess)
+    # That choice avoids large weights, which would bias the evidence low.
+    widest = next(tickets for size, tickets in reversed(pools) if size >= pooled.ess / 2)
+    log_z, error = _log_mean(log_weights[widest])
+    return pooled._replace(log_z=log_z, log_z_error=error)
+
+
+def _most_effective(runs: Runs, pools: list[tuple[float, Ints]], ess: float) -> Pooled:
+    """Returns the pool with the most effective draws, or a smaller one if only that suffices."""
+    choices = pools[:1]
+    for size, tickets in pools:
+        if size > choices[-1][0]:
+            choices.append((size, tickets))
     largest = _pooled(runs, choices[-1][1])
     # Fewer runs would seem to fix the sds better whenever they leave out those in a far tail.
     if largest.suffices(ess) or not largest.has_precise_sds(ess):

@@ -75,12 +75,5 @@ def estimate_evidence(stages: StageRunner, history: History) -> EvidenceResult |
         return EvidenceResult(None, [f"there is no evidence: {reason}."])
     for estimate in (found, *found["estimates"].values()):
         estimate["standard_error"] = math.hypot(estimate["standard_error"], mass_error)
-    if plan.prior.has_own_density:
-        found["warnings"].append("the evidence takes prior.python to be normalised.")
-        bounds = plan.prior.bounds[: plan.problem.layout.model_dimensions]
-        if plan.settings.prior.draw is None and np.isfinite(bounds).any():
-            found["warnings"].append(
-                "without prior.draw, the evidence cannot allow for what bounds cut off the prior. "
-                "Give it, or make prior.python integrate to 1 within the bounds."
-            )
+    found["warnings"].extend(plan.prior.evidence_warnings(plan.problem.layout.model_dimensions))
     return EvidenceResult(found, found.pop("warnings"))

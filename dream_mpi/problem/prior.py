@@ -139,6 +139,17 @@ class Prior:
             if marginal.family is None and not is_joint:
                 yield marginal.key, improper
 
+    def evidence_warnings(self, model_dimensions: int) -> Iterator[str]:
+        """Yields what an evidence must take on trust about a density of the user's own."""
+        if self._own is None or self._own.density is None:
+            return
+        yield "the evidence takes prior.python to be normalised."
+        if self._own.sampler is None and np.isfinite(self.bounds[:model_dimensions]).any():
+            yield (
+                "without prior.draw, the evidence cannot allow for what bounds cut off the prior. "
+                "Give it, or make prior.python integrate to 1 within the bounds."
+            )
+
     def require_draws(self, user: str) -> None:
         """Raises `SettingError` unless `draw` works. `user` names what needs the draws."""
         for key, obstacle in self.obstacles_to_drawing():

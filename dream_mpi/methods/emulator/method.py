@@ -245,5 +245,4 @@ def _finish_evidence(plan: Plan, summary: Summary) -> None:
         "log_z": evidence["log_z"] - log_mass,
         "standard_error": math.hypot(evidence["standard_error"], error),
     }
-    if prior.has_own_density:
-        summary["warnings"].append("the evidence takes prior.python to be normalised.")
+    summary["warnings"].extend(prior.evidence_warnings(plan.problem.layout.model_dimensions))

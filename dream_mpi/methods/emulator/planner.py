@@ -90,8 +90,8 @@ class Planner:
         self.size = settings.runs_per_fit(d)
 
     def pooled(self) -> Pooled | None:
-        starts = self.ledger.starts
-        return pool_runs(self._runs, starts[starts >= self.ledger.first_valid], self._settings.ess)
+        valid = self.ledger.starts[self.ledger.starts >= self.ledger.first_valid]
+        return pool_runs(self._runs, valid, self._settings.ess, self._settings.overlap)
 
     @property
     def searched(self) -> int:
@@ -101,6 +101,10 @@ class Planner:
     @property
     def _search_goal(self) -> int:
         return max(self._settings.search or 0, self.ledger.least_search)
+
+    @property
+    def _unplanned_search(self) -> int:
+        return self._search_goal - int(self.ledger.searches.sum())
 
     @property
     def search_left(self) -> int:
@@ -142,6 +146,8 @@ class Planner:
             batch = self._settings.batch
             size = max(size, min(self.search_left, 128) // batch * batch)
         self._share_out(rng, len(runs) + size, seeds)
+        # A wave that has found no room in this round is tried again.
+        ledger.waves += any(basin.seed in self._forks for basin in self.basins.all)
 
     def _add(self, positions: Floats, basin: Ints | int, *further: Floats) -> None:
         self._runs.add(positions, self._space.log_prior(positions), basin, *further)
@@ -195,11 +201,12 @@ class Planner:
         is_under_way = any(basins.all[k].is_second_climb for k in basins.having(Standing.CLIMBING))
         if ledger.waves >= WAVES or is_under_way or not basins.has_peaked(leader):
             return []
-        ledger.waves += 1
         if runs.known < max(LONG_CLIMB, LONG_CLIMB_FITS * self.size) or leader.error < ROUGH:
             ledger.waves = WAVES
             return []
-        return left_behind(runs, ledger.starts, basins, self._prior_frame)
+        forks = left_behind(runs, ledger.starts, basins, self._prior_frame)
+        ledger.waves += not forks
+        return forks
 
     def _seeds(self) -> list[int]:
         """Returns the runs that suggest new basins, once the leading one can tell."""
@@ -228,7 +235,7 @@ class Planner:
             self._add(copies[: max((end - len(runs)) // 4, 0)], NO_BASIN)
         left = end - len(runs)
         room = max(left - 2 * probe * len(climbing) - left // 8, left // 8)
-        if (count := min(self._search_goal - int(self.ledger.searches.sum()), room)) > 0:
+        if (count := min(self._unplanned_search, room)) > 0:
             self._search(rng, count, NO_BASIN)
 
         is_wanted = leader in settled and not ((p := self.pooled()) and p.ess > self._settings.ess)
@@ -241,6 +248,10 @@ class Planner:
             self._weigh(rng, settled, max(end - len(runs), 0))
         if len(runs) < end:
             self._search(rng, end - len(runs), NO_BASIN)
+            # Draws that only fill a round must not put off the exact moves.
+            self.ledger.searches[-1] -= np.clip(
+                -self._unplanned_search, 0, self.ledger.searches[-1]
+            )
 
     def _begin_basin(self, rng: np.random.Generator, seed: int, count: int) -> None:
         runs, basins, frame = self._runs, self.basins, self._prior_frame

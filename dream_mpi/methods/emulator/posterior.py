@@ -53,9 +53,9 @@ class WeightedRuns(WithDraws):
         else:
             valid = starts[starts >= progress["first_valid"]]
             with threadpool_limits(1), np.errstate(all="ignore"):
-                self.pooled = pool_runs(runs, valid, settings.ess)
+                self.pooled = pool_runs(runs, valid, settings.ess, settings.overlap)
                 self.is_superseded = self.pooled is None
-                self.pooled = self.pooled or pool_runs(runs, starts, settings.ess)
+                self.pooled = self.pooled or pool_runs(runs, starts, settings.ess, settings.overlap)
         if self.pooled is not None:
             rng = generator(record["settings"]["seed"], Purpose.RESAMPLE, 2)
             order = rng.permutation(resample(self.pooled.weights, rng.random()))

@@ -2,7 +2,8 @@
 
 A run's ticket is its row in the stream "planned", and its round follows from that. The next runs
 are always planned before the run ends, but are not released. So a run that is continued with a
-larger budget is the same as one that had it from the start.
+larger budget is the same as one that had it from the start, unless it has converged: with overlap,
+it then does without the rounds that its budget held back.
 """
 
 from __future__ import annotations

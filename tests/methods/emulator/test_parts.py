@@ -84,6 +84,13 @@ def test_a_large_weight_in_the_latest_fit_always_counts():
     assert 607 in pooled.tickets and not pooled.suffices(400)
 
 
+def test_with_overlap_a_large_weight_counts_until_a_fit_has_learned_from_it():
+    fits = 0.1 * np.random.default_rng(0).normal(size=(3, 300))
+    fits[0, 7] = 6
+    pools = (pool_runs(*weighted_runs(*fits), 400, overlap) for overlap in range(4))
+    assert [7 in pooled.tickets for pooled in pools] == [False, False, True, True]
+
+
 def test_a_large_weight_that_is_left_out_of_the_posterior_still_counts_for_the_evidence():
     earlier, later = np.zeros(300), np.zeros(600)
     earlier[7] = math.log(31)
@@ -102,6 +109,8 @@ def test_particles_are_blamed_only_for_a_tail_that_they_lack():
         )
         tail = lost_tail(particles[particles[:, 3] < 0.84], math.log(0.8), points, logs)
         assert tail[:2] == (3, True) and 0.17 < tail.share < 0.3
+        logs[0] = 10  # one huge weight must not hide that tail
+        assert lost_tail(particles[particles[:, 3] < 0.84], math.log(0.8), points, logs)
 
 
 def test_the_logarithm_of_a_parameter_that_leans_on_zero_keeps_that_bound_near():

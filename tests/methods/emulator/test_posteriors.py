@@ -308,3 +308,30 @@ def test_a_second_climb_that_ends_on_another_peak_prevents_convergence(
     result = sample(peaks, SQUARE, batch=40, until={"ess": 100})
     assert result.converged != has_trap and result.summary["emulator"]["ess"] >= 100
     assert ("The likelihood is rugged" in result.summary["verdict"]) == has_trap
+
+
+@pytest.mark.slow
+def test_exact_moves_take_over_if_no_weighted_run_can_be_proposed(sample, monkeypatch):
+    def fails(*_):
+        raise FloatingPointError
+
+    monkeypatch.setattr(planner, "covering_pool", fails)
+    result = sample(ridge, SQUARE, batch=510, budget=30_000)
+    assert result.converged and "stopped paying" in result.summary["warnings"][0]
+
+
+@pytest.mark.slow
+def test_a_high_basin_that_cannot_be_fitted_is_not_dropped(sample, monkeypatch):
+    surrogate = collection.Surrogate
+
+    def fails_on_the_left(space, runs, tickets, cloud, *rest):
+        if cloud[:, 0].mean() < -2:
+            raise FloatingPointError
+        return surrogate(space, runs, tickets, cloud, *rest)
+
+    def modes(x):
+        return np.logaddexp(*-np.square(x[:, None] - [-4, 4]).sum(axis=0) / 0.18)
+
+    monkeypatch.setattr(collection, "Surrogate", fails_on_the_left)
+    result = sample(modes, SQUARE, batch=510)
+    assert result.converged and 0.4 < np.mean(result.posterior["x"][..., 0] < 0) < 0.6

@@ -100,7 +100,8 @@ class Basins:
                 sources = tickets, basin.cloud, self._simulations, basin.tuning
                 fit = BasinFit(Surrogate(self._space, self._runs, *sources), count, rng)
             except FIT_ERRORS:
-                basin.standing, basin.idle = Standing.CLIMBING, basin.idle + 1
+                basin.idle += len(tickets) > basin.learned
+                basin.standing, basin.learned = Standing.CLIMBING, len(tickets)
                 continue
             if may_split and (parts := self._split(number, fit, tickets)):
                 queue.extend((part, False) for part in parts)
@@ -215,12 +216,18 @@ class Basins:
             if basin.log_mass < enough and basin.idle < patience:
                 basin.standing = Standing.CLIMBING
 
+    def _has_high_run(self, number: int) -> bool:
+        highest = self._runs.heights[self._runs.of_basin(number)].max(initial=-np.inf)
+        return bool(highest > self.height(self.all[self.leader]) - NEGLIGIBLE)
+
     def _drop_empty(self) -> None:
         leader = self.leader
         enough = self.least_mass(self.all[leader]) - NEGLIGIBLE
         for number in self.alive:
             basin = self.all[number]
             if number == leader or (number not in self.fits and basin.idle < MOST_IDLE):
+                continue
+            if basin.best == NONE and self._has_high_run(number):  # but no fit to judge it by
                 continue
             most = max(self._most_mass(basin), basin.proven_mass)  # one wild fit must not lose it
             if most < enough:

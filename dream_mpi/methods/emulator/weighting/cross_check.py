@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 
 from dream_mpi.arrays import Floats
-from dream_mpi.stats.weights import temper
 
 TAIL = 0.02  # of the particles, on each side of each parameter
 MOST_IN_TAIL = 0.06  # of the posterior, which allows for the chance in that quantile
@@ -36,10 +35,10 @@ def lost_tail(
     if not np.any(log_weights > -np.inf):
         return None
     is_weighted = ~np.isnan(log_weights)
-    points, (weights, log_mean) = points[is_weighted], temper(log_weights[is_weighted], 1.0)
+    points, logs = points[is_weighted], log_weights[is_weighted] - log_z
     # Truncation keeps one large weight from hiding the rest (Ionides 2008).
-    weights = np.minimum(weights, 1 / math.sqrt(len(weights)))
-    weights *= math.exp(min(log_mean - log_z, 0))  # they may cover only a part of the posterior
+    weights = np.exp(np.minimum(logs, math.log(len(logs)) / 2)) / len(logs)
+    weights /= max(weights.sum(), 1)  # they may cover only a part of the posterior
     low, high = np.quantile(particles, [TAIL, 1 - TAIL], axis=0)
     is_beyond = np.hstack((points < low, points > high))
     shares = weights @ is_beyond

@@ -71,13 +71,15 @@ def _log_mean(log_weights: Floats) -> tuple[float, float]:
     return log_mean, math.sqrt(max(1 / effective_sample_size(weights) - 1 / len(weights), 0))
 
 
-def pool_runs(runs: Runs, starts: Ints, ess: float) -> Pooled | None:
+def pool_runs(runs: Runs, starts: Ints, ess: float, overlap: int = 0) -> Pooled | None:
     """Pools the latest fits, as far back as that adds effective draws and their evidence agrees.
 
-    `starts` has the first ticket of each fit that may be used. The latest fit always counts, and
-    an early one is only left out with all before it. So a large weight can be dropped only after
-    an emulator has learned from its run.
+    `starts` has the first ticket of each fit that may be used. The latest `overlap + 1` fits always
+    count, and an early one is only left out with all before it. So a large weight can be dropped
+    only after an emulator has learned from its run.
     """
+    starts = starts[starts < runs.known]
+    starts = starts[: max(len(starts) - overlap, 1)]
     log_weights = runs.log_weights
     weighted = np.flatnonzero(~np.isnan(log_weights))
     pools: list[tuple[float, Ints]] = []  # effective sizes and tickets, reaching ever further back

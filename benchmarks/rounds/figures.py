@@ -110,7 +110,8 @@ def rounds256() -> Iterator[Figure]:
         busy = summary["time"]["model"] / summary["time"]["workers"]
         yield Figure(
             f"Ranks {ranks}, sigma {sigma}, overlap {overlap}: rounds; model times; workers busy",
-            f"{summary['rounds']}; {summary['seconds'] / MODEL_SECONDS:.1f}; {busy:.0%}",
+            f"{summary['rounds']}; {summary['seconds'] / MODEL_SECONDS:.1f}; {busy:.0%}; "
+            + ("right" if is_right else "wrong"),
             "right; 50% with an overlap of 2",
             is_right and summary["converged"] and (busy >= 0.5 or overlap < 2),
         )

@@ -112,8 +112,8 @@ def rounds256() -> Iterator[Figure]:
             f"Ranks {ranks}, sigma {sigma}, overlap {overlap}: rounds; model times; workers busy",
             f"{summary['rounds']}; {summary['seconds'] / MODEL_SECONDS:.1f}; {busy:.0%}; "
             + ("right" if is_right else "wrong"),
-            "right; 50% with an overlap of 2",
-            is_right and summary["converged"] and (busy >= 0.5 or overlap < 2),
+            "right; 50% with overlap",
+            is_right and summary["converged"] and (busy >= 0.5 or not overlap),
         )
     is_same = estimates[0] == estimates[1]
     yield Figure("The same bits with and without the stop", str(is_same), "True", is_same)

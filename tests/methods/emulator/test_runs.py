@@ -85,10 +85,11 @@ def test_the_result_keeps_every_run_and_serves_the_other_commands(project, run, 
     [
         {},
         pytest.param(SCALAR, marks=pytest.mark.slow),
+        pytest.param({"sampler.overlap": 1}, marks=pytest.mark.slow),
         pytest.param({"sampler.overlap": 2}, marks=pytest.mark.slow),
         pytest.param({"sampler.batch": 8, "sampler.until.ess": 50}, marks=pytest.mark.slow),
     ],
-    ids=["simulation", "scalar", "overlap", "small"],
+    ids=["simulation", "scalar", "overlap 1", "overlap 2", "small"],
 )
 def test_stops_within_rounds_change_nothing(run, capsys, settings):
     whole, stops = run("whole", settings), 0
@@ -146,7 +147,7 @@ def test_a_budget_and_a_goal_can_grow(run, capsys):
 
 @pytest.mark.slow
 @pytest.mark.mpi
-@pytest.mark.parametrize("overlap", [0, 2])
+@pytest.mark.parametrize("overlap", [0, 1, 2])
 def test_ranks_and_a_kill_change_nothing(project, run, overlap):
     settings = (f"sampler.overlap={overlap}", "checkpoint.every=0.05")
     project.run("output=alone", *settings)

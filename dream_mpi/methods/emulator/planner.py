@@ -38,6 +38,7 @@ WAVES = 2  # of second climbs
 MOST_IN_VAIN = 25_000  # draws from the prior without a usable one
 MOST_GROWTH = 0.03  # of an sd of the emulated posterior, after which earlier weights are void
 MOST_MISSED = 0.02  # of the earlier runs' weight, which a proposal may fail to reach
+MOST_UNSURE = 0.02  # of the emulated posterior, where the emulator may expect large errors
 
 
 class Doubt(IntFlag):
@@ -48,6 +49,7 @@ class Doubt(IntFlag):
     MISSING = 4  # the proposal misses mass that earlier runs found, or that the emulator expects
     CROWDED = 8  # there are too many basins to look for more
     RUGGED = 16  # where a climb ends depends on its path, so the highest peak may not be known
+    UNSURE = 32  # the emulator does not know the likelihood in a part of its own posterior
 
 
 LASTING = Doubt.CROWDED | Doubt.RUGGED  # which neither further rounds nor exact moves would lift
@@ -83,6 +85,7 @@ class Planner:
         self._settings, self._space, self._initial, self._runs = settings, space, initial, runs
         self.basins, self.ledger = Basins(space, runs, simulations), Ledger()
         self._has_found = False  # whether the last fit added a basin with mass
+        self._forks: list[int] = []  # the runs from which the last fit would climb again
         d = space.dimensions
         # A new basin's first runs should fix a quadratic, or the gradient of a simulation.
         quadratic = min((d + 1) * (d + 2) // 2 + 10, 80)
@@ -152,8 +155,11 @@ class Planner:
     def _add(self, positions: Floats, basin: Ints | int, *further: Floats) -> None:
         self._runs.add(positions, self._space.log_prior(positions), basin, *further)
 
-    def _search(self, rng: np.random.Generator, count: int, basin: int) -> None:
+    def _add_prior_draws(self, rng: np.random.Generator, count: int, basin: int) -> None:
         self._add(self._space.positions(self._initial.draw(rng, count), rng), basin)
+
+    def _search(self, rng: np.random.Generator, count: int, basin: int) -> None:
+        self._add_prior_draws(rng, count, basin)
         self.ledger.searches[-1] += count
 
     @property
@@ -246,12 +252,10 @@ class Planner:
             self._climb(rng, number, count)
         if settled:
             self._weigh(rng, settled, max(end - len(runs), 0))
-        if len(runs) < end:
-            self._search(rng, end - len(runs), NO_BASIN)
-            # Draws that only fill a round must not put off the exact moves.
-            self.ledger.searches[-1] -= np.clip(
-                -self._unplanned_search, 0, self.ledger.searches[-1]
-            )
+        if (spare := end - len(runs)) > 0:
+            self._add_prior_draws(rng, spare, NO_BASIN)
+            # Only those that the search needs count for it, or they would put off the exact moves.
+            self.ledger.searches[-1] += np.clip(self._unplanned_search, 0, spare)
 
     def _begin_basin(self, rng: np.random.Generator, seed: int, count: int) -> None:
         runs, basins, frame = self._runs, self.basins, self._prior_frame
@@ -296,6 +300,8 @@ class Planner:
             ledger.first_valid, ledger.progress_at = int(ledger.starts[-1]), self._runs.known
             ledger.sds = pool.sds if is_new else np.maximum(pool.sds, ledger.sds)
             ledger.doubts |= Doubt.WIDENING
+        if pool.unsure_share > MOST_UNSURE:
+            ledger.doubts |= Doubt.UNSURE
         is_faulty = pool.pareto_k > LARGEST_PARETO_K or self._missed(pool) > MOST_MISSED
         if is_faulty:
             ledger.doubts |= Doubt.MISSING

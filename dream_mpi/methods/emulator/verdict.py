@@ -22,6 +22,7 @@ DOUBTS = {
         "The likelihood is rugged: climbs ended on different peaks, so a higher one may have been "
         "missed."
     ),
+    Doubt.UNSURE: "The emulator is too unsure of a part of the posterior to propose runs there.",
 }
 
 

@@ -335,3 +335,19 @@ def test_a_high_basin_that_cannot_be_fitted_is_not_dropped(sample, monkeypatch):
     monkeypatch.setattr(collection, "Surrogate", fails_on_the_left)
     result = sample(modes, SQUARE, batch=510)
     assert result.converged and 0.4 < np.mean(result.posterior["x"][..., 0] < 0) < 0.6
+
+
+@pytest.mark.parametrize("edge", [1.0, 3.5])
+def test_mass_where_the_emulator_is_unsure_prevents_convergence(sample, monkeypatch, edge):
+    """So it goes at the ends of a thin ridge. Of this posterior, 16% or 0.02% is past the edge."""
+    honest = LikelihoodEmulator.__call__
+
+    def unsure(self, x):
+        values, expected_errors = honest(self, x)
+        return values, expected_errors + 2.2 * (x[:, 0] > edge)
+
+    monkeypatch.setattr(LikelihoodEmulator, "__call__", unsure)
+    result = sample(ridge, SQUARE, budget=8 * 255)
+    is_much = stats.norm.sf(edge) > planner.MOST_UNSURE
+    assert result.converged != is_much, result.summary["verdict"]
+    assert ("too unsure" in result.summary["verdict"]) == is_much

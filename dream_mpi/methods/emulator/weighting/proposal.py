@@ -17,7 +17,7 @@ from scipy.special import logsumexp, softmax
 from dream_mpi.arrays import Floats, Ints
 from dream_mpi.methods.emulator.basins.fit import BasinFit
 from dream_mpi.methods.emulator.space import ContinuousSpace
-from dream_mpi.methods.emulator.surrogate.density import VALUE, Surrogate
+from dream_mpi.methods.emulator.surrogate.density import DOUBT, VALUE, Surrogate
 from dream_mpi.methods.emulator.weighting.envelope import Envelope, Envelopes
 from dream_mpi.methods.emulator.weighting.extension import extended
 from dream_mpi.methods.emulator.weighting.pooling import tail_shape
@@ -29,6 +29,7 @@ POOL_PER_RUN, POOL_BESIDES = 20, 10_000
 # that of the pool's wide part. The last two ignore the emulator.
 EMULATED, FLAT, EDGE, POOL, WIDE = range(5)
 SHARES = np.array([0.78, 0.10, 0.07, 0.02, 0.03])
+UNSURE = 2.0  # an expected error of the log-likelihood, at which a place is hardly proposed
 
 
 class Appraisal(NamedTuple):
@@ -38,6 +39,8 @@ class Appraisal(NamedTuple):
     values: Floats  # the emulated log-likelihoods
     log_pool: Floats  # the density from which the pool was drawn
     logs: Floats  # the five unnormalised log densities, as (kind, position)
+    log_bold: Floats  # the emulated posterior, with less of a penalty on the expected errors
+    doubts: Floats  # the squares of those errors, beyond the usual one
 
 
 class Picked(NamedTuple):
@@ -80,6 +83,8 @@ class Pool:
         self.log_mass = float(self._log_totals[EMULATED]) - math.log(self._size)
         self.basin_shares = np.bincount(found.owners, weights, len(surrogates))
         self.pareto_k = tail_shape(weights)  # high if the envelopes miss some of the emulated mass
+        # The weights cannot show mass that is not proposed, but the emulator can expect it.
+        self.unsure_share = softmax(found.log_bold - found.log_pool) @ (found.doubts > UNSURE**2)
         # A tail toward a bound, such as a funnel's neck, only shows once that bound is removed.
         both = np.hstack((self._positions, space.unbounded(self._positions)))
         self.sds, self.sd_errors = spreads(both, weights)
@@ -87,7 +92,8 @@ class Pool:
     def _appraise(self, positions: Floats) -> Appraisal:
         each = self._envelopes.log_terms(positions)
         owners, totals = each[:, 0].argmax(axis=0), logsumexp(each, axis=0)
-        logs, values = np.empty((len(SHARES), len(positions))), np.empty(len(positions))
+        logs = np.empty((len(SHARES), len(positions)))
+        values, log_bold, doubts = np.empty((3, len(positions)))
         # Heavy tails would now and then hand the model a value that the prior finds absurd.
         damping = np.minimum(self._space.log_prior(positions) - self._least_prior, 0)
         logs[[POOL, WIDE]] = totals + damping
@@ -96,8 +102,9 @@ class Pool:
             logs[EMULATED, own] = terms @ surrogate.exponents(1.0)
             logs[FLAT, own] = terms @ surrogate.tail_exponents(seeks_errors=False)
             logs[EDGE, own] = terms @ surrogate.tail_exponents(seeks_errors=True)
-            values[own] = terms[:, VALUE]
-        return Appraisal(owners, values, totals[0], logs)
+            log_bold[own] = terms @ surrogate.bold_exponents()
+            values[own], doubts[own] = terms[:, VALUE], terms[:, DOUBT]
+        return Appraisal(owners, values, totals[0], logs, log_bold, doubts)
 
     def _wishes(self, found: Appraisal) -> Floats:
         """Returns the share of the runs that each position would get, if it could get several."""

@@ -106,6 +106,14 @@ def test_the_evidence_allows_for_what_a_constraint_cuts_off(sample):
     assert_right(result, *on_a_grid(ridge, MIDDLES[MIDDLES > 0.5], MIDDLES))
 
 
+@pytest.mark.slow
+def test_the_evidence_under_a_prior_of_the_users_own_comes_with_a_warning(sample):
+    prior = {"python": lambda x: stats.norm.logpdf(x[0])}
+    result = sample(lambda x: -(x[0] ** 2) / 2, {"a": {"start": [-2, 2]}}, prior=prior, evidence={})
+    assert_right(result, [0, 0.5], -math.log(2) / 2)
+    assert "the evidence takes prior.python to be normalised." in result.summary["warnings"]
+
+
 def test_one_parameter_with_a_skewed_posterior(sample):
     prior = {"rate": {"prior": "gamma", "a": 2, "scale": 10}}
     result = sample(lambda x: np.log(x[0]) - 3 * x[0], prior)
@@ -308,6 +316,24 @@ def test_a_second_climb_that_ends_on_another_peak_prevents_convergence(
     result = sample(peaks, SQUARE, batch=40, until={"ess": 100})
     assert result.converged != has_trap and result.summary["emulator"]["ess"] >= 100
     assert ("The likelihood is rugged" in result.summary["verdict"]) == has_trap
+
+
+@pytest.mark.slow
+def test_a_second_climb_that_finds_no_room_is_tried_again(sample, monkeypatch):
+    begin, tries = planner.Planner._begin_basin, []
+
+    def lacks_room_at_first(self, rng, seed, count):
+        tries.append(seed)
+        if len(tries) > planner.WAVES:
+            begin(self, rng, seed, count)
+
+    for name in ("LONG_CLIMB", "LONG_CLIMB_FITS", "ROUGH"):
+        monkeypatch.setattr(planner, name, 0)
+    monkeypatch.setattr(planner, "left_behind", lambda *_: [len(tries)])
+    monkeypatch.setattr(planner.Planner, "_seeds", lambda _: [])
+    monkeypatch.setattr(planner.Planner, "_begin_basin", lacks_room_at_first)
+    assert sample(ridge, SQUARE, batch=40, until={"ess": 100}).converged
+    assert len(tries) == 2 * planner.WAVES
 
 
 @pytest.mark.slow

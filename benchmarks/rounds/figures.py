@@ -19,7 +19,7 @@ from benchmarks.rounds.cases import CASES, MODELS, Answer
 from benchmarks.rounds.samplers import Trial
 from benchmarks.rounds.trials import Errors, trial, truth
 
-SEEDS, PEER_SEEDS = range(401, 411), range(101, 104)
+SEEDS, PEER_SEEDS = range(501, 511), range(101, 104)
 PEERS = ("nautilus, 150", "nautilus, 300", "smc", "dream-mix")
 LAPTOP_CASES = ("G10", "Leaf River", "lynx-hare", "MIX10")
 MODEL_SECONDS = 20.0

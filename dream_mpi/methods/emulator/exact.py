@@ -13,6 +13,7 @@ import numpy as np
 
 from dream_mpi.arrays import Arrays, Floats, Ints, group, ungroup
 from dream_mpi.engine.sampler import NOTHING, ReadStream, Requests
+from dream_mpi.marginal_likelihood.estimators import Estimate, bridge
 from dream_mpi.methods.emulator.basins.collection import FIT_ERRORS, Basins
 from dream_mpi.methods.emulator.runs import Runs
 from dream_mpi.methods.emulator.settings import EmulatorSettings
@@ -20,10 +21,11 @@ from dream_mpi.methods.emulator.space import ContinuousSpace
 from dream_mpi.methods.emulator.surrogate.regression import QUADRATIC, term_count
 from dream_mpi.methods.emulator.weighting.envelope import PART_SHARES, Envelope, Envelopes
 from dream_mpi.methods.emulator.weighting.pooling import Pooled
-from dream_mpi.methods.smc.sampler import SmcSampler, usual_moves
+from dream_mpi.methods.smc.sampler import LOG_Z, VARIANCE, SmcSampler, usual_moves
 from dream_mpi.methods.smc.settings import SmcSettings
 from dream_mpi.problem.marginals import Marginal
 from dream_mpi.problem.prior import Prior
+from dream_mpi.states import LOG_LIKELIHOOD
 
 RUNS_PER_EFFECTIVE_DRAW = 40  # about the least that exact moves cost
 MOST_RUNS_PER_MOVE = 300  # of those that `smc` would make, which have 2,000 runs each
@@ -66,6 +68,20 @@ def covering(space: ContinuousSpace, runs: Runs, basins: Basins, prior_draws: Fl
     return Envelopes.by_mass(parts, np.maximum(masses, -1e300))
 
 
+def bridged(stages: Estimate, drawn: Floats, particles: Floats) -> Estimate:
+    """Corrects the stages' evidence by a bridge from the mixture's draws to the last particles.
+
+    Those two are given as log ratios of the posterior to the mixture. The stages' weights have a
+    heavy tail where the mixture is too thin, and their own error does not show it. A bridge has
+    bounded weights, so it is preferred if it is about as precise, and the gap adds to its error.
+    """
+    with np.errstate(all="ignore"):
+        log_z, error = bridge(drawn, particles[None])
+    if not error < 2 * stages.standard_error:
+        return stages
+    return Estimate(log_z, math.hypot(error, log_z - stages.log_z))
+
+
 class Reference(Prior):
     """Presents a mixture over positions as a prior, which is cut to the true prior's support."""
 
@@ -99,6 +115,7 @@ class ExactMoves:
         settings = SmcSettings(method="smc", samples=count)
         self.smc = SmcSampler(settings, self._reference, seed, in_step=False, ranked=False)
         self._waiting: dict[int, Floats] = {}  # positions by ticket
+        self._drawn = np.full(count, -np.inf)  # the log ratios at the mixture's own draws
 
     @staticmethod
     def particles(settings: EmulatorSettings, dimensions: int) -> int:
@@ -124,13 +141,25 @@ class ExactMoves:
         """Takes true log-likelihoods, and returns the positions that they are for."""
         positions = np.array([self._waiting.pop(ticket) for ticket in tickets.tolist()])
         ratios = self._space.log_prior(positions) - self._reference.other_terms(positions)
-        self.smc.tell(tickets - self.first_ticket, values + ratios)
+        own, ratios = tickets - self.first_ticket, values + ratios
+        self._drawn[own[own < self._count]] = ratios[own < self._count]
+        self.smc.tell(own, ratios)
         return positions
+
+    def drain(self) -> Arrays:
+        """Returns the new rows of the streams of `smc`. The last stage has the final evidence."""
+        if "draws" in (streams := self.smc.drain()):
+            last, particles = streams["stages"][-1], streams["draws"][:, 0, LOG_LIKELIHOOD]
+            stages = Estimate(last[LOG_Z], math.sqrt(last[VARIANCE]))
+            log_z, error = bridged(stages, self._drawn, particles)
+            last[[LOG_Z, VARIANCE]] = log_z, error**2
+        return streams
 
     def state(self) -> Arrays:
         arrays = {
             "sizes": np.array([self._count, self.first_ticket]),
             "shares": self._envelopes.shares,
+            "drawn": self._drawn,
         }
         for number, part in enumerate(self._envelopes.parts):
             arrays |= group(f"envelope{number}", part.state())
@@ -144,5 +173,6 @@ class ExactMoves:
         parts = [Envelope.from_state(ungroup(f"envelope{k}", state)) for k in range(len(shares))]
         count, first_ticket = state["sizes"].tolist()
         moves = cls(space, Envelopes(parts, shares), count, first_ticket, seed)
+        moves._drawn[...] = state["drawn"]
         moves.smc.restore(ungroup("smc", state), read)
         return moves

@@ -194,7 +194,7 @@ class EmulatorSampler(AskTellSampler):
         return self._requests(np.flatnonzero(np.isnan(self._runs.values[: self._released])))
 
     def drain(self) -> Arrays:
-        streams = self._exact.smc.drain() if self._exact else {}
+        streams = self._exact.drain() if self._exact else {}
         if self._exact and "draws" in streams:
             rows = streams["draws"][:, 0]
             tickets = rows[:, TICKET].astype(np.int64) + self._exact.first_ticket

@@ -108,7 +108,7 @@ def test_the_evidence_allows_for_what_a_constraint_cuts_off(sample):
 
 @pytest.mark.slow
 def test_the_evidence_under_a_prior_of_the_users_own_comes_with_a_warning(sample):
-    prior = {"python": lambda x: stats.norm.logpdf(x[0])}
+    prior = {"python": lambda x: -(x[0] ** 2 + math.log(2 * math.pi)) / 2}
     result = sample(lambda x: -(x[0] ** 2) / 2, {"a": {"start": [-2, 2]}}, prior=prior, evidence={})
     assert_right(result, [0, 0.5], -math.log(2) / 2)
     assert "the evidence takes prior.python to be normalised." in result.summary["warnings"]

@@ -25,6 +25,7 @@ from dream_mpi.methods.emulator.settings import EmulatorSettings
 from dream_mpi.methods.emulator.space import ContinuousSpace, Frame, squared_lengths
 from dream_mpi.methods.emulator.surrogate.of_simulation import Simulations
 from dream_mpi.methods.emulator.surrogate.support import is_usable
+from dream_mpi.methods.emulator.surrogate.training import reach
 from dream_mpi.methods.emulator.weighting.pooling import Pooled, pool_runs
 from dream_mpi.methods.emulator.weighting.proposal import Pool, covering_pool
 from dream_mpi.methods.mcmc.initial import Initial
@@ -66,7 +67,8 @@ class Ledger:
     least_search: int = LEAST_SEARCH
     found: int = 1  # the most basins that have held mass at one time
     fruitless: int = 0  # the basins that were begun since the last of those was found
-    waves: int = 0  # of second climbs that have been begun, or that were found needless
+    waves: int = 0  # of second climbs that have been begun, or had nowhere to begin
+    easy_peak: float = -math.inf  # the height of one that needed no second climbs
     progress_at: int = 0  # the number of runs that were known when a basin last made progress
     sds: Floats = field(default_factory=lambda: np.empty(0))  # which growth is measured from
 
@@ -207,8 +209,11 @@ class Planner:
         is_under_way = any(basins.all[k].is_second_climb for k in basins.having(Standing.CLIMBING))
         if ledger.waves >= WAVES or is_under_way or not basins.has_peaked(leader):
             return []
+        # A ledge on the way up can pass for an easy peak, so a higher one is judged anew.
+        if basins.height(leader) < ledger.easy_peak + reach(self._space.dimensions):
+            return []
         if runs.known < max(LONG_CLIMB, LONG_CLIMB_FITS * self.size) or leader.error < ROUGH:
-            ledger.waves = WAVES
+            ledger.easy_peak = basins.height(leader)
             return []
         forks = left_behind(runs, ledger.starts, basins, self._prior_frame)
         ledger.waves += not forks

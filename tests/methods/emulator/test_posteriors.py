@@ -319,6 +319,30 @@ def test_a_second_climb_that_ends_on_another_peak_prevents_convergence(
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("rise", [0, 30])
+def test_an_easy_peak_does_not_spare_a_higher_one_its_second_climbs(sample, monkeypatch, rise):
+    def peaks(x):
+        return max(-8 * (x - 3) @ (x - 3), rise - 8 * (x + 3) @ (x + 3))
+
+    def late_seed(self):
+        """Finds the lower peak first, at once, and the other when the climb counts as long."""
+        if len(self.ledger.starts) != 8:
+            return []
+        return [int(np.square(self._runs.positions[:40] + 3).sum(axis=1).argmin())]
+
+    asked = []
+    monkeypatch.setattr(planner, "ROUGH", 0)
+    monkeypatch.setattr(planner, "LONG_CLIMB", 7 * 40)
+    monkeypatch.setattr(planner, "left_behind", lambda *_: asked.append(1) or [])
+    monkeypatch.setattr(planner.Planner, "_seeds", late_seed)
+    monkeypatch.setattr(planner, "draw_near", lambda *a: a[4].normal(-3, 0.3, (a[5], 2)))
+    box = {"x": {"size": 2, "min": -6, "max": 6, "start": [1, 5]}}
+    result = sample(peaks, box, batch=40, budget=16 * 40, until={"ess": 2000})
+    assert result.posterior["x"].min() < -2
+    assert bool(asked) == bool(rise)
+
+
+@pytest.mark.slow
 def test_a_second_climb_that_finds_no_room_is_tried_again(sample, monkeypatch):
     begin, tries = planner.Planner._begin_basin, []
 

@@ -14,7 +14,7 @@ from support import contents
 import dream_mpi
 from dream_mpi.methods.emulator import planner, sampler
 from dream_mpi.methods.emulator.basins import collection
-from dream_mpi.methods.emulator.exact import ExactMoves
+from dream_mpi.methods.emulator.exact import ExactMoves, bridged
 from dream_mpi.methods.emulator.surrogate.of_likelihood import LikelihoodEmulator
 
 LIMIT = 4.5  # standard errors
@@ -263,6 +263,22 @@ def test_exact_moves_take_over_from_a_useless_emulator(sample, monkeypatch):
     assert abs(evidence_error(result, math.log(2 * math.pi * 0.5268 / 144))) < LIMIT
     plain = dream_mpi.sample(ridge, SQUARE, method="smc", seed=1, quiet=True)
     assert summary["evaluations"] < 1.5 * plain.summary["evaluations"]
+
+
+@pytest.mark.slow
+def test_exact_moves_report_the_evidence_of_the_bridge(sample, monkeypatch):
+    calls = []
+
+    def noting(stages, *log_ratios):
+        calls.append((stages, bridged(stages, *log_ratios)))
+        return calls[-1][1]
+
+    monkeypatch.setattr("dream_mpi.methods.emulator.exact.bridged", noting)
+    monkeypatch.setattr(sampler, "has_stopped_paying", lambda *facts: facts[-1] is not None)
+    result = sample(ridge, SQUARE, search=255)
+    [(stages, found)] = calls
+    assert found != stages and result.summary["evidence"] == pytest.approx(found._asdict())
+    assert abs(evidence_error(result, math.log(2 * math.pi * 0.5268 / 144))) < LIMIT
 
 
 @pytest.mark.slow

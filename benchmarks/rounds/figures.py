@@ -19,7 +19,7 @@ from benchmarks.rounds.cases import CASES, MODELS, Answer
 from benchmarks.rounds.samplers import Trial
 from benchmarks.rounds.trials import Errors, trial, truth
 
-SEEDS, PEER_SEEDS = range(501, 511), range(101, 104)
+SEEDS, PEER_SEEDS = range(601, 611), range(101, 104)
 PEERS = ("nautilus, 150", "nautilus, 300", "smc", "dream-mix")
 LAPTOP_CASES = ("G10", "Leaf River", "lynx-hare", "MIX10")
 MODEL_SECONDS = 20.0
@@ -49,7 +49,12 @@ def rounds() -> Iterator[Figure]:
             met &= sum(errors.is_right for _, errors in ours) >= 9
             met &= median(one.rounds for one, _ in ours) <= case.most_rounds
         spread = sorted(one.rounds for one, _ in ours)
-        found = f"{_describe(ours)}; {spread[0]} to {spread[-1]} rounds"
+        converged = sum(one.converged for one, _ in ours)
+        exact = sum(one.made_exact_moves for one, _ in ours)
+        found = (
+            f"{_describe(ours)}; {spread[0]} to {spread[-1]} rounds; {converged} converged; "
+            f"{exact} went on with exact moves"
+        )
         yield Figure(f"{name}: **emulator**, runs / rounds", found, goal, met)
         evidence_errors += [errors.log_z for _, errors in ours if math.isfinite(errors.log_z)]
 

@@ -36,6 +36,7 @@ class Trial(NamedTuple):
     runs: int
     rounds: int
     longest_fit: float = 0.0  # in seconds of CPU
+    made_exact_moves: bool = False  # whether the emulator stopped paying
 
 
 def _answer(case: Case, draws: Floats, weights: Floats | None, *evidence: float) -> Answer:
@@ -70,7 +71,8 @@ def ours(sampler: Tables, case: Case, seed: int, **tables: Tables) -> Trial:
     if sampler["method"] == "smc":  # whose moves each have more particles than there are workers
         rounds = math.ceil(summary["evaluations"] / WORKERS)
     answer = _answer(case, np.hstack(parts), None, *figures)
-    return Trial(answer, result.converged, summary["evaluations"], rounds, max(fits))
+    is_exact = summary.get("emulator", {}).get("exact_moves_from_round") is not None
+    return Trial(answer, result.converged, summary["evaluations"], rounds, max(fits), is_exact)
 
 
 def long_run(case: Case, seed: int) -> Trial:

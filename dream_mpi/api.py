@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 from dream_mpi.config.run_file import FUNCTIONS, split_key
 from dream_mpi.config.schema import Tables
+from dream_mpi.driver.earlier_signals import EarlierSignals
 from dream_mpi.driver.execute import execute
 from dream_mpi.driver.request import RunRequest
-from dream_mpi.engine.stop import Stop
+from dream_mpi.engine.mpi.channel import find_communicator
 from dream_mpi.errors import InputError, SettingError
 from dream_mpi.results.result import Result
 from dream_mpi.user_code import LIVE, Function
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
     from dream_mpi.reporting.write import Subject
+
+_signals = EarlierSignals()
 
 
 def run(
@@ -58,6 +61,8 @@ def run(
 
     Raises
     ------
+    KeyboardInterrupt
+        At the second Ctrl-C in this process, once the run is saved.
     InputError
         If a setting, the data, the model or the output folder cannot be used.
     DreamError
@@ -182,6 +187,8 @@ def sample(
 
     Raises
     ------
+    KeyboardInterrupt
+        At the second Ctrl-C in this process, once the run is saved.
     InputError
         If a setting, the data, the model or the output folder cannot be used.
     DreamError
@@ -323,7 +330,15 @@ def figures(subject: Subject, *names: str) -> dict[str, Figure]:
 
 
 def _execute(request: RunRequest, comm: Intracomm | None) -> Result:
-    _, result = execute(request, Stop(), comm)
+    stop = _signals.make_stop()
+    try:
+        _, result = execute(request, stop, comm)
+    except BaseException:
+        _signals.record(stop.signals)
+        raise
+    # All ranks must act alike, though a signal may have reached only one of them.
+    comm = find_communicator() if comm is None else comm
+    _signals.record(*([stop.signals] if comm is None else comm.allgather(stop.signals)))
     assert result is not None
     return result
 

@@ -44,6 +44,7 @@ class Stop:
 
     def __init__(self) -> None:
         self.reason: str | None = None
+        self.signals: list[int] = []  # every signal received, also after the first
         self._interruptible = self._inside = self._listening = self._watched = False
         self._timer: threading.Timer | None = None
         self._rescuing = threading.Lock()
@@ -157,6 +158,7 @@ class Stop:
             signal.pthread_kill(main, signal.SIGUSR1)
 
     def _on_signal(self, number: int, frame: object) -> None:
+        self.signals.append(number)
         self.interrupt(_signal_name(number))
 
 

@@ -7,6 +7,7 @@ parameters are moved on a log or logit scale, and so stay within their bounds.
 from __future__ import annotations
 
 import numpy as np
+from scipy.spatial import KDTree
 from threadpoolctl import threadpool_limits
 
 from dream_mpi.arrays import Floats
@@ -16,6 +17,8 @@ from dream_mpi.stats.mixtures.unbounded import Unbounded
 from dream_mpi.stats.weights import effective_sample_size
 
 PARTICLES_PER_SUMMARY = 5  # with fewer, the regression fits noise and shrinks the posterior
+NEIGHBOURS, MOST_COMPARED = 5, 5000  # for the check of the adjusted points
+LARGEST_CORRELATION, ERRORS_ALLOWED = 0.03, 3.5
 
 
 def adjusted(
@@ -44,3 +47,27 @@ def adjusted(
     refused = ~(prior.log_density(moved) > -np.inf)
     moved[refused] = points[refused]
     return moved, int(refused.sum())
+
+
+def still_depend(points: Floats, offsets: Floats, distances: Floats, weights: Floats) -> bool:
+    """Says whether adjusted points still depend on their simulations, so the regression failed.
+
+    If they do, in whatever way, then points that are neighbours have similar summaries or
+    distances (Azadkia and Chatterjee 2021).
+    """
+    chosen = slice(None, None, -(-len(points) // MOST_COMPARED))
+    points, weights = points[chosen], weights[chosen] / weights[chosen].sum()
+    features = np.column_stack((offsets, distances))[chosen]
+    points, features = (x[:, np.ptp(x, axis=0) > 0] for x in (points, features))
+    if len(points) <= NEIGHBOURS or not points.size:
+        return False
+    scaled = points / points.std(axis=0)
+    found = KDTree(scaled).query(scaled, NEIGHBOURS + 1)[1]
+    ends = np.column_stack((np.repeat(np.arange(len(points)), NEIGHBOURS + 1), found.ravel()))
+    one, other = np.unique(np.sort(ends[ends[:, 0] != ends[:, 1]], axis=1), axis=0).T
+    features = features - weights @ features
+    features /= np.sqrt(weights @ features**2)
+    shares = weights[one] * weights[other]
+    terms = shares[:, None] / shares.sum() * features[one] * features[other]
+    least = terms.sum(axis=0) - ERRORS_ALLOWED * np.linalg.norm(terms, axis=0)
+    return bool((least > LARGEST_CORRELATION).any())

@@ -92,6 +92,13 @@ class WeightedAbc(SummaryAbc, NumberedAbc):
                 f"{history.left_unadjusted:,} of {len(history.rows):,} particles are not adjusted: "
                 "the prior rules their new place out, or they are too few for so many summaries."
             )
+        if history.is_badly_adjusted:
+            summary["warnings"].append(
+                "the data do not support abc.adjust: the adjusted draws still depend on their "
+                "summaries, as when there are several modes or the relation is curved. They may "
+                "be worse than before. Run again with --set abc.adjust=false, and lower the "
+                "tolerance instead."
+            )
         nearest = np.array(cast(ParticleProgress, record)["nearest_summaries"])
         groups = self.finish_figures(summary, nearest, is_unnormalised=True)
         return groups | history.groups(plan.problem, self.comparison)

@@ -8,16 +8,18 @@ from typing import cast
 import numpy as np
 
 from dream_mpi.arrays import Floats, Groups, along, text_coordinate
-from dream_mpi.methods.abc.adjustment import adjusted
+from dream_mpi.methods.abc.adjustment import adjusted, still_depend
 from dream_mpi.methods.abc.likelihood.comparison import KERNEL_POWERS, Comparison
 from dream_mpi.methods.abc.pmc import population_weights
 from dream_mpi.methods.abc.proposals import Particle
 from dream_mpi.methods.abc.records import ParticleProgress, abc_figures
 from dream_mpi.methods.abc.rejection import select_particles
+from dream_mpi.methods.abc.stability import LARGEST_ERROR, expected_changes
 from dream_mpi.methods.verdicts import two_digits
 from dream_mpi.problem.definition import Problem
 from dream_mpi.problem.layout import Layout
 from dream_mpi.problem.prior import Prior
+from dream_mpi.problem.space import CONTINUOUS
 from dream_mpi.randomness import Purpose, generator
 from dream_mpi.states import EXTRAS
 from dream_mpi.stats.weights import effective_sample_size, resample
@@ -33,7 +35,9 @@ class Particles(WithDraws):
         """Reads the particles. Those of PMC are resampled, and those of rejection are selected."""
         super().__init__(history)
         self._progress, self._asked = cast(ParticleProgress, record), abc_figures(record)["asked"]
-        self._d = d = Layout.from_record(record["layout"]).dimensions
+        layout = Layout.from_record(record["layout"])
+        self._d = d = layout.dimensions
+        self._labels = layout.labels
         self._is_pmc, self._abc = is_pmc, record["settings"]["abc"]
         self.epsilon, target = self._progress["epsilon"], self._asked["epsilon"]
         self._samples = self._asked["samples"] or 0
@@ -52,6 +56,7 @@ class Particles(WithDraws):
         self.ess = round(effective_sample_size(self.weights), 6) if len(rows) else 0.0
         self.is_met = bool(len(rows)) and (target is None or self.epsilon <= target)
         self.left_unadjusted: int | None = None
+        self.is_badly_adjusted = False
 
         self._states = rows[:, : d + EXTRAS].copy()
         power = KERNEL_POWERS[self._abc["kernel"]]
@@ -72,6 +77,9 @@ class Particles(WithDraws):
         points, self.left_unadjusted = adjusted(
             self.points, offsets, self.distances, self.weights, prior
         )
+        if self.left_unadjusted < len(points):
+            moved = points[:, prior.space.columns(CONTINUOUS)]
+            self.is_badly_adjusted = still_depend(moved, offsets, self.distances, self.weights)
         self._states[:, : self._d] = points
         self._states[:, self._d + Particle.LOG_PRIOR] = prior.log_density(points)
         self.draws = self._states[self._order, None]
@@ -115,8 +123,46 @@ class Particles(WithDraws):
             f"{plural(count, 'particle')} at a tolerance of {self.epsilon:.4g}, with an effective "
             f"sample size of {self.ess:,.0f} (at least {least_ess:,.0f})."
         )
-        if self.ess >= least_ess:
+        if self.ess < least_ess:
+            wanted = two_digits(1.3 * self._samples * least_ess / self.ess)
+            fresh = "--fresh " * (self._is_pmc or asked["epsilon"] is None)
+            return False, f"NOT CONVERGED: {figures} Try {fresh}--set sampler.samples={wanted}"
+        if asked["epsilon"] is not None or self.epsilon == 0:
             return True, f"Converged: {figures}"
-        wanted = two_digits(1.3 * self._samples * least_ess / self.ess)
-        fresh = "--fresh " * (self._is_pmc or asked["epsilon"] is None)
-        return False, f"NOT CONVERGED: {figures} Try {fresh}--set sampler.samples={wanted}"
+        if doubt := self._doubt_about_tolerance():
+            return False, f"NOT CONVERGED: {figures} {doubt}"
+        return True, f"Converged: {figures} The posterior no longer moves as the tolerance falls."
+
+    def _doubt_about_tolerance(self) -> str | None:
+        """Returns a finding and advice, unless a smaller tolerance would give the same result."""
+        summaries = self._summaries(len(self._progress["nearest_summaries"]))
+        points = self._states[:, : self._d]
+        changes = expected_changes(points, summaries, self.distances, self.weights)
+        if moving := [change for change in changes if change.excess > 0]:
+            name = self._labels[max(moving, key=lambda change: change.excess).column]
+            return (
+                f"The posterior of {name} still moves as the tolerance falls, so the draws are "
+                f"probably too wide. {self._advice(budget_factor=10, samples_factor=1)}"
+            )
+        if (error := max((change.error for change in changes), default=0)) > LARGEST_ERROR:
+            factor = math.ceil(min(1.5 * (error / LARGEST_ERROR) ** 2, 10))
+            return (
+                "These particles cannot show that the posterior has stopped moving as the "
+                f"tolerance falls. {self._advice(max(factor, 4), factor)}"
+            )
+        return None
+
+    def _advice(self, budget_factor: int, samples_factor: int) -> str:
+        """Says how to accept this tolerance, or to run with more simulations and particles."""
+        accept = "If this tolerance is small enough for you, say so with abc.epsilon. Otherwise,"
+        if self._abc.get("table"):
+            return f"{accept} make a longer table."
+        changed = f"sampler.budget={budget_factor * self._asked['budget']}"
+        if share := self._abc.get("share"):
+            kept = self._samples * samples_factor / (budget_factor * self._asked["budget"])
+            changed += f" abc.share={min(kept, share):.6g}"
+        elif samples_factor > 1:
+            changed += f" sampler.samples={samples_factor * self._samples}"
+        elif not self._is_pmc:
+            return f"{accept} go on with --set {changed}"
+        return f"{accept} try --fresh --set {changed}"

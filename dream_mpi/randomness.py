@@ -31,6 +31,7 @@ class Purpose(IntEnum):
     PRODUCT = 15
     EVIDENCE = 16
     EMULATOR = 17
+    SEARCH = 18
 
 
 def generator(

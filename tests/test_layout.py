@@ -25,6 +25,7 @@ LAYERS = [
     *["stats", "config", "tables", "problem", "models", "storage", "engine"],
     "settings",  # of the families, which the registry needs for the schema
     *["methods", "results", "marginal_likelihood", "driver", "campaign", "reporting"],
+    "methods.modes",
     *["methods.mcmc", "methods.smc", "methods.emulator", "methods.abc", "methods.piecewise"],
     "api cli __init__ __main__",
 ]

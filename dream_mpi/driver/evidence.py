@@ -67,7 +67,8 @@ def estimate_evidence(stages: StageRunner, history: History) -> EvidenceResult |
 
     logs = rows[..., LOG_PRIOR] + rows[..., LOG_LIKELIHOOD] + offset
     try:
-        game = stop.unless_stopped(Game, rows[..., :-EXTRAS], logs, plan.prior, settings, rng)
+        draws, modes = rows[..., :-EXTRAS], plan.method.known_modes(history)
+        game = stop.unless_stopped(Game, draws, logs, plan.prior, settings, rng, modes)
         if game is None:
             raise Stopped
         found = game.estimate(log_density, plan.model.stochastic or is_box)

@@ -58,13 +58,14 @@ def planned(request: RunRequest, settings: Settings, saved: Record | None = None
         problem = method.define_problem(settings, code)
         sizing = problem.layout.dimensions, earlier.get("sampler", {})
         method.resolve_keys(*sizing)
-        # A result lists every key of [sampler] with a value, those of other methods too.
-        sampler = settings.sampler.replace(**dict(method.keys)).filled(*sizing)
-        settings = settings.replace(sampler=sampler)
         if settings.prediction is not None and not problem.observations.count:
             message = "needs a model that simulates [data]. Remove this table."
             raise SettingError("prediction", message)
         prior = problem.prior(code)
+        method.resolve_search(settings, problem, prior, earlier.get("sampler", {}))
+        # A result lists every key of [sampler] with a value, those of other methods too.
+        sampler = settings.sampler.replace(**dict(method.keys)).filled(*sizing)
+        settings = settings.replace(sampler=sampler)
         whole = frozenset(problem.layout.labels[column] for column in prior.whole_columns())
         problem = replace(problem, output=settings.output, whole=whole)
         method.check(settings, problem, prior)

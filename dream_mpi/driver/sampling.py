@@ -165,7 +165,12 @@ class Sampling:
         unused = (self._lookahead or self._feed).unused
         seconds, spent = self._stopwatch.read(tally.model_seconds, unused)
         counts = {"evaluations": tally.evaluations, "failures": dict(tally.failures)}
-        costs = {"retries": tally.retries, "seconds": seconds, "time": spent}
+        costs = {
+            "constant": tally.constant,
+            "retries": tally.retries,
+            "seconds": seconds,
+            "time": spent,
+        }
         progress = cast(
             Progress, {**self.monitor.figures(own["generation"]), **own, **counts, **costs}
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from pathlib import Path
 
@@ -46,6 +47,7 @@ class Tally:
         self.aborts = problem.model.on_error == "abort"
         self.evaluations = self.retries = 0
         self.model_seconds = 0.0
+        self._range = [math.inf, -math.inf]  # of the values, until two of them differ
         self.failures = dict.fromkeys(CAUSES, 0)
         # For each of the first tickets, the index of its cause of failure, or -1.
         self._causes = np.full(FIRST_NANS if expects_nans else FIRST_FAILURES, -1)
@@ -56,6 +58,12 @@ class Tally:
     @property
     def failed(self) -> int:
         return sum(self.failures.values())
+
+    @property
+    def constant(self) -> float | None:
+        """Gives the log-likelihood if it has been the same finite value in several evaluations."""
+        low, high = self._range
+        return low if low == high and math.isfinite(low) and self.evaluations > 1 else None
 
     def admit(self, outcome: Outcome) -> bool:
         """Counts a batch and returns True, unless it aborts the run.
@@ -68,6 +76,9 @@ class Tally:
             self._fatal = self._fatal or self._aborted(outcome.failures[0])
             return False
         self.evaluations += len(outcome.tickets)
+        low, high = self._range
+        if low >= high and len(values := outcome.values):
+            self._range = [min(low, float(values.min())), max(high, float(values.max()))]
         for failure in outcome.failures:
             self._record(failure)
         return True
@@ -136,6 +147,7 @@ class Tally:
             "failures": np.array(list(self.failures.values())),
             "first": self._causes,
             "retries": np.array(self.retries),
+            "range": np.array(self._range),
         }
 
     def restore(self, state: Arrays) -> None:
@@ -144,6 +156,7 @@ class Tally:
         self.failures.update(zip(CAUSES, state["failures"].tolist(), strict=False))
         self._causes = state["first"].copy()
         self.retries = int(state.get("retries", 0))
+        self._range = state["range"].tolist() if "range" in state else [-math.inf, math.inf]
 
 
 def _one_line(failure: Failure) -> str:

@@ -86,14 +86,15 @@ def reciprocal(held: Floats, at_held: Floats, at_new: Floats, is_allowed: Mask) 
     return _ratio(kept, np.where(at_held >= least, -held, -np.inf))
 
 
-def laplace(points: Floats, log_densities: Floats) -> Estimate:
+def laplace(points: Floats, log_densities: Floats, exact: Estimate) -> Estimate:
     """Estimates log Z by the Laplace-Metropolis method (Lewis and Raftery 1997).
 
     It holds for a normal posterior. In many dimensions no draw comes near the peak, so the peak's
-    height is also estimated from the mean log density.
+    height is also estimated from the mean log density. Its gap from an `exact` estimate shows how
+    far from normal the posterior is, and adds to its error.
     """
     d, effective = points.shape[2], effective_size_of_mean(log_densities)
     peak = max(log_densities.max(), log_densities.mean() + d / 2)
     volume = np.linalg.slogdet(np.atleast_2d(np.cov(points.reshape(-1, d).T)))[1] / 2
     log_z = float(peak + volume) + d / 2 * math.log(2 * math.pi)
-    return Estimate(log_z, math.sqrt(d / 2 / effective))
+    return Estimate(log_z, math.hypot(math.sqrt(d / 2 / effective), log_z - exact.log_z))

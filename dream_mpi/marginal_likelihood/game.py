@@ -18,6 +18,7 @@ from dream_mpi.marginal_likelihood import estimators
 from dream_mpi.marginal_likelihood.mixture import ReferenceDensity
 from dream_mpi.problem.prior import Prior
 from dream_mpi.stats.estimates import effective_size_of_mean, mixing
+from dream_mpi.stats.mixtures.packed import Proposal
 from dream_mpi.stats.mixtures.proposal import FOLDS, Draws
 from dream_mpi.stats.weights import LARGEST_PARETO_K, pareto_smooth
 from dream_mpi.storage.records import EvidenceSummary
@@ -37,6 +38,7 @@ class Game:
     """Fits the mixture when it is made, and then estimates the evidence with it.
 
     Draws are (chain, draw, parameter). Their log densities are (chain, draw), and not normalised.
+    `modes` are those that a search has fitted.
     """
 
     def __init__(
@@ -46,6 +48,7 @@ class Game:
         prior: Prior,
         settings: EvidenceSettings,
         rng: np.random.Generator,
+        modes: Proposal | None = None,
     ) -> None:
         self._points, self._logs, self._prior = points, log_densities, prior
         self._settings, self._rng = settings, rng
@@ -63,7 +66,9 @@ class Game:
             if not np.ptp(first[:, prior.space.free], axis=0).all():
                 raise np.linalg.LinAlgError
             with threadpool_limits(1), np.errstate(all="ignore"):
-                self._mixture = ReferenceDensity(draws, first_logs, prior, settings.criterion)
+                self._mixture = ReferenceDensity(
+                    draws, first_logs, prior, settings.criterion, modes
+                )
         except np.linalg.LinAlgError:
             raise NoEvidenceError("the draws have hardly moved. Sample for longer") from None
         self._held = slice(half, None, max(chains * half // MOST_HELD, 1))
@@ -100,7 +105,8 @@ class Game:
                 found["reciprocal"] = estimators.reciprocal(held, at_held, at_new, is_allowed)
             if not (is_noisy or len(self._prior.space.discrete)):
                 free = self._points[..., self._prior.space.free]
-                found["laplace"] = estimators.laplace(free, self._logs)
+                exact = found.get("bridge", found["reciprocal"])
+                found["laplace"] = estimators.laplace(free, self._logs, exact)
         if settings.estimator not in found or not math.isfinite(found[settings.estimator].log_z):
             raise NoEvidenceError(f'{settings.estimator} does not suit this problem. Use "bridge"')
         shape, (rhat, effective) = _pareto_shape(drawn) if wants_new else None, self._mixing()

@@ -34,6 +34,7 @@ from dream_mpi.problem.definition import Problem, define_problem
 from dream_mpi.problem.prediction import Prediction, SpacedDraws, predict
 from dream_mpi.problem.prior import Prior
 from dream_mpi.randomness import Purpose, generator
+from dream_mpi.stats.mixtures.packed import Proposal
 from dream_mpi.storage.history import History
 from dream_mpi.storage.identity import as_json
 from dream_mpi.storage.records import Identity, Progress, Record, Summary
@@ -154,6 +155,11 @@ class Method(ABC):
     def resolve_keys(self, dimensions: int, earlier: Tables) -> None:
         """Checks and completes `keys`. `earlier` is the [sampler] table of a checkpoint."""
         self.keys = self.keys.filled(dimensions, earlier)
+
+    def resolve_search(
+        self, settings: Settings, problem: Problem, prior: Prior, earlier: Tables
+    ) -> None:
+        """Completes those of `keys` whose defaults depend on the problem and its prior."""
 
     def check(self, settings: Settings, problem: Problem, prior: Prior) -> None:
         """Raises `SettingError` if the method cannot take this problem."""
@@ -283,6 +289,10 @@ class Method(ABC):
     def predict(self, plan: Plan, draws: SpacedDraws, outputs: Floats, level: float) -> Prediction:
         """Makes the prediction from the model's output at some of the draws."""
         return predict(plan.problem, draws, outputs, level, plan.seed)
+
+    def known_modes(self, history: History) -> Proposal | None:
+        """Returns the modes that the run has fitted, if it has, for the evidence to draw from."""
+        return None
 
     def log_kernel_mass(self) -> float:
         """Returns the log of the constant that the evidence must be divided by, if there is one."""

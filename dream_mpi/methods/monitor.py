@@ -9,7 +9,7 @@ from dream_mpi.config.schema import Tables
 from dream_mpi.states import EXTRAS
 from dream_mpi.stats.running import RunningMoments
 from dream_mpi.storage.records import Progress
-from dream_mpi.text import percent
+from dream_mpi.text import percent, plural
 
 
 class Monitor:
@@ -41,3 +41,9 @@ def describe_acceptance(progress: Progress) -> str:
     """Returns the acceptance as the progress line shows it."""
     acceptance = progress["acceptance"]
     return f"acceptance {'-' if acceptance is None else percent(acceptance)}"
+
+
+def describe_search(progress: Progress) -> tuple[str, list[str]]:
+    """Returns the phase and the details for the progress line, while modes are searched for."""
+    counts = plural(progress["evaluations"], "evaluation"), plural(progress["modes"], "mode")
+    return "searching for modes", list(counts)

@@ -2,10 +2,30 @@
 
 from __future__ import annotations
 
+import math
+from typing import NamedTuple
+
 from dream_mpi.storage.records import Estimates, Record, Summary
 
 NO_DRAWS = "NOT CONVERGED: there are no draws from the posterior yet."
 NOT_JUDGED = "Convergence was not judged, to stop quickly; the command `summary` judges it."
+
+
+class Finding(NamedTuple):
+    """Says in a sentence what speaks against a result, and in another what to do."""
+
+    text: str
+    advice: str
+    is_lasting: bool = False  # more draws would not mend it
+
+
+def smallest_ess(estimates: Estimates) -> tuple[float, str]:
+    """Returns the smallest effective sample size in bulk or tails, and says whose it is."""
+    sizes = {name: found["ess_bulk"] for name, found in estimates.items()}
+    for name, found in estimates.items():
+        if not math.isnan(found["ess_tail"]):  # a discrete parameter may have no tails
+            sizes[f"tails of {name}"] = found["ess_tail"]
+    return min((0.0 if math.isnan(size) else size, name) for name, size in sizes.items())
 
 
 def varying_estimates(summary: Summary, record: Record) -> Estimates:

@@ -140,7 +140,7 @@ PyObject *py_bind(PyObject *Py_UNUSED(self), PyObject *args)
     p->steps = array(h, arrays, "steps", "f1", p->step_count);
     p->mixtures = array(h, arrays, "mixtures", "f2", 2 * p->mixture_size);
     p->verdicts = array(h, arrays, "verdicts", "F2", 2 * (p->moves.crossovers + 2 + p->step_count));
-    p->scratch = array(h, arrays, "scratch", "F1", 5 * d);
+    p->scratch = array(h, arrays, "scratch", "F1", 4 * d);
     if (!PyErr_Occurred())
         check_moves(p, rows);
 

@@ -113,23 +113,24 @@ typedef struct {
 double to_coordinates(const coordinates *map, const double *x, double *y);
 void from_coordinates(const coordinates *map, double *y_then_x);
 
-/* A mixture of Student t, as stats/mixtures/proposal.py packs it. A component is a row of its weight,
- * log constant, degrees of freedom and mean, and then the columns of its Cholesky factor. */
+/* The autoregressive flow of stats/mixtures/flow.py. The matrices are stored by rows. */
 typedef struct {
-    coordinates map;
-    const double *fence; /* the least and the most of each parameter, for a learned move */
-    int64_t count;
-    const double *components;
-} mixture;
+    int64_t dimensions, drivers, shear_count;
+    double log_determinant;
+    const double *centre, *whiten, *unwhiten, *effects, *shears;
+} flow;
 
-enum { MAX_BENDS = 6, MAX_COMPONENTS = 33 };
+/* Maps a point y to z in place, and returns log |dz/dy|. `work` holds one point. */
+double to_flow(const flow *map, double *y_then_z, double *work);
+void from_flow(const flow *map, double *z_then_y, double *work);
 
-mixture unpack_mixture(const double *packed, int64_t dimensions);
+enum { MAX_BENDS = 6, MAX_DRIVERS = 4, DRIVER_TERMS = 8, MAX_COMPONENTS = 33, MAX_PARTS = 64 };
 
-/* An independent draw if `step` is 0, or else a local step of that size, up to 1. Returns the log
- * Hastings factor. `scratch` holds three points. */
-double mixture_move(const mixture *q, double step, stream *random, const double *from, double *to,
-                    double *scratch);
+/* Moves by a proposal as stats/mixtures/packed.py lays it out: an independent draw if `step` is 0,
+ * or else a local step of that size, up to 1. Returns the log Hastings factor. `scratch` holds two
+ * points. */
+double mixture_move(const double *packed, int64_t dimensions, double step, stream *random,
+                    const double *from, double *to, double *scratch);
 
 /* The purposes of random streams, numbered as in dream_mpi/randomness.py. */
 enum purpose { PURPOSE_MOVE = 3, PURPOSE_SELECT = 4, PURPOSE_ACCEPT = 5 };

@@ -1,17 +1,48 @@
-/* The learned moves. Both are reversible with respect to the mixture q, so the Hastings factor of
- * either is q(from) / q(to). */
+/* The learned moves. A proposal q is a weighted sum of parts, one for each mode. A part is a
+ * mixture of Student t in coordinates of its own, and is zero outside its fence. Both moves are
+ * reversible with respect to q, so the Hastings factor of either is q(from) / q(to). */
 #include <string.h>
 
 #include "core.h"
 
+/* The head of a part, and of a component. A component goes on with its mean, and then the columns
+ * of its Cholesky factor. */
+enum { PART_WEIGHT, COMPONENTS, BENDS, DRIVERS, FENCE };
 enum { WEIGHT, LOG_CONSTANT, FREEDOM, MEAN };
 
-mixture unpack_mixture(const double *packed, int64_t d)
+typedef struct {
+    double weight;
+    coordinates map;
+    flow then;           /* with -1 drivers if there is none */
+    const double *fence; /* the least and the most of each parameter */
+    int64_t count;
+    const double *components;
+} mixture;
+
+/* Reads the part at `*next`, and moves that on to the following one. */
+static mixture read_part(const double **next, int64_t d)
 {
-    const double *fence = packed + 2, *axes = fence + 2 * d;
+    const double *head = *next, *axes = head + FENCE + 2 * d;
     const double *bends = axes + d * (int64_t)(sizeof(axis) / sizeof(double));
-    coordinates map = {d, (int64_t)packed[1], (const axis *)axes, bends};
-    return (mixture){map, fence, (int64_t)packed[0], bends + map.bend_count * (1 + 2 * d)};
+    mixture q = {.weight = head[PART_WEIGHT], .fence = head + FENCE};
+    q.map = (coordinates){d, (int64_t)head[BENDS], (const axis *)axes, bends};
+    const double *rest = bends + q.map.bend_count * (1 + 2 * d);
+    if ((q.then.drivers = (int64_t)head[DRIVERS]) >= 0) {
+        flow *f = &q.then;
+        f->dimensions = d;
+        f->log_determinant = rest[0];
+        f->shear_count = (int64_t)rest[1];
+        f->centre = rest + 2;
+        f->whiten = f->centre + d;
+        f->unwhiten = f->whiten + d * d;
+        f->effects = f->unwhiten + d * d;
+        f->shears = f->effects + DRIVER_TERMS * d * f->drivers;
+        rest = f->shears + f->shear_count * d * d;
+    }
+    q.count = (int64_t)head[COMPONENTS];
+    q.components = rest;
+    *next = rest + q.count * (MEAN + d + d * d);
+    return q;
 }
 
 static const double *component(const mixture *q, int64_t k)
@@ -76,15 +107,47 @@ static double next_chi_square(stream *random, double freedom, double *spare)
     }
 }
 
-double mixture_move(const mixture *q, double step, stream *random, const double *from, double *to,
-                    double *scratch)
+/* Returns the log density of a part at x. It leaves x in the part's coordinates in `scratch`. */
+static double part_log_density(const mixture *q, const double *x, double *scratch,
+                               double *responsibility, double *radii)
+{
+    if (!is_fenced_in(q, x))
+        return -INFINITY;
+    double *y = scratch, *work = scratch + q->map.dimensions;
+    double found = to_coordinates(&q->map, x, y);
+    if (q->then.drivers >= 0)
+        found += to_flow(&q->then, y, work);
+    found += log_density(q, y, work, responsibility, radii);
+    return isfinite(found) ? found : -INFINITY;
+}
+
+/* Returns log q(x), and writes each part's responsibility for x. */
+static double proposal_log_density(const double *packed, int64_t d, const double *x,
+                                   double *scratch, double *shares)
+{
+    const int64_t parts = (int64_t)*packed++;
+    double responsibility[MAX_COMPONENTS], radii[MAX_COMPONENTS], highest = -INFINITY, total = 0;
+    for (int64_t m = 0; m < parts; m++) {
+        mixture q = read_part(&packed, d);
+        shares[m] = log(q.weight) + part_log_density(&q, x, scratch, responsibility, radii);
+        highest = fmax(highest, shares[m]);
+    }
+    if (highest == -INFINITY)
+        return highest;
+    for (int64_t m = 0; m < parts; m++)
+        total += shares[m] = exp(shares[m] - highest);
+    for (int64_t m = 0; m < parts; m++)
+        shares[m] /= total;
+    return highest + log(total);
+}
+
+/* Moves by one component of a part. A local step starts from what `part_log_density` wrote. */
+static void move_in_part(const mixture *q, double step, stream *random,
+                         const double *responsibility, const double *radii, double *scratch,
+                         double *to)
 {
     const int64_t d = q->map.dimensions;
-    double *y = scratch, *work = scratch + d, *again = scratch + 2 * d;
-    double responsibility[MAX_COMPONENTS], radii[MAX_COMPONENTS];
-    double before = to_coordinates(&q->map, from, y);
-    before += log_density(q, y, work, responsibility, radii);
-
+    const double *y = scratch;
     int independent = step == 0;
     int64_t k = 0;
     double left = next_uniform(random);
@@ -111,12 +174,35 @@ double mixture_move(const mixture *q, double step, stream *random, const double 
         for (int64_t i = j; i < d; i++)
             to[i] += z * column[i];
     }
+    if (q->then.drivers >= 0)
+        from_flow(&q->then, to, scratch + d);
     from_coordinates(&q->map, to);
-    if (!is_fenced_in(q, from) || !is_fenced_in(q, to)) /* both, to stay reversible */
+}
+
+double mixture_move(const double *packed, int64_t d, double step, stream *random,
+                    const double *from, double *to, double *scratch)
+{
+    const int64_t parts = (int64_t)packed[0];
+    const double *next = packed + 1;
+    double shares[MAX_PARTS], responsibility[MAX_COMPONENTS], radii[MAX_COMPONENTS], before;
+    mixture q = read_part(&next, d);
+    memcpy(to, from, (size_t)d * sizeof(double));
+    if (parts == 1) {
+        before = part_log_density(&q, from, scratch, responsibility, radii);
+    } else if ((before = proposal_log_density(packed, d, from, scratch, shares)) > -INFINITY) {
+        double left = next_uniform(random);
+        for (int64_t m = 0; m < parts - 1 && (left -= step == 0 ? q.weight : shares[m]) >= 0; m++)
+            q = read_part(&next, d);
+        if (step > 0 && part_log_density(&q, from, scratch, responsibility, radii) == -INFINITY)
+            return -INFINITY; /* chosen only through rounding */
+    }
+    if (before == -INFINITY)
+        return -INFINITY;
+    move_in_part(&q, step, random, responsibility, radii, scratch, to);
+    if (!is_fenced_in(&q, to))
         return -INFINITY;
 
     /* From the rounded point, exactly as the next step will see it. */
-    double after = to_coordinates(&q->map, to, again);
-    after += log_density(q, again, work, responsibility, radii);
-    return isfinite(before - after) ? before - after : -INFINITY;
+    double after = proposal_log_density(packed, d, to, scratch, shares);
+    return after > -INFINITY ? before - after : -INFINITY;
 }

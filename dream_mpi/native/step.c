@@ -125,9 +125,9 @@ static double learned_move(const population *p, const recipe *r, stream *random,
     double *before = p->scratch, *after = before + free.count;
     for (int64_t i = 0; i < free.count; i++)
         before[i] = from[free.columns[i]];
-    mixture q = unpack_mixture(r->mixture, free.count);
     double step = p->steps[r->chosen.kind - r->settings.crossovers - 2];
-    double factor = mixture_move(&q, step, random, before, after, after + free.count);
+    double factor = mixture_move(r->mixture, free.count, step, random, before, after,
+                                 after + free.count);
     memcpy(to, from, (size_t)p->dimensions * sizeof(double));
     for (int64_t i = 0; i < free.count; i++)
         to[free.columns[i]] = after[i];

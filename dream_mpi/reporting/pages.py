@@ -17,7 +17,13 @@ from dream_mpi.reporting import fit, posterior, sampling, several
 from dream_mpi.reporting.style import Plot
 from dream_mpi.reporting.view import View
 from dream_mpi.results.result import Result
-from dream_mpi.results.summary_text import describe_run, estimate_rows, format_cell, warnings_of
+from dream_mpi.results.summary_text import (
+    describe_run,
+    estimate_rows,
+    format_cell,
+    mode_rows,
+    warnings_of,
+)
 from dream_mpi.storage.files import check_format, read_json
 from dream_mpi.text import duration
 
@@ -57,12 +63,13 @@ def run_page(result: Result) -> Page:
         notes.append("To see how the model meets the data, run it again with --set prediction={}.")
     common = posterior.MARGINALS, posterior.PAIRS, *fit.PLOTS, sampling.EVIDENCE, sampling.OVERVIEW
     plots = (*common, *plots_of(view.method), posterior.FAILURES, sampling.TIME)
+    tables = {"Estimates": estimate_rows(summary["parameters"]), "Modes": mode_rows(summary)}
     place = f"{'/'.join(result.folder.parts[-2:])}: " if result.folder else ""
     return Page(
         f"{place}{summary['method']}, seed {summary['seed']}",
         verdict,
         result.converged,
-        {"Estimates": estimate_rows(summary["parameters"])} if summary["draws"] else {},
+        {title: rows for title, rows in tables.items() if rows and summary["draws"]},
         plots,
         view,
         warnings_of(summary),

@@ -67,4 +67,12 @@ def summarise(
         "quick": moments is not None,
     }
     method.judge(summary, history, record, groups)
+    constant = record.get("constant")
+    if constant is not None and draws and method.has_likelihood and record.get("floor") is None:
+        summary["converged"] = False
+        summary["verdict"] = (
+            f"NOT CONVERGED: the log-likelihood was {constant:g} in every evaluation, so the draws "
+            "are only the prior. Check that the model uses its parameters, and that no guard in it "
+            "hides an error. If it is flat except in a small region, narrow the priors to that."
+        )
     return summary

@@ -13,6 +13,7 @@ from dream_mpi.problem.prediction import BANDS, PERIODS, PredictionSummary
 from dream_mpi.storage.records import Estimates, Summary
 from dream_mpi.text import align, duration, percent, plural
 
+MOST_MODE_COLUMNS = 6
 MOST_P_VALUES = 6
 
 _HEADINGS = {
@@ -36,6 +37,8 @@ _NUMBER_FORMATS = {
 def format_summary(summary: Summary) -> str:
     """Returns the table of estimates, the account of the run, the warnings and the verdict."""
     table = [*align(estimate_rows(summary["parameters"])), ""] if summary["draws"] else []
+    if modes := mode_rows(summary):
+        table += [*align(modes), ""]
     warnings = (f"Warning: {warning}" for warning in warnings_of(summary))
     return "\n".join([*table, *describe_run(summary), *warnings, summary["verdict"]])
 
@@ -54,6 +57,13 @@ def describe_run(summary: Summary) -> list[str]:
         lines.append(f"{method.working_ahead} took {plural(unused, 'further model run')}.")
     if retries := summary.get("retries"):
         lines.append(f"Model runs that failed and were tried again: {retries:,}.")
+    if search := summary.get("modes"):
+        lines.append(
+            f"The search found {plural(len(search['found']), 'mode')} in "
+            f"{plural(search['evaluations'], 'evaluation')}. It could have missed a basin of less "
+            f"than {100 * search['smallest_basin']:.2g}% of the starting ranges; sampler.search "
+            f"widens it from {search['points']:,} points."
+        )
     if evidence := summary.get("evidence"):
         digits = 2 + (evidence["standard_error"] < 0.02)
         found = (f"{x:.{digits}f}" for x in (evidence["log_z"], evidence["standard_error"]))
@@ -82,6 +92,27 @@ def estimate_rows(estimates: Estimates) -> list[list[str]]:
     rows = [["parameter", *_HEADINGS.values()]]
     for label, found in estimates.items():
         rows.append([label, *(format_cell(field, found) for field in _HEADINGS)])
+    return rows
+
+
+def mode_rows(summary: Summary) -> list[list[str]]:
+    """Returns a table of the modes, if there are several, with the means that differ most."""
+    if "modes" not in summary or len(found := summary["modes"]["found"]) < 2:
+        return []
+    estimates = summary["parameters"]
+
+    def spread(label: str) -> float:
+        return float(
+            np.ptp([mode["mean"][label] for mode in found]) / (estimates[label]["sd"] or 1)
+        )
+
+    widest = sorted(estimates, key=spread, reverse=True)[:MOST_MODE_COLUMNS]
+    shown = [label for label in estimates if label in widest]
+    rows = [["mode", "weight", "error", *shown]]
+    for number, mode in enumerate(found, start=1):
+        means = ({"mean": mode["mean"][label], "sd": estimates[label]["sd"]} for label in shown)
+        figures = (f"{mode[key]:.3f}" for key in ("weight", "standard_error"))
+        rows.append([str(number), *figures, *(format_cell("mean", mean) for mean in means)])
     return rows
 
 

@@ -84,3 +84,14 @@ def pareto_smooth(log_densities: Floats) -> tuple[Floats, Floats]:
         warnings.simplefilter("ignore")
         log_weights, shapes = array_stats.psislw(log_densities)
     return log_weights, shapes
+
+
+def tail_effective_size(values: Floats, weights: Floats) -> float:
+    """Returns the lesser effective sample size of the two 5% tails, for weights that sum to 1."""
+    order = np.argsort(values, kind="stable")
+    sizes = [float(len(weights))]
+    for ranked in (weights[order], weights[order[::-1]]):
+        is_inside = np.cumsum(ranked) - ranked < 0.05
+        if (share := float(ranked @ is_inside)) < 0.999:
+            sizes.append(share * (1 - share) / float(ranked**2 @ (is_inside - share) ** 2))
+    return min(sizes)

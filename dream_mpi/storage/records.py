@@ -35,6 +35,7 @@ class SamplerProgress(TypedDict):
 
     generation: int  # the generation, or the stage
     started: NotRequired[int | None]  # the chains that have a first point, while some lack one
+    modes: NotRequired[int]  # those found so far, while the search for them goes on
     share: NotRequired[float]  # how much of the run, or of its stage, is done
     acceptance: NotRequired[float | None]
 
@@ -50,6 +51,7 @@ class Progress(SamplerProgress):
     evaluations: int
     failures: dict[str, int]  # by cause
     retries: NotRequired[int]
+    constant: NotRequired[float | None]  # the log-likelihood, if every evaluation gave the same
     seconds: float
     time: TimeSpent
     line: NotRequired[str]  # all this in words, so that `status` need not import the method
@@ -112,6 +114,23 @@ class GelmanRubin(TypedDict):
     settled_at: int | None
 
 
+class ModeFigures(TypedDict):
+    """Describes one mode by the draws that are in it."""
+
+    weight: float
+    standard_error: float
+    mean: dict[str, float]
+
+
+class SearchSummary(TypedDict):
+    """Says how broad the search for modes was, and lists the modes by falling weight."""
+
+    points: int
+    evaluations: int
+    smallest_basin: float  # as a share of the searched range; a smaller one is easily missed
+    found: list[ModeFigures]
+
+
 class EvidenceSummary(TypedDict):
     """Gives the log evidence with its error. The further keys come from GAME."""
 
@@ -153,6 +172,7 @@ class Summary(TypedDict):
     best: BestDraw | None
     quick: bool
     rounds: NotRequired[int]
+    modes: NotRequired[SearchSummary]
     caveat: NotRequired[str | None]
     evidence: NotRequired[EvidenceSummary]
     evidence_settings: NotRequired[Tables]

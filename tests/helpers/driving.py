@@ -8,7 +8,7 @@ from dream_mpi.config.validate import validate
 from dream_mpi.methods.mcmc.initial import Initial
 from dream_mpi.methods.mcmc.variants import make_chains
 from dream_mpi.methods.registry import make_method, method_for, schema
-from dream_mpi.methods.smc.sampler import SmcSampler
+from dream_mpi.methods.smc.guided import GuidedSmc
 from dream_mpi.user_code import UserCode
 
 
@@ -27,7 +27,7 @@ def make_sampler(parameters, seed=1, in_step=False, ranked=False, prior=None, **
     method.resolve_keys(problem.layout.dimensions, {})
     keys, prior = method.keys, problem.prior()
     if method.name == "smc":
-        return SmcSampler(keys, prior, seed, in_step, ranked)
+        return GuidedSmc(keys, prior, seed, in_step, ranked)
     initial = Initial(keys.initial, prior, problem.layout, keys.chains)
     return make_chains(keys, prior, initial, seed, in_step, 0.0 if ranked else None)
 

@@ -73,14 +73,14 @@ def test_errors_allow_for_autocorrelation_and_this_check_can_fail(monkeypatch):
 
 @pytest.mark.long
 @pytest.mark.parametrize("method", ["dream-mix", "dream-zs"])  # the second does not converge here
-def test_the_truth_is_within_two_errors_in_nineteen_runs_of_twenty(method):
+def test_the_truth_is_within_two_errors_in_at_least_92_runs_of_100(method):
     runs = [
         families.run(families.twisted(3), 3, seed, chains=16, generations=1000, method=method)
-        for seed in range(40)
+        for seed in range(100, 200)
     ]
     scores = np.array([error / summary["evidence"]["standard_error"] for error, summary in runs])
-    print(f"{np.sum(abs(scores) < 2)} of 40")
-    assert np.mean(abs(scores) < 2) >= 0.85
+    print(f"{np.sum(abs(scores) < 2)} of 100")
+    assert np.sum(abs(scores) < 2) >= 92
     if method == "dream-mix":
         assert np.mean(scores**2) > 0.35
     else:

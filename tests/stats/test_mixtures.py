@@ -6,7 +6,10 @@ from scipy import stats
 
 from dream_mpi.stats.mixtures.coordinates import Coordinates, bent, unbounded, warped
 from dream_mpi.stats.mixtures.covariance import cross_validated
+from dream_mpi.stats.mixtures.flow import TERMS, Flow
+from dream_mpi.stats.mixtures.packed import FencedMixture, Proposal
 from dream_mpi.stats.mixtures.proposal import Draws, fit_proposal
+from dream_mpi.stats.mixtures.regression import FlowStudent, Values, refit
 from dream_mpi.stats.mixtures.student import Search
 
 N = 3000
@@ -85,5 +88,50 @@ def test_degenerate_draws_give_no_mixture_or_a_finite_one():
     rng, folds = np.random.default_rng(0), np.arange(200) % 4
     line = rng.standard_normal((200, 1)) * [1, 2, 3]
     for points in (np.ones((200, 3)), line, np.repeat(line[:2], 100, axis=0), line * 1e200):
-        packed = fit_proposal(Draws(points, folds, 100), open_space(3))
-        assert packed is None or not np.isnan(packed).any()
+        proposal = fit_proposal(Draws(points, folds, 100), open_space(3))
+        assert proposal is None or not np.isnan(proposal.pack()).any()
+
+
+def random_flow(rng, d=5):
+    effects, shears = rng.normal(0, 0.15, (3, TERMS, d)), rng.normal(0, 0.15, (2, d, d))
+    effects *= np.arange(d) > np.arange(3)[:, None, None]
+    effects[0, 3:6] = 0
+    k, i, j = np.indices(shears.shape)
+    whiten = np.eye(d) + rng.normal(0, 0.2, (d, d))
+    return Flow(rng.normal(size=d), whiten, effects, shears * (k < i) * (i < j))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_flow_is_undone_by_back_and_has_the_jacobian_that_it_reports(seed):
+    flow = random_flow(rng := np.random.default_rng(seed))
+    z, log_jacobian = flow(y := rng.normal(size=(1, 5)))
+    np.testing.assert_allclose(flow.back(z), y, atol=1e-10)
+    slopes = (flow(y + 1e-6 * np.eye(5))[0] - flow(y - 1e-6 * np.eye(5))[0]) / 2e-6
+    assert np.linalg.slogdet(slopes)[1] == pytest.approx(log_jacobian[0], abs=1e-6)
+
+
+def test_a_fit_to_values_recovers_a_flow_from_a_disturbed_start():
+    rng = np.random.default_rng(0)
+    true = FlowStudent(flow := random_flow(rng), 8.0, 3.0)
+    y, fresh = (flow.back(true.base.draw(rng, 3000)) for _ in range(2))
+    start = flow._replace(
+        centre=flow.centre + 0.2, effects=flow.effects / 2, shears=flow.shears / 2
+    )
+    fitted = refit(FlowStudent(start, 30.0, 0.0), Values(y, true(y)))
+    assert np.median(np.abs(fitted(fresh) - true(fresh))) < 0.02
+
+
+def test_a_proposal_survives_packing_and_its_draws_have_its_density():
+    rng = np.random.default_rng(1)
+    axes, fence = np.tile([-np.inf, np.inf, 0, 1, 0, 1], (5, 1)), np.tile([-3.0, 4.0], (5, 1))
+    base = FlowStudent(flow := random_flow(rng), 8.0, 0.0).base
+    plain = Coordinates.of_axes(axes)
+    parts = [FencedMixture.of(fence, own, [base]) for own in (plain._replace(flow=flow), plain)]
+    packed = Proposal(parts, np.array([0.7, 0.3])).pack()
+    proposal = Proposal.unpack(np.append(packed, [9, 9]), 5)
+    np.testing.assert_array_equal(proposal.pack(), packed)
+    # Weighted by a narrower normal over their density, draws have a mean weight of 1.
+    x = proposal.draw(rng, 100_000)
+    normal = -np.square(x / 0.6).sum(axis=1) / 2 - 5 * np.log(0.6 * np.sqrt(2 * np.pi))
+    weights = np.nan_to_num(np.exp(normal - proposal.log_density(x)))
+    assert abs(weights.mean() - 1) < 4 * weights.std() / np.sqrt(len(x)) < 0.06

@@ -22,10 +22,14 @@ from dream_mpi.problem.prior import Prior
 from dream_mpi.problem.space import CONTINUOUS
 from dream_mpi.randomness import Purpose, generator
 from dream_mpi.states import EXTRAS
-from dream_mpi.stats.weights import effective_sample_size, resample
+from dream_mpi.stats.weights import effective_sample_size, resample, tail_effective_size
 from dream_mpi.storage.history import History, WithDraws
 from dream_mpi.storage.records import Record
 from dream_mpi.text import plural
+
+# Of the ESS that is asked for. Known weights give it exactly, whereas that of chains is a guess
+# until it is large.
+TAIL_SHARE = 0.5
 
 
 class Particles(WithDraws):
@@ -119,12 +123,14 @@ class Particles(WithDraws):
                 f"NOT CONVERGED: only {count:,} of the {self._samples:,} samples met the "
                 f"tolerance in {spent}. Widen abc.epsilon, use abc-pmc, or go on with {again}"
             )
+        tail, least_tail = self._tail_ess(), TAIL_SHARE * least_ess
         figures = (
             f"{plural(count, 'particle')} at a tolerance of {self.epsilon:.4g}, with an effective "
-            f"sample size of {self.ess:,.0f} (at least {least_ess:,.0f})."
+            f"sample size of {self.ess:,.0f} (at least {least_ess:,.0f}), and of {tail:,.0f} in "
+            f"the tails (at least {least_tail:,.0f})."
         )
-        if self.ess < least_ess:
-            wanted = two_digits(1.3 * self._samples * least_ess / self.ess)
+        if (shortfall := max(least_ess / self.ess, least_tail / tail)) > 1:
+            wanted = two_digits(1.3 * self._samples * shortfall)
             fresh = "--fresh " * (self._is_pmc or asked["epsilon"] is None)
             return False, f"NOT CONVERGED: {figures} Try {fresh}--set sampler.samples={wanted}"
         if asked["epsilon"] is not None or self.epsilon == 0:
@@ -132,6 +138,11 @@ class Particles(WithDraws):
         if doubt := self._doubt_about_tolerance():
             return False, f"NOT CONVERGED: {figures} {doubt}"
         return True, f"Converged: {figures} The posterior no longer moves as the tolerance falls."
+
+    def _tail_ess(self) -> float:
+        """Returns the smallest effective sample size of any parameter's 5% tails."""
+        sizes = (tail_effective_size(column, self.weights) for column in self.points.T)
+        return round(min(sizes), 6)
 
     def _doubt_about_tolerance(self) -> str | None:
         """Returns a finding and advice, unless a smaller tolerance would give the same result."""

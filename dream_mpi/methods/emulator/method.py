@@ -24,8 +24,8 @@ from dream_mpi.methods.emulator.surrogate.of_simulation import Simulations
 from dream_mpi.methods.emulator.verdict import advice, describe_weights, note_precision, open_doubts
 from dream_mpi.methods.mcmc.initial import Initial
 from dream_mpi.methods.particles import stage_group
-from dream_mpi.methods.smc.method import judge_moves
 from dream_mpi.methods.smc.sampler import SMC_COLUMNS
+from dream_mpi.methods.smc.verdict import judge_moves
 from dream_mpi.models.base import Model
 from dream_mpi.problem.definition import Problem
 from dream_mpi.problem.joint import Permutation

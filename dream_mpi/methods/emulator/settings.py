@@ -17,7 +17,7 @@ class EmulatorSettings(SamplerSettings):
     batch: Whole = Field(default=255, ge=1, le=LARGEST_BATCH)
     budget: Whole | None = Field(default=None, ge=1, le=2**35)
     until: UntilSettings | None = None
-    search: Whole | None = Field(default=None, ge=1, le=10**6)
+    search: Whole | None = Field(default=None, ge=0, le=10**6)
     overlap: Whole = Field(default=0, ge=0, le=MOST_OVERLAP)
 
     @property

@@ -6,18 +6,23 @@ depart from the papers.
 
 from __future__ import annotations
 
+from typing import NotRequired
+
 import numpy as np
 
 from dream_mpi.arrays import Arrays, Floats, Ints, group, ungroup
 from dream_mpi.engine.sampler import NOTHING, AskTellSampler, Guess, ReadStream, Requests
 from dream_mpi.methods.mcmc.initial import Initial
 from dream_mpi.methods.mcmc.moves.archive import Archive
+from dream_mpi.methods.mcmc.moves.learner import LearningArchive
 from dream_mpi.methods.mcmc.moves.population import Population
 from dream_mpi.methods.mcmc.resets import Resets
+from dream_mpi.methods.mcmc.retuning import Retuning
 from dream_mpi.methods.mcmc.settings import McmcSettings
 from dream_mpi.methods.mcmc.speculation import Speculation
 from dream_mpi.methods.mcmc.start import MAX_ROUNDS, Start
 from dream_mpi.methods.mcmc.window import Window
+from dream_mpi.methods.modes.runner import SEARCH_TICKETS, SearchRunner
 from dream_mpi.problem.prior import Prior
 from dream_mpi.states import EXTRAS
 from dream_mpi.storage.records import SamplerProgress
@@ -31,13 +36,15 @@ class ChainProgress(SamplerProgress):
     """Adds the last generation that any chain has begun."""
 
     furthest: int
+    warmup: NotRequired[int]  # where retuning may have moved its end
 
 
 class Chains(AskTellSampler):
     """Is the sampler of all methods with chains. It finds their first points, then steps them.
 
-    With `in_step`, the chains keep to one generation, and points are handed out only when none is
-    outstanding, so that they always come in the same groups. `floor` is that of the likelihood.
+    A search for modes may come before that. With `in_step`, the chains keep to one generation, and
+    points are handed out only when none is outstanding, so that they always come in the same
+    groups. `floor` is that of the likelihood.
     """
 
     def __init__(
@@ -54,11 +61,18 @@ class Chains(AskTellSampler):
         super().__init__()
         self._in_step = in_step
         self.limit = settings.generations  # no chain passes it; at most the budget
-        self.start: Start | None = Start(initial, prior, settings.chains, seed)
+        self._search, taken = None, 0
+        if settings.search:
+            self._search = SearchRunner(prior, initial.draw, settings.search, seed)
+            taken = SEARCH_TICKETS
+        self.start: Start | None = Start(initial, prior, settings.chains, seed, taken)
         self._archive = archive
         self._resets = Resets(settings, seed, floor, self.streams)
         self._window = window = Window(settings, len(prior.marginals) + EXTRAS, self.streams)
-        self._first_ticket = MAX_ROUNDS * settings.chains
+        self.retuning: Retuning | None = None
+        if isinstance(archive, LearningArchive) and archive.can_refit and floor is None:
+            self.retuning = Retuning(settings, archive, window)
+        self._first_ticket = taken + MAX_ROUNDS * settings.chains
         self._tickets_per_generation = settings.chains * (2 * settings.tries - 1)
         numbers = {"seed": seed, "chains": settings.chains, "tries": settings.tries}
         numbers |= {"first_ticket": self._first_ticket, "window_length": window.length}
@@ -80,8 +94,14 @@ class Chains(AskTellSampler):
         return self._population.furthest
 
     def progress(self) -> ChainProgress:
-        started = None if self.start is None else self.start.found
-        return {"generation": self.generation, "furthest": self.furthest, "started": started}
+        own: ChainProgress = {"generation": self.generation, "furthest": self.furthest}
+        if self._search is not None:
+            own["modes"] = self._search.modes_so_far
+        else:
+            own["started"] = None if self.start is None else self.start.found
+        if self.retuning is not None:
+            own["warmup"] = self.retuning.warmup
+        return own
 
     @property
     def oldest_ticket(self) -> int:
@@ -96,6 +116,10 @@ class Chains(AskTellSampler):
 
     def ask(self) -> Requests:
         population = self._population
+        if self._search is not None:
+            requests = self._search.ask(self.streams)
+            if not self._take_modes():
+                return requests
         if self.start is not None:
             if self.start.found < len(population.current):
                 return self.start.ask()
@@ -113,15 +137,21 @@ class Chains(AskTellSampler):
             requests = requests.join(more)
         return requests
 
+    def _take_modes(self) -> bool:
+        """Ends the search if it is done, and says whether it is."""
+        if self._search is not None and self._search.found is not None:
+            self._archive.modes, self._search = self._search.found.proposal, None
+        return self._search is None
+
     def _advance(self, horizon: int) -> tuple[Requests, bool]:
         """Returns new requests up to generation `horizon`, and whether that held a chain back."""
         return self._population.advance(horizon)
 
     def tell(self, tickets: Ints, values: Floats, outputs: Floats | None = None) -> None:
-        (self.start or self._population).tell(tickets, values)
+        (self._search or self.start or self._population).tell(tickets, values)
 
     def unanswered(self) -> Requests:
-        return (self.start or self._population).unanswered()
+        return (self._search or self.start or self._population).unanswered()
 
     def live_states(self) -> Floats:
         if self.start is not None:
@@ -147,7 +177,8 @@ class Chains(AskTellSampler):
     def _oldest_needed(self) -> int:
         """Returns the earliest generation that the window must still hold."""
         archive = self._archive
-        return self._window.closed if archive.frozen else archive.epoch * archive.every
+        oldest = self._window.closed if archive.frozen else archive.epoch * archive.every
+        return oldest if self.retuning is None else int(min(oldest, self.retuning.trial_start))
 
     def drain(self) -> Arrays:
         self._catch_up()
@@ -155,17 +186,26 @@ class Chains(AskTellSampler):
 
     def state(self) -> Arrays:
         archive = group("archive", self._archive.state()) | group("resets", self._resets.state())
+        if self._search is not None:
+            archive |= group("search", self._search.state())
         if self.start is not None:
             return archive | group("start", self.start.state())
+        if self.retuning is not None:
+            archive |= group("retuning", self.retuning.state())
         window = self._window.state(self._oldest_needed(), int(self._population.generations.max()))
         return archive | group("window", window) | group("population", self._population.state())
 
     def restore(self, state: Arrays, read: ReadStream) -> None:
         self._archive.restore(ungroup("archive", state), read)
         self._resets.restore(ungroup("resets", state))
+        if self._search is not None:
+            self._search.restore(ungroup("search", state), read)
+            self._take_modes()
         if self.start is not None and (start := ungroup("start", state)):
             self.start.restore(start)
             return
         self.start = None
+        if self.retuning is not None:
+            self.retuning.restore(ungroup("retuning", state))
         self._window.restore(ungroup("window", state))
         self._population.restore(ungroup("population", state))

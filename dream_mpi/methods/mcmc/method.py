@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import ClassVar, cast
 
 import numpy as np
@@ -19,16 +19,20 @@ from dream_mpi.methods.mcmc.diagnostics import gelman_rubin_trace, summarise_tra
 from dream_mpi.methods.mcmc.floor import acceptable_part, explain_limits
 from dream_mpi.methods.mcmc.initial import Initial
 from dream_mpi.methods.mcmc.progress import ChainMonitor, describe_chains
+from dream_mpi.methods.mcmc.retuning import after_warmup
 from dream_mpi.methods.mcmc.settings import McmcSettings
 from dream_mpi.methods.mcmc.start import Start
 from dream_mpi.methods.mcmc.until import has_converged, next_check
 from dream_mpi.methods.mcmc.variants import OPTIONAL_KEYS, VARIANTS, make_chains, resolve_chains
-from dream_mpi.methods.mcmc.verdict import judge_chains
+from dream_mpi.methods.mcmc.verdict import Lengths, judge_chains
+from dream_mpi.methods.modes import size
+from dream_mpi.methods.modes.found import stored_modes
+from dream_mpi.methods.modes.weights import weigh_modes
 from dream_mpi.methods.verdicts import varying_estimates
 from dream_mpi.problem.definition import Problem
 from dream_mpi.problem.layout import Layout
 from dream_mpi.problem.prior import Prior
-from dream_mpi.states import LOG_LIKELIHOOD, LOG_PRIOR
+from dream_mpi.stats.mixtures.packed import Proposal
 from dream_mpi.storage.history import History
 from dream_mpi.storage.records import Progress, Record, Summary
 from dream_mpi.text import plural
@@ -55,7 +59,30 @@ class Mcmc(Method):
         return super().keys_taken(settings) - {f"sampler.{key}" for key in others}
 
     def resolve_keys(self, dimensions: int, earlier: Tables) -> None:
+        self._has_free_warmup = self.keys.warmup is None
         self.keys = resolve_chains(self.keys, dimensions, earlier)
+
+    def resolve_search(
+        self, settings: Settings, problem: Problem, prior: Prior, earlier: Tables
+    ) -> None:
+        keys = self.keys
+        if "search" not in VARIANTS[self.name].keys:
+            return
+        assert keys.warmup is not None
+        why_not = size.obstacle(settings, problem, prior)
+        if keys.search and keys.warmup < keys.lag + keys.archive_every:
+            raise SettingError("sampler.search", "needs a warm-up to use its modes. Set one.")
+        affordable = 0 if isinstance(keys.initial, list) else keys.chains * keys.warmup // 5
+        affordable *= keys.warmup >= keys.lag + keys.archive_every
+        default = size.default_points(affordable, len(prior.space.free))
+        self.keys = keys.replace(search=size.resolve_points(keys.search, default, earlier, why_not))
+
+    def identity(self, settings: Settings, problem: Problem) -> Tables:
+        return size.without_zeros(super().identity(settings, problem), "search")
+
+    def record_fields(self) -> Mapping[str, object]:
+        may_retune = self._has_free_warmup and self._chains.retuning is not None
+        return {**super().record_fields(), "may_retune": may_retune}
 
     def check(self, settings: Settings, problem: Problem, prior: Prior) -> None:
         self.keys.check_evidence(settings)
@@ -103,7 +130,8 @@ class Mcmc(Method):
             rounds *= 2
         elif keys.lookahead and workers > keys.chains and tries == 1:
             rounds /= 1 + math.log2(workers / keys.chains)  # a little below the measured speed-up
-        return Workload(keys.chains * generations * (2 * tries - 1), rounds)
+        runs = keys.chains * generations * (2 * tries - 1)
+        return size.with_search(Workload(runs, rounds), keys.search or 0, dimensions, workers)
 
     def check_resume(self, plan: Plan, record: Record) -> None:
         # Under `until`, the budget is only a cap, and may come down as far as the run has got.
@@ -129,13 +157,24 @@ class Mcmc(Method):
         return self._chains
 
     def phases(self, context: RunContext) -> Iterator[None]:
-        """Yields once per check of `sampler.until`, for which all chains stop at one generation."""
-        keys, earliest = self.keys, self._chains.furthest
+        """Yields once for each generation at which all chains stop, for `until` or to retune."""
+        keys, chains, retuning = self.keys, self._chains, self._chains.retuning
+        earliest = chains.furthest
         while True:
-            self._chains.limit = limit = next_check(keys, earliest)
+            warmup = (keys.warmup or 0) if retuning is None else retuning.warmup
+            check = next_check(keys, warmup, earliest)
+            due = retuning.next_stop(earliest, self._has_free_warmup) if retuning else math.inf
+            chains.limit = limit = int(min(check, due))
             yield
-            if limit == keys.generations or has_converged(keys, context.plan, context.history):
+            history = after_warmup(context.history, keys, warmup)
+            if limit == check and (
+                limit == keys.generations or has_converged(keys, context.plan, history)
+            ):
                 return
+            if retuning and limit == due and retuning.act(limit, context.history):
+                chains.notes.append(
+                    f"The chains mix poorly, so warm-up goes on to generation {retuning.warmup:,}."
+                )
             earliest = limit + 1
 
     def is_near_draws(self, progress: Progress) -> bool:
@@ -152,7 +191,12 @@ class Mcmc(Method):
         return f"generation {progress['generation']:,}"
 
     def posterior(self, history: History, record: Record) -> History:
-        return acceptable_part(history, record.get("floor"))
+        return acceptable_part(
+            after_warmup(history, self.keys, record["warmup"]), record.get("floor")
+        )
+
+    def known_modes(self, history: History) -> Proposal | None:
+        return stored_modes(history)
 
     def diagnostics(self, history: History, record: Record) -> Groups:
         groups, labels = {}, Layout.from_record(record["layout"]).labels
@@ -176,9 +220,14 @@ class Mcmc(Method):
         elif not summary["quick"]:
             acceptance = float(history.read("accepted")[warmup:].mean()) / chains
             is_sluggish = acceptance < 0.02 and self.has_likelihood  # under ABC it is always low
-            logs = history.read("draws", slice(LOG_PRIOR, LOG_LIKELIHOOD + 1)).sum(axis=2)
+            labels, modes = list(summary["parameters"]), weigh_modes(history)
+            if modes is not None:
+                summary["modes"] = modes.summary(labels)
+            length = Lengths(warmup, done, bool(record.get("may_retune")))
             estimates, criteria = varying_estimates(summary, record), summary["criteria"]
-            converged, verdict = judge_chains(estimates, criteria, warmup, done, is_sluggish, logs)
+            converged, verdict = judge_chains(
+                estimates, criteria, history, modes, length, is_sluggish, labels
+            )
             if summary["status"] != "finished" and not converged:
                 verdict = UNFINISHED
             summary.update({"acceptance": acceptance, "converged": converged, "verdict": verdict})

@@ -10,7 +10,7 @@ import numpy as np
 
 from dream_mpi.arrays import Arrays
 from dream_mpi.config.schema import Tables
-from dream_mpi.methods.monitor import Monitor, describe_acceptance
+from dream_mpi.methods.monitor import Monitor, describe_acceptance, describe_search
 from dream_mpi.states import EXTRAS
 from dream_mpi.stats.running import RunningMoments
 from dream_mpi.storage.records import Progress
@@ -53,6 +53,8 @@ class ChainMonitor(Monitor):
 
 def describe_chains(progress: Progress) -> tuple[str, list[str]]:
     """Returns the phase of the chains, and the details for the progress line."""
+    if "modes" in progress:
+        return describe_search(progress)
     if (started := progress.get("started")) is not None:
         return "starting", [f"{plural(started, 'chain')} ready"]
     rhat, left = progress["rhat"], progress["seconds_left"]

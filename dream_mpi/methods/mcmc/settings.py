@@ -14,7 +14,7 @@ DEFAULT_CAP = 1_000_000  # generations, under `until`
 
 
 class MoveSettings(SamplerSettings):
-    """Holds the keys that shape a single move."""
+    """Holds the keys that shape a single move, and the size of the search that finds its modes."""
 
     pairs: Whole = Field(default=3, ge=1, le=16)
     crossovers: Whole = Field(default=3, ge=1, le=100)
@@ -25,6 +25,7 @@ class MoveSettings(SamplerSettings):
     noise: float = Field(default=1e-12, ge=0)
     bounds: Literal["reject", "fold", "reflect", "bound"] = "reject"
     random_swap: float = Field(default=0.1, gt=0, le=1)
+    search: Whole | None = Field(default=None, ge=0, le=10**6)
 
     def warnings(self) -> list[str]:
         """Returns a warning if the moves do not keep the posterior exactly."""

@@ -18,11 +18,11 @@ MAX_ROUNDS = 1000
 class FirstPoints:
     """Holds the first state of each chain or particle while it is evaluated.
 
-    In round r, chain c has the ticket r * chains + c.
+    In round r, chain c has the ticket `first_ticket` + r * chains + c.
     """
 
-    def __init__(self, prior: Prior, chains: int) -> None:
-        self._prior = prior
+    def __init__(self, prior: Prior, chains: int, first_ticket: int = 0) -> None:
+        self._prior, self._first_ticket = prior, first_ticket
         self.rows = np.full((chains, len(prior.marginals) + EXTRAS), -np.inf)
         self._waiting = np.zeros(chains, dtype=bool)
         self.rounds = 0
@@ -48,13 +48,13 @@ class FirstPoints:
         """
         self.rows[chains, :-EXTRAS] = points
         self.rows[chains, LOG_PRIOR] = self._prior.log_density(points)
-        self.rows[chains, TICKET] = self.rounds * len(self.rows) + chains
+        self.rows[chains, TICKET] = self._first_ticket + self.rounds * len(self.rows) + chains
         self._waiting[chains] = self.rows[chains, LOG_PRIOR] > -np.inf
         self.rounds += 1
         return self.unanswered()
 
     def tell(self, tickets: Ints, log_likelihoods: Floats) -> None:
-        chains = tickets % len(self.rows)
+        chains = (tickets - self._first_ticket) % len(self.rows)
         self.rows[chains, LOG_LIKELIHOOD] = log_likelihoods
         self._waiting[chains] = False
 
@@ -72,8 +72,10 @@ class FirstPoints:
 class Start(FirstPoints):
     """Draws again for each chain until its first point has a likelihood above zero."""
 
-    def __init__(self, initial: Initial, prior: Prior, chains: int, seed: int) -> None:
-        super().__init__(prior, chains)
+    def __init__(
+        self, initial: Initial, prior: Prior, chains: int, seed: int, first_ticket: int = 0
+    ) -> None:
+        super().__init__(prior, chains, first_ticket)
         self._initial, self._seed = initial, seed
 
     def points(self, number: int) -> Floats:

@@ -8,9 +8,10 @@ from __future__ import annotations
 from dream_mpi.methods.base import Plan
 from dream_mpi.methods.mcmc.floor import acceptable_part
 from dream_mpi.methods.mcmc.settings import McmcSettings
-from dream_mpi.methods.mcmc.verdict import meets
+from dream_mpi.methods.mcmc.verdict import Lengths, further_findings, meets
+from dream_mpi.methods.modes.weights import weigh_modes
 from dream_mpi.results.draws import parameter_draws
-from dream_mpi.stats.estimates import mixing
+from dream_mpi.stats.estimates import estimate, mixing
 from dream_mpi.storage.history import History
 
 # All chains must wait for a check, so checks are some way apart: the draws grow by 1 / GROWTH from
@@ -18,19 +19,18 @@ from dream_mpi.storage.history import History
 FIRST_DRAWS, SMALLEST_STEP, GROWTH = 100, 50, 10
 
 
-def next_check(settings: McmcSettings, earliest: int) -> int:
+def next_check(settings: McmcSettings, warmup: int, earliest: int) -> int:
     """Returns the first generation from `earliest` on that has a check, or else the budget."""
     if settings.until is None:
         return settings.generations
-    assert settings.warmup is not None
     draws = FIRST_DRAWS
-    while (generation := settings.warmup + draws * settings.thin) < earliest:
+    while (generation := warmup + draws * settings.thin) < earliest:
         draws += max(SMALLEST_STEP, draws // GROWTH)
     return min(generation, settings.generations)
 
 
 def has_converged(settings: McmcSettings, plan: Plan, history: History) -> bool:
-    """Says whether every parameter that varies meets the criteria of `until`."""
+    """Says whether the draws meet the criteria of `until`, and more would mend no other finding."""
     dimensions = plan.problem.layout.dimensions
     assert settings.until is not None
     history = acceptable_part(history, plan.problem.likelihood.floor)
@@ -39,7 +39,8 @@ def has_converged(settings: McmcSettings, plan: Plan, history: History) -> bool:
     criteria, judged = settings.until.model_dump(), 0
     for column, draws in enumerate(parameter_draws(history, dimensions)):
         if column not in plan.prior.space.discrete or draws.min() < draws.max():
-            if not meets(mixing(draws), criteria):
+            if not (meets(mixing(draws), criteria) and meets(estimate(draws), criteria)):
                 return False
             judged += 1
-    return judged > 0
+    findings = further_findings(history, weigh_modes(history), criteria["ess"], Lengths(0, 1))
+    return judged > 0 and all(finding.is_lasting for finding in findings)

@@ -26,7 +26,9 @@ _JUMPS = _JUMP_CHOICE | {"jump_scale", "jitter", "noise"}
 _ARCHIVED = _JUMPS | {"lookahead"}
 _IN_HALVES = _JUMPS | {"archive_jumps"}
 _WALKS = {"proposal_sd", "lookahead"}
-OPTIONAL_KEYS = _ARCHIVED | _IN_HALVES | _WALKS | {"tries"}  # that only some variants read
+OPTIONAL_KEYS = (
+    _ARCHIVED | _IN_HALVES | _WALKS | {"tries", "search"}
+)  # that only some variants read
 _DE_MC = {"pairs": 1, "crossovers": 1, "jitter": 0.0, "unit_jump": 0.1, "noise": 1e-6}
 
 
@@ -40,7 +42,7 @@ class Variant(NamedTuple):
 
 
 VARIANTS = {
-    "dream-mix": Variant(LearningArchive, _ARCHIVED),
+    "dream-mix": Variant(LearningArchive, _ARCHIVED | {"search"}),
     "dream-abc": Variant(LearningArchive, _ARCHIVED),
     "dream-zs": Variant(Archive, _ARCHIVED),
     "mt-dream-zs": Variant(Archive, _ARCHIVED | {"tries"}, {"tries": 5}),

@@ -2,36 +2,35 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from typing import ClassVar, cast
 
-import numpy as np
-
 from dream_mpi.arrays import Groups
-from dream_mpi.config.schema import Settings
+from dream_mpi.config.schema import Settings, Tables
 from dream_mpi.engine.sampler import Requests
 from dream_mpi.methods.base import Plan
 from dream_mpi.methods.cost import Workload, forecast
-from dream_mpi.methods.monitor import describe_acceptance
+from dream_mpi.methods.modes import size
+from dream_mpi.methods.modes.found import stored_modes
+from dream_mpi.methods.monitor import describe_acceptance, describe_search
 from dream_mpi.methods.particles import ParticleMethod, stage_group
+from dream_mpi.methods.smc.guided import GuidedSmc
 from dream_mpi.methods.smc.sampler import (
-    CORRELATION,
     MOVES,
     SMC_COLUMNS,
     SmcProgress,
-    SmcSampler,
     usual_moves,
 )
 from dream_mpi.methods.smc.settings import SmcSettings
-from dream_mpi.methods.verdicts import varying_estimates
+from dream_mpi.methods.smc.verdict import judge_particles
 from dream_mpi.problem.definition import Problem
 from dream_mpi.problem.prior import Prior
+from dream_mpi.stats.mixtures.packed import Proposal
 from dream_mpi.storage.history import History
 from dream_mpi.storage.records import Progress, Record, Summary
 from dream_mpi.text import plural
 
-MOST_CORRELATION = 0.5  # a run in which a stage leaves this much is not converged
+EARLY_MOVES = 8
 
 
 class Smc(ParticleMethod):
@@ -43,6 +42,20 @@ class Smc(ParticleMethod):
 
     def keys_taken(self, settings: Settings) -> set[str]:
         return super().keys_taken(settings) - {"sampler.budget"}  # it always ends by itself
+
+    def resolve_search(
+        self, settings: Settings, problem: Problem, prior: Prior, earlier: Tables
+    ) -> None:
+        keys, why_not = self.keys, size.obstacle(settings, problem, prior)
+        default = size.default_points(2 * self.samples, len(prior.space.free))
+        search = size.resolve_points(keys.search, default, earlier, why_not)
+        usual = SmcSettings()
+        is_usual = (keys.correlation, keys.max_moves) == (usual.correlation, usual.max_moves)
+        early = (earlier.get("early_moves") or 0) if earlier else EARLY_MOVES * is_usual
+        self.keys = keys.replace(search=search).with_defaults({"early_moves": early * bool(search)})
+
+    def identity(self, settings: Settings, problem: Problem) -> Tables:
+        return size.without_zeros(super().identity(settings, problem), "search", "early_moves")
 
     def check(self, settings: Settings, problem: Problem, prior: Prior) -> None:
         super().check(settings, problem, prior)
@@ -62,16 +75,22 @@ class Smc(ParticleMethod):
 
     def workload(self, dimensions: int, workers: int) -> Workload:
         moves = usual_moves(dimensions)
-        return Workload(self.samples * moves, moves)
+        own = Workload(self.samples * moves, moves)
+        return size.with_search(own, self.keys.search or 0, dimensions, workers)
 
-    def make_sampler(self, plan: Plan) -> SmcSampler:
+    def make_sampler(self, plan: Plan) -> GuidedSmc:
         in_step, ranked = plan.model.block is not None, plan.problem.likelihood.floor == 0
-        return SmcSampler(self.keys, plan.prior, plan.seed, in_step, ranked)
+        return GuidedSmc(self.keys, plan.prior, plan.seed, in_step, ranked)
 
     def describe_progress(self, progress: Progress) -> tuple[str, list[str]]:
+        if "modes" in progress:
+            return describe_search(progress)
         own = cast(SmcProgress, progress)
         counts = plural(own["moves"], "move"), plural(progress["evaluations"], "evaluation")
         return f"temperature {own['temperature']:.3g}", [describe_acceptance(progress), *counts]
+
+    def known_modes(self, history: History) -> Proposal | None:
+        return stored_modes(history)
 
     def diagnostics(self, history: History, record: Record) -> Groups:
         return stage_group(history.read("stages"), SMC_COLUMNS)
@@ -79,28 +98,5 @@ class Smc(ParticleMethod):
     def judge(self, summary: Summary, history: History, record: Record, groups: Groups) -> None:
         stages = history.read("stages").reshape(-1, len(SMC_COLUMNS))
         summary["rounds"] = 1 + int(stages[:, MOVES].sum())
-        if not summary["draws"]:
-            return
-        converged, figures = judge_moves(summary, history, record)
-        if converged:
-            summary.update({"converged": True, "verdict": f"Converged: {figures}"})
-            return
-        more = f"--fresh --set sampler.samples={2 * self.samples}"
-        if stages[:, CORRELATION].max() >= MOST_CORRELATION:
-            more += f" sampler.max_moves={4 * self.keys.max_moves}"
-        summary["verdict"] = f"NOT CONVERGED: {figures} Do not use these estimates. Try {more}"
-
-
-def judge_moves(summary: Summary, history: History, record: Record) -> tuple[bool, str]:
-    """Adds the stages' evidence to a summary. Returns whether they converged, and the figures."""
-    stages = dict(zip(SMC_COLUMNS, history.read("stages").T, strict=True))
-    error = math.sqrt(stages["variance"][-1])
-    summary["evidence"] = {"log_z": float(stages["log_z"][-1]), "standard_error": error}
-    estimates = varying_estimates(summary, record).values()
-    ess = min(float(np.nan_to_num(found["ess_bulk"])) for found in estimates)
-    left, least = float(stages["correlation"].max()), summary["criteria"]["ess"]
-    return left < MOST_CORRELATION and ess >= least, (
-        f"the moves left a correlation of at most {left:.2f} in any stage (must be below "
-        f"{MOST_CORRELATION}), and the smallest effective sample size is {ess:,.0f} "
-        f"(at least {least:,.0f})."
-    )
+        if summary["draws"]:
+            judge_particles(summary, history, record, self.keys)

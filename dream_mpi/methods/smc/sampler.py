@@ -21,12 +21,14 @@ from dream_mpi.methods.mcmc.chains import RANKING_POWER
 from dream_mpi.methods.mcmc.moves import learned
 from dream_mpi.methods.mcmc.moves.population import Population
 from dream_mpi.methods.mcmc.start import FirstPoints
+from dream_mpi.methods.smc import groups as grouping
 from dream_mpi.methods.smc.settings import SmcSettings
 from dream_mpi.problem.prior import Prior
 from dream_mpi.randomness import Purpose, generator
 from dream_mpi.states import EXTRAS, LOG_LIKELIHOOD
-from dream_mpi.stats.mixtures.proposal import FOLDS, Draws, fit_proposal, packed_size
-from dream_mpi.stats.weights import effective_sample_size, next_rise, resample, temper
+from dream_mpi.stats.mixtures.packed import Proposal, packed_size
+from dream_mpi.stats.mixtures.proposal import FOLDS, Draws, fit_proposal
+from dream_mpi.stats.weights import effective_sample_size, next_rise, temper
 from dream_mpi.storage.records import SamplerProgress
 
 # A row of the stream "stages". `correlation` is what the moves left of the resampled positions.
@@ -54,11 +56,20 @@ class SmcSampler(AskTellSampler):
 
     The population's generations count the moves of all stages. Within a round, no particle waits
     for another, unless `in_step` is set. With a `ranked` likelihood the power rises without end, so
-    that the particles close in on where the log-likelihood is 0.
+    that the particles close in on where the log-likelihood is 0. The particles are resampled within
+    `groups`. A subclass may take the tickets below `first_ticket`, and fit proposals with `parts`.
     """
 
     def __init__(
-        self, settings: SmcSettings, prior: Prior, seed: int, in_step: bool, ranked: bool
+        self,
+        settings: SmcSettings,
+        prior: Prior,
+        seed: int,
+        in_step: bool,
+        ranked: bool,
+        groups: int = 1,
+        first_ticket: int = 0,
+        parts: int = 1,
     ) -> None:
         assert settings.samples is not None
         super().__init__()
@@ -66,8 +77,8 @@ class SmcSampler(AskTellSampler):
         self._settings, self._prior, self._seed, self._in_step = settings, prior, seed, in_step
         self._free, self._jump_floor = prior.space.free, learned.jump_floor(prior.space)
         self._last_power = RANKING_POWER if ranked else 1.0
-        self._start = FirstPoints(prior, count)
-        half, mixture_size = count // 2, packed_size(len(self._free))
+        self._start, self._first_ticket = FirstPoints(prior, count, first_ticket), first_ticket
+        half, mixture_size = count // 2, packed_size(len(self._free), parts)
         self._tables = learned.move_tables(2, settings.unit_jump, mixture_size) | {
             "archive": np.zeros((count, d)),  # the particles as they were resampled
             "span": np.array([[half, count], [0, half]]),
@@ -76,10 +87,12 @@ class SmcSampler(AskTellSampler):
             "window_states": np.zeros((2, count, d + EXTRAS)),
             "window_moves": np.zeros((2, count), dtype=np.int64),
         }
-        numbers = {"seed": seed, "chains": count, "tries": 1, "first_ticket": count}
+        numbers = {"seed": seed, "chains": count, "tries": 1, "first_ticket": first_ticket + count}
         numbers |= {"epochs": 2, "archive_rows": count, "window_length": 2, "by_halves": 1}
         self._population = Population(prior, settings, numbers, self._tables)
+        self._slots = learned.ProposalSlots(self._tables.pop("mixtures"))
         self._rewards = learned.Rewards(settings.crossovers)
+        self._log_evidences = np.zeros(groups)
         self._resampled_likelihoods = np.zeros(count)
         self._stage = np.zeros(len(SMC_COLUMNS))  # the row under way; log_z and variance are totals
         self._counters = np.zeros(4, dtype=np.int64)
@@ -140,28 +153,33 @@ class SmcSampler(AskTellSampler):
         return np.vstack((self._population.current, self._population.candidates()))
 
     def _begin_stage(self) -> None:
-        """Raises the temperature, updates the evidence, resamples, and plans the first round."""
+        """Raises the temperature, updates the evidence, resamples, and begins the moves."""
         population, stage, count = self._population, self._stage, len(self._start.rows)
         likelihoods = population.current[:, LOG_LIKELIHOOD]
         most = rest = self._last_power - stage[TEMPERATURE]
         if self._last_power > 1 and likelihoods.max() < 0:  # a tie must not end the run
             most = min(rest, (stage[TEMPERATURE] - 1 / max(likelihoods.max(), -1e300)) * 1e3)
         rise = next_rise(likelihoods, most, self._settings.ess_share)
-        weights, log_mean = temper(likelihoods, rise)
-        stage[ESS] = ess = effective_sample_size(weights)
+        stage[ESS] = ess = effective_sample_size(temper(likelihoods, rise)[0])
         stage[TEMPERATURE] = self._last_power if rise == rest else stage[TEMPERATURE] + rise
-        stage[LOG_Z] += log_mean
         correlation = min(stage[CORRELATION], 0.95)  # particles that moved little count as fewer
         stage[VARIANCE] += (1 / ess - 1 / count) * (1 + correlation) / (1 - correlation)
 
-        offset = generator(self._seed, Purpose.RESAMPLE, generation=self.generation).random()
-        population.current[...] = population.current[resample(weights, offset)]
+        rng = generator(self._seed, Purpose.RESAMPLE, generation=self.generation)
+        ancestors = grouping.resample_groups(likelihoods, rise, self._log_evidences, rng)
+        population.current[...] = population.current[ancestors]
+        stage[LOG_Z] = grouping.pooled_evidence(self._log_evidences)[0]
         population.temperature[0] = stage[TEMPERATURE]
-        self._resampled_likelihoods[...] = population.current[:, LOG_LIKELIHOOD]
+        self._counters[STAGE] += 1
+        self._begin_moves(ess)
+
+    def _begin_moves(self, ess: float) -> None:
+        """Fits the proposals to particles that are worth so many, and plans the first round."""
+        current, done = self._population.current, self._counters[ROUND_END]
+        self._resampled_likelihoods[...] = current[:, LOG_LIKELIHOOD]
         self._learn(ess)
-        done = self._counters[ROUND_END]
-        self._counters[:IS_DONE] = self.generation + 1, done, done + max(2, int(stage[MOVES]) // 2)
-        self._tables["window_states"][done % 2] = population.current
+        self._counters[[BEGAN_AT, ROUND_END]] = done, done + max(2, int(self._stage[MOVES]) // 2)
+        self._tables["window_states"][done % 2] = current
 
     def _learn(self, ess: float) -> None:
         """Makes each half's archive and mixture from the resampled particles of the other half."""
@@ -169,18 +187,31 @@ class SmcSampler(AskTellSampler):
         tables["archive"][...] = points
         tables["noise"][...] = self._settings.noise * np.ptp(points, axis=0)
         self._rewards.fade()
-        for half, (first, stop) in enumerate(tables["span"]):
-            # Resampling keeps the order, so relatives are neighbours, and share a half and a fold.
-            stride = max((stop - first) // (3000 + 200 * points.shape[1]), 1)
-            rows = np.arange(first, stop, stride)
-            folds = np.arange(len(rows)) * FOLDS // len(rows)
-            draws = Draws(points[rows].take(self._free, axis=1), folds, min(ess / 2, len(rows)))
-            bounds = self._prior.bounds[self._free]
-            packed = fit_proposal(draws, bounds) if tables["mixtures"].size else None
-            tables["shares"][half, learned.MIXTURE] = -1 if packed is None else half
-            if packed is not None:
-                tables["mixtures"][half, : len(packed)] = packed
+        proposals = self._proposals(ess) if packed_size(len(self._free)) else [None, None]
+        for half, proposal in enumerate(proposals):
+            tables["shares"][half, learned.MIXTURE] = -1 if proposal is None else half
+            if proposal is not None:
+                self._slots.put(half, proposal)
         tables["shares"][:, learned.SHARES] = self._rewards.shares(jumps=self._jump_floor)
+
+    def _proposals(self, ess: float) -> list[Proposal | None]:
+        """Returns the proposal for each half, given that all particles are worth so many."""
+        return [self._fit(first, stop, ess / 2) for first, stop in self._tables["span"]]
+
+    def _fit(
+        self, first: int, stop: int, ess: float, modes: Proposal | None = None
+    ) -> Proposal | None:
+        """Fits a proposal to the particles in these rows."""
+        # Resampling keeps the order, so relatives are neighbours, and share a half and a fold.
+        points = self._tables["archive"]
+        rows = np.arange(first, stop, max((stop - first) // (3000 + 200 * points.shape[1]), 1))
+        folds = np.arange(len(rows)) * FOLDS // len(rows)
+        draws = Draws(points[rows].take(self._free, axis=1), folds, min(ess, len(rows)))
+        return fit_proposal(draws, self._prior.bounds[self._free], modes)
+
+    def _is_worth(self, moves: float) -> bool:
+        """Says whether the present stage should go on, if it would take so many moves in all."""
+        return True
 
     def _end_round(self) -> None:
         """Measures what the moves achieved, and plans another round or ends the stage."""
@@ -200,15 +231,38 @@ class SmcSampler(AskTellSampler):
 
         target, most = self._settings.correlation, self._settings.max_moves
         if left > target and made < most:  # it falls about geometrically
-            needed = made * math.log(target) / math.log(min(left, 0.999))
-            self._counters[ROUND_END] += min(max(math.ceil(needed) - made, 1), made, most - made)
-            return
-        self.streams.add("stages", stage[None].copy())
-        if stage[TEMPERATURE] == self._last_power or self._gives_up():
-            self.streams.add("draws", current[:, None].copy())
+            needed = math.ceil(made * math.log(target) / math.log(min(left, 0.999)))
+            if self._is_worth(needed):
+                self._counters[ROUND_END] += min(max(needed - made, 1), made, most - made)
+                return
+        self._end_stage()
+
+    def _end_stage(self) -> None:
+        if self._stage[TEMPERATURE] == self._last_power or self._gives_up():
             self._counters[IS_DONE] = True
+            self._finish()
         else:
+            self._record(self._stage_row())
             self._begin_stage()
+
+    def _stage_row(self) -> Floats:
+        """Returns the present stage's row, with the groups' variance if that is the larger."""
+        row = self._stage.copy()
+        row[VARIANCE] = max(row[VARIANCE], grouping.pooled_evidence(self._log_evidences)[1])
+        return row
+
+    def _record(self, row: Floats) -> None:
+        self.streams.add("stages", row[None])
+        if len(self._log_evidences) > 1:
+            self.streams.add(grouping.STREAM, self._log_evidences[None].copy())
+
+    def _finish(self) -> None:
+        """Does what is left after the last stage."""
+        self._end(self._stage_row())
+
+    def _end(self, last_row: Floats) -> None:
+        self._record(last_row)
+        self.streams.add("draws", self._population.current[:, None].copy())
 
     def _gives_up(self) -> bool:
         """Says whether a run with a ranked likelihood is stuck or has used up its budget.
@@ -233,14 +287,18 @@ class SmcSampler(AskTellSampler):
     def state(self) -> Arrays:
         if not self.generation:
             return group("start", self._start.state())
-        return group("smc", self._own_arrays()) | group("population", self._population.state())
+        own = self._own_arrays() | self._slots.state() | {"log_evidences": self._log_evidences}
+        return group("smc", own) | group("population", self._population.state())
 
     def restore(self, state: Arrays, read: ReadStream) -> None:
         if start := ungroup("start", state):
             self._start.restore(start)
             return
+        own = ungroup("smc", state)
         for name, array in self._own_arrays().items():
-            array[...] = state[f"smc/{name}"]
+            array[...] = own[name]
+        self._slots.restore(own)
+        self._log_evidences[...] = own.get("log_evidences", self._stage[LOG_Z])
         self._population.restore(ungroup("population", state))
         self._population.temperature[0] = self._stage[TEMPERATURE]
 

@@ -15,3 +15,4 @@ class SmcSettings(MoveSettings, ParticleSettings):
     ess_share: float = Field(default=0.5, gt=0, lt=1)
     correlation: float = Field(default=0.1, gt=0, lt=1)
     max_moves: Whole = Field(default=200, ge=2)
+    early_moves: Whole | None = Field(default=None, ge=0)

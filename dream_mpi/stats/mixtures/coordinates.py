@@ -15,6 +15,7 @@ import numpy as np
 from dream_mpi.arrays import Floats
 from dream_mpi.native import core
 from dream_mpi.stats.mixtures.covariance import covariance
+from dream_mpi.stats.mixtures.flow import Flow
 
 LOW, HIGH, CENTRE, SCALE, SKEW, TAIL = range(6)
 MAX_BENDS = 6  # as in native/core.h
@@ -23,10 +24,11 @@ AXIS_POINTS = 1500  # enough points to fit a few numbers per axis
 
 
 class Coordinates(NamedTuple):
-    """Maps points one to one: first each axis on its own, and then by bends across axes."""
+    """Maps points one to one: each axis on its own, then by bends across axes, then by a flow."""
 
     axes: Floats  # (d, 6)
     bends: Floats  # (count, 1 + 2 d)
+    flow: Flow | None = None  # it is fitted to density values, so BIC does not charge for it
 
     @classmethod
     def of_axes(cls, axes: Floats) -> Coordinates:
@@ -43,11 +45,15 @@ class Coordinates(NamedTuple):
         """Returns the points in these coordinates, and log |dy/dx| at each."""
         y, log_jacobian = np.empty(x.shape), np.empty(len(x))
         core.to_coordinates(self.axes, self.bends, np.ascontiguousarray(x), y, log_jacobian)
-        return y, log_jacobian
+        if self.flow is None:
+            return y, log_jacobian
+        z, further = self.flow(y)
+        return z, log_jacobian + further
 
     def back(self, y: Floats) -> Floats:
         """Maps points in these coordinates back to the parameters."""
-        core.from_coordinates(self.axes, self.bends, x := np.array(y, order="C"))
+        x = np.array(y if self.flow is None else self.flow.back(y), order="C")
+        core.from_coordinates(self.axes, self.bends, x)
         return x
 
 

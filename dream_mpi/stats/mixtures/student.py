@@ -239,8 +239,8 @@ def _best_cut(points: Floats) -> tuple[float, Floats, float]:
             gain = 0.19 + share * math.log(share) + (1 - share) * math.log(1 - share)  # 0 if normal
             for part in (z[side], z[~side]):
                 centred = part - part.mean(axis=0)
-                cross_validated_mixture = (centred.T @ centred + 0.01 * d * np.eye(d)) / len(part)
-                gain -= len(part) / n * np.linalg.slogdet(cross_validated_mixture)[1] / 2
+                scatter = (centred.T @ centred + 0.01 * d * np.eye(d)) / len(part)
+                gain -= len(part) / n * np.linalg.slogdet(scatter)[1] / 2
             best = max(best, (gain, direction, threshold), key=lambda cut: cut[0])
     return best
 

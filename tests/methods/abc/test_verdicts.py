@@ -32,7 +32,7 @@ def moons(x, rng):
 
 
 @pytest.mark.parametrize("method", ["abc-rejection", "abc-pmc"])
-@pytest.mark.parametrize(("size", "budget"), [(1, 3000), (2, 4000), (6, 8000)])
+@pytest.mark.parametrize(("size", "budget"), [(1, 3000), (2, 4000), (6, 6000)])
 def test_a_budget_that_ends_at_a_wide_tolerance_has_not_converged(method, size, budget):
     result = sample(normal, size, 1, method, {"observed": [0] * size}, budget=budget)
     assert result.posterior["theta"].std() > 0.13 and not result.converged

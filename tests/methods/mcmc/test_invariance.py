@@ -18,7 +18,8 @@ from support import ROOT
 
 from dream_mpi.methods.mcmc.moves import population
 from dream_mpi.stats.mixtures.coordinates import Coordinates
-from dream_mpi.stats.mixtures.proposal import pack
+from dream_mpi.stats.mixtures.flow import Flow
+from dream_mpi.stats.mixtures.packed import FencedMixture, Proposal
 from dream_mpi.stats.mixtures.student import StudentMixture
 
 CHAINS, STEPS = 10_000, 40
@@ -31,20 +32,32 @@ MOVES = {
     "snooker": {"snooker": 1},
 }
 LEARNED = {"independent": 0, "wide local": 1, "local": 3, "small local": 5}  # rungs of STEPS
+LEARNED |= {f"{name}, two parts": rung for name, rung in LEARNED.items() if rung in (0, 3)}
 
 
-def use_only(sampler, target, rung):
-    """Installs a mixture that fits poorly, with every kind of coordinate, for one learned move."""
+def use_only(sampler, target, move):
+    """Installs a proposal that fits poorly, with every kind of coordinate, for one learned move."""
     d = len(target.axes)
     bend = np.zeros((1, 1 + 2 * d))
     bend[0, [0, 1, 2 + d]] = 0.2, 1, 0.15
     scales = np.array([0.6 * np.eye(d) + 0.2, 1.5 * np.eye(d)])
     mixture = StudentMixture(np.array([0.3, 0.7]), np.outer([-0.7, 0.5], np.ones(d)), scales, 5.0)
     fence = np.tile([-4.0, 5.0], (d, 1))
-    packed = pack(fence, Coordinates(np.array(target.axes, dtype=float), bend), [mixture])
+    coordinates = Coordinates(np.array(target.axes, dtype=float), bend)
+    proposal = Proposal.single(FencedMixture.of(fence, coordinates, [mixture]))
+    if "two parts" in move:  # the second has a flow, and a fence through the middle of the target
+        effects = np.zeros((2, 8, d))
+        effects[0, :, 1:], effects[1, :, 2:] = np.c_[[0.1, -0.2, 0.1, 0, 0, 0, 0.3, 0.1]], -0.1
+        shears = np.zeros((1, d, d))
+        shears[0, 1, 2:] = 0.2
+        flow = Flow(np.full(d, 0.3), 1.3 * np.eye(d) + np.tri(d) / 5, effects, shears)
+        fence = np.vstack(([0.2, 5], fence[1:]))
+        other = FencedMixture.of(fence, coordinates._replace(flow=flow), [mixture])
+        proposal = Proposal([*proposal.parts, other], np.array([0.35, 0.65]))
+    packed = proposal.pack()
     tables = sampler._archive.arrays()
     tables["mixtures"][0, : len(packed)] = packed
-    tables["shares"][0, [0, 3 + rung]] = 0, 1
+    tables["shares"][0, [0, 3 + LEARNED[move]]] = 0, 1
 
 
 class CorrelatedNormal:
@@ -102,7 +115,7 @@ def worst_error(target, move, tries):
     if move == "probe":
         sampler._archive.arrays()["shares"][0, 2] = 1
     if move in LEARNED:
-        use_only(sampler, target, LEARNED[move])
+        use_only(sampler, target, move)
     end = drive(sampler, target.log_likelihood)["draws"][-1, :, : start.shape[1]]
     assert np.mean(np.any(end != start, axis=1)) > 0.9, "chains that stay put keep any target"
     z = target.to_normal(end)
@@ -132,6 +145,18 @@ MISTAKES = {
     "local step from a component chosen by weight": (
         ("mixture.c", "[WEIGHT] : responsibility[k]", "[WEIGHT] : component(q, k)[WEIGHT]"),
         ("local", 1),
+    ),
+    "no Jacobian of the flow": (
+        ("flow.c", "log_jacobian -= log_scale;", ""),
+        ("independent, two parts", 1),
+    ),
+    "local step from a part chosen by weight": (
+        ("mixture.c", "q.weight : shares[m]", "q.weight : q.weight"),
+        ("local, two parts", 1),
+    ),
+    "step beyond the fence of its part": (
+        ("mixture.c", "if (!is_fenced_in(&q, to))", "if (0)"),
+        ("independent, two parts", 1),
     ),
     "no snooker factor": (
         ("moves.c", "(double)(dimensions - 1) * log(fabs(1 + step))", "0"),

@@ -37,7 +37,7 @@ def test_learning_pays_on_a_badly_scaled_posterior():
 
 @pytest.mark.slow
 def test_the_jumps_take_over_from_a_mixture_that_is_of_no_use(monkeypatch):
-    def misplaced(draws, bounds):
+    def misplaced(draws, bounds, modes):
         return fit_proposal(draws._replace(points=draws.points * 1e-3), bounds)
 
     monkeypatch.setattr("dream_mpi.methods.mcmc.moves.learner.fit_proposal", misplaced)

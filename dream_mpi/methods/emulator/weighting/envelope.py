@@ -13,7 +13,8 @@ from dream_mpi.arrays import Arrays, Floats, group, ungroup
 from dream_mpi.methods.emulator.space import ContinuousSpace
 from dream_mpi.stats.mixtures.coordinates import Coordinates, unbounded
 from dream_mpi.stats.mixtures.covariance import covariance
-from dream_mpi.stats.mixtures.proposal import choose_coordinates, most_components
+from dream_mpi.stats.mixtures.packed import most_components
+from dream_mpi.stats.mixtures.proposal import choose_coordinates
 from dream_mpi.stats.mixtures.student import StudentMixture, fit_students
 
 WIDE_SHARE, WIDE_FREEDOM = 0.1, 3.0

@@ -18,6 +18,7 @@ from dream_mpi.methods.mcmc.moves.learned import move_tables
 from dream_mpi.methods.mcmc.settings import McmcSettings
 from dream_mpi.problem.prior import Prior
 from dream_mpi.states import EXTRAS
+from dream_mpi.stats.mixtures.packed import Proposal
 
 MOST_POINTS = 40_000  # more are not kept, if thinning by up to `archive_every` can avoid it
 
@@ -68,6 +69,7 @@ class Archive:
         self._tables = move_tables(self._last + 1, settings.unit_jump, mixture_size)
         self._shares, self._mixtures = self._tables["shares"], self._tables["mixtures"]
         self._tuner = CrossoverTuner(settings.crossovers)
+        self.modes: Proposal | None = None  # those of the search, for a subclass that proposes them
         self.epoch = 0
         self._drained = -1  # the last epoch handed over
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from dream_mpi.arrays import Arrays, Floats, Ints
 from dream_mpi.problem.space import Space
+from dream_mpi.stats.mixtures.packed import Proposal, from_single_layout
 
 # 0 stands for an independent draw; the rest are the sizes of local steps.
 STEPS = np.array([0.0, 1.0, 0.7, 0.45, 0.28, 0.16, 0.08, 0.03])
@@ -22,6 +23,30 @@ def move_tables(epochs: int, unit_jump: float, mixture_size: int) -> Arrays:
     shares = np.zeros((epochs, SHARES.start + len(STEPS)))
     shares[:, MIXTURE], shares[:, UNIT_JUMP] = -1, unit_jump
     return {"shares": shares, "steps": STEPS, "mixtures": np.zeros((2, mixture_size))}
+
+
+class ProposalSlots:
+    """Keeps two packed proposals in the table `mixtures`, of which most is usually unused."""
+
+    def __init__(self, table: Floats) -> None:
+        self._table, self._used = table, 0
+
+    def put(self, slot: int, proposal: Proposal) -> None:
+        packed = proposal.pack()
+        self._table[slot, : len(packed)], self._used = packed, max(self._used, len(packed))
+
+    def get(self, slot: int, dimensions: int) -> Proposal:
+        return Proposal.unpack(self._table[slot], dimensions)
+
+    def state(self) -> Arrays:
+        return {"proposals": self._table[:, : self._used]}
+
+    def restore(self, state: Arrays) -> None:
+        saved = (
+            state["proposals"] if "proposals" in state else from_single_layout(state["mixtures"])
+        )
+        self._used = saved.shape[1]
+        self._table[:, : self._used] = saved
 
 
 def jump_floor(space: Space) -> float:

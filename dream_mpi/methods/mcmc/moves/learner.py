@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from dream_mpi.arrays import Arrays, Floats, Ints, group, ungroup
 from dream_mpi.engine.sampler import ReadStream
@@ -16,14 +17,18 @@ from dream_mpi.methods.mcmc.moves.archive import Archive, fine_stride
 from dream_mpi.methods.mcmc.moves.learned import MIXTURE, PROBE, SHARES, UNIT_JUMP
 from dream_mpi.methods.mcmc.settings import McmcSettings
 from dream_mpi.problem.prior import Prior
-from dream_mpi.states import LOG_LIKELIHOOD, LOG_PRIOR
-from dream_mpi.stats.mixtures.proposal import FOLDS, Draws, fit_proposal, packed_size
+from dream_mpi.states import EXTRAS, LOG_LIKELIHOOD, LOG_PRIOR, TICKET
+from dream_mpi.stats.mixtures.from_values import fit_to_values
+from dream_mpi.stats.mixtures.packed import MAX_PARTS, Proposal, packed_size
+from dream_mpi.stats.mixtures.proposal import FOLDS, Draws, fit_proposal, joined
+from dream_mpi.stats.mixtures.regression import MOST_WITH_DRIVERS
 
 # The last fit comes at this share of warm-up. A fit is due when the run has grown by this factor.
 LAST_FIT, FIT_GROWTH = 0.9, 1.25
 # Until this share of warm-up, chains do not hop to each other. Each settles in its own basin
 # first, or the basin that was found soonest would draw them all and the rest be forgotten.
 FIRST_HOP = 0.25
+RETUNED_ROWS = 2000  # of the archive, after a refit beyond warm-up
 MOST_FITS = 80  # reached only by chains that keep climbing, or mix poorly
 ENOUGH_DRAWS = 20  # effective draws per dimension; with fewer, the next fit comes early
 # A mixture knows only where the chains have been. Until the last fit, at least this share of
@@ -41,7 +46,9 @@ class LearningArchive(Archive):
         self._free, self._first = prior.space.free, len(first_points)
         self._bounds, self._jump_floor = prior.bounds[self._free], learned.jump_floor(prior.space)
         d = len(self._free)
-        super().__init__(settings, first_points, prior, fine_stride(settings), packed_size(d))
+        size = packed_size(d, MAX_PARTS if settings.search else 2)
+        super().__init__(settings, first_points, prior, fine_stride(settings), size)
+        self._slots = learned.ProposalSlots(self._mixtures)
 
         ends = self._span[:, 1]
         later_half = ends[np.arange(len(ends)) // 2]
@@ -51,10 +58,18 @@ class LearningArchive(Archive):
         self._fit_epochs = self._schedule(d) if packed_size(d) else range(0)
         self._last_fit = self._fit_epochs[0] if self._fit_epochs else self._last_tuned
         self._shares[: self._last_fit, PROBE] = PROBES
-        self._fitted_at = 0
+        self._fitted_at, self._is_retuned = 0, False
+        self._modes_join = min((e for e in self._fit_epochs if e >= self._first_hop), default=1)
         self._levels = np.zeros(self._last_tuned + 1)  # the median log posterior of each epoch
         self._rewards = learned.Rewards(settings.crossovers)
         self._spread = np.full(d, np.inf)
+        # The latest states that were moved to, as free parameters and log posterior.
+        self._valued = np.empty((0, d + 1))
+        self._fits_values = (
+            settings.method == "dream-mix"
+            and not len(prior.space.discrete)
+            and d <= MOST_WITH_DRIVERS
+        )
 
     def _schedule(self, dimensions: int) -> range:
         """Returns the epochs at which there may be a fit, from the last one down."""
@@ -88,25 +103,77 @@ class LearningArchive(Archive):
             self._rewards.add(states.take(self._free, axis=2), moves, self._spread)
         log_posterior = states[1:, :, LOG_PRIOR] + states[1:, :, LOG_LIKELIHOOD]
         self._levels[self.epoch] = np.median(log_posterior)
-        if self._is_time_to_fit():
-            draws = self._recent_draws()
-            # A fit to few draws is cheap, and the next one gains much from it: do not wait.
-            if draws.effective > ENOUGH_DRAWS * draws.points.shape[1]:
-                self._fitted_at = self.epoch
-            if (packed := fit_proposal(draws, self._bounds)) is not None:
-                row[MIXTURE] = row[MIXTURE] == 0  # the one of the two that is not in use
-                self._mixtures[int(row[MIXTURE]), : len(packed)] = packed
-                self._spread = learned.robust_spread(draws.points)
-                self._rewards.fade()
+        self._keep_values(states)
+        if self.modes is not None and self.epoch == self._modes_join:
+            self._add_modes(self.modes)
+        elif self._is_time_to_fit():
+            self._fit()
         if row[MIXTURE] >= 0:
             jumps = max(EXPLORING_JUMPS * (self.epoch < self._last_fit), self._jump_floor)
             row[SHARES] = self._rewards.shares(self.epoch >= self._first_hop, jumps)
 
+    @property
+    def can_refit(self) -> bool:
+        """Says whether `refit` can be used once warm-up is over."""
+        return self._settings.archive == "frozen" and bool(self._mixtures.size)
+
+    @property
+    def _joined_modes(self) -> Proposal | None:
+        return self.modes if self.epoch > self._modes_join else None
+
+    def _keep_values(self, states: Floats) -> None:
+        """Adds to `_valued` the new states among (generation, chain, state)."""
+        if self._fits_values:
+            new = states[1:][states[1:, :, TICKET] != states[:-1, :, TICKET]]
+            rows = np.column_stack((new[:, self._free], new[:, LOG_PRIOR] + new[:, LOG_LIKELIHOOD]))
+            d = len(self._free)
+            self._valued = np.vstack((self._valued, rows))[-2 * d * (d + 3) - 100 :]
+
+    def _proposal_for(self, draws: Draws, modes: Proposal | None) -> Proposal | None:
+        """Fits the draws. While those are worth little, a fit to their density values joins in."""
+        proposal, d = fit_proposal(draws, self._bounds, modes), len(self._free)
+        if modes is not None or draws.effective > ENOUGH_DRAWS * d or not len(self._valued):
+            return proposal
+        with threadpool_limits(1), np.errstate(all="ignore"):
+            x, values = self._valued[:, :-1], self._valued[:, -1]
+            part = fit_to_values(x, values, self._bounds, draws.effective, most_drivers=0)
+        return proposal if part is None else joined(Proposal.single(part), proposal)
+
+    def _fit(self) -> None:
+        draws = self._recent_draws()
+        # A fit to few draws is cheap, and the next one gains much from it: do not wait.
+        if draws.effective > ENOUGH_DRAWS * draws.points.shape[1]:
+            self._fitted_at = self.epoch
+        if (proposal := self._proposal_for(draws, self._joined_modes)) is not None:
+            self._use(proposal, draws.points)
+
+    def _add_modes(self, modes: Proposal) -> None:
+        """Proposes the modes of the search, beside what the chains have found by themselves."""
+        slot, rows = int(self._shares[self.epoch, MIXTURE]), slice(*self._span[self.epoch])
+        own = self._slots.get(slot, len(self._free)) if slot >= 0 else None
+        self._fitted_at = self.epoch
+        self._use(joined(modes, own), self._points[rows, self._free])
+
+    def _use(self, proposal: Proposal, points: Floats) -> None:
+        """Puts a proposal in use from this epoch on. Moves are measured against these points."""
+        row = self._shares[self.epoch]
+        row[MIXTURE] = row[MIXTURE] == 0  # the one of the two that is not in use
+        self._slots.put(int(row[MIXTURE]), proposal)
+        self._spread = learned.robust_spread(points)
+        self._rewards.fade()
+
     def _recent_draws(self) -> Draws:
-        """Returns the draws to fit, thinned and split into folds."""
-        chains, d = self._settings.chains, len(self._free)
-        start, stop = self._span[self._settled_since(), 1], self._span[self.epoch, 1]
-        series = self._points[start:stop].take(self._free, axis=1).reshape(-1, chains, d)
+        since = self._settled_since()
+        if self._joined_modes is not None:  # chains take a while to move to them
+            since = max(since, (3 * self._modes_join + self.epoch) // 4)
+        start, stop = self._span[since, 1], self._span[self.epoch, 1]
+        width = self._points.shape[1]
+        return self._as_draws(self._points[start:stop].reshape(-1, self._settings.chains, width))
+
+    def _as_draws(self, series: Floats) -> Draws:
+        """Returns the free parameters of (draw, chain, d), thinned and split into folds."""
+        series = series.take(self._free, axis=2)
+        _, chains, d = series.shape
         effective = effective_draws(series)
         # More than a few points per effective draw would add nothing to the fit.
         wanted = min(max(4 * effective, 400 + 30 * d), 3000 + 200 * d)
@@ -116,17 +183,53 @@ class LearningArchive(Archive):
         points = series.reshape(-1, d)
         return Draws(points, folds.ravel(), min(effective, len(points)))
 
+    def refit(self, states: Floats) -> bool:
+        """Renews the frozen proposal and archive from (draw, chain, state), and says if it could.
+
+        All moves then have equal shares, until `retune_shares`. No chain may be in a step.
+        """
+        self._keep_values(states)
+        draws = self._as_draws(series := states[..., :-EXTRAS])
+        if (proposal := self._proposal_for(draws, self.modes)) is None:
+            return False
+        self._use(proposal, draws.points)
+        self._rewards.totals[...] = 0
+        self._shares[-1, SHARES] = self._rewards.shares(jumps=self._jump_floor)
+        points, count = series.reshape(-1, series.shape[2]), min(RETUNED_ROWS, len(self._points))
+        self._renew_archive(points[np.linspace(0, len(points) - 1, count).astype(int)])
+        return True
+
+    def _renew_archive(self, points: Floats) -> None:
+        self._span[-1, 0] = len(self._points) - len(points)
+        self._points[-len(points) :], self._is_retuned = points, True
+
+    def retune_shares(self, states: Floats, moves: Ints) -> None:
+        """Sets the shares after `refit`, from steps that are given as for `add_epoch`."""
+        self._rewards.add(states.take(self._free, axis=2), moves, self._spread)
+        self._shares[-1, SHARES] = self._rewards.shares(jumps=self._jump_floor)
+
     def state(self) -> Arrays:
-        own = {"rewards": self._rewards.totals, "spread": self._spread, "mixtures": self._mixtures}
-        own |= {"levels": self._levels, "fitted_at": np.array(self._fitted_at)}
+        own = {"rewards": self._rewards.totals, "spread": self._spread} | self._slots.state()
+        own |= {
+            "levels": self._levels,
+            "fitted_at": np.array(self._fitted_at),
+            "valued": self._valued,
+        }
+        if self._is_retuned:  # which the streams do not record
+            own |= {"shares": self._shares[-1], "archive": self._points[self._span[-1, 0] :]}
         return super().state() | group("learned", own)
 
     def restore(self, state: Arrays, read: ReadStream) -> None:
         super().restore(state, read)
         own = ungroup("learned", state)
         self._rewards.totals, self._spread = own["rewards"].copy(), own["spread"].copy()
-        self._mixtures[...], self._levels[...] = own["mixtures"], own["levels"]
+        self._slots.restore(own)
+        self._levels[...] = own["levels"]
         self._fitted_at = int(own["fitted_at"])
+        self._valued = own.get("valued", self._valued).copy()
+        if "archive" in own:
+            self._shares[-1] = own["shares"]
+            self._renew_archive(own["archive"])
 
 
 def effective_draws(series: Floats) -> float:

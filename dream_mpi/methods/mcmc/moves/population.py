@@ -46,7 +46,7 @@ class Population:
         self._decisions = np.zeros((keys.crossovers + 2 + len(arrays["steps"]), 2))
         own = {"asked_tickets": self._asked_tickets, "asked_points": self._asked_points}
         own |= {"prior": prior.table, "temperature": self.temperature, **prior.space.arrays()}
-        own |= {"scratch": np.empty(5 * dimensions), "verdicts": self._decisions}
+        own |= {"scratch": np.empty(4 * dimensions), "verdicts": self._decisions}
         sizes = {"step_count": len(arrays["steps"]), "mixture_size": arrays["mixtures"].shape[1]}
         sizes |= {"dimensions": dimensions, "bounds": BOUNDS.index(keys.bounds)}
         # The core reads the keys of chains even where the method has only those of moves.

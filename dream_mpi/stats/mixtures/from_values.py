@@ -1,0 +1,53 @@
+"""Fits one mode to draws whose log densities are known, so that the fit reaches beyond them."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from dream_mpi.arrays import Floats
+from dream_mpi.stats.mixtures.coordinates import unbounded
+from dream_mpi.stats.mixtures.flow import MAX_DRIVERS
+from dream_mpi.stats.mixtures.packed import FencedMixture
+from dream_mpi.stats.mixtures.proposal import fence_around, guarded
+from dream_mpi.stats.mixtures.regression import (
+    GOOD_LOSS,
+    MOST_WITH_DRIVERS,
+    POOR_LOSS,
+    Values,
+    from_moments,
+    refit,
+)
+
+MOST_POINTS, MOST_REFITS = 2500, 6
+
+
+def fit_to_values(
+    x: Floats,
+    log_densities: Floats,
+    bounds: Floats,
+    effective: float,
+    most_drivers: int = MAX_DRIVERS,
+) -> FencedMixture | None:
+    """Returns the fit as a proposal, or None if no single flow comes near the values."""
+    d, rows = x.shape[1], np.sort(np.unique(x, axis=0, return_index=True)[1])
+    if d > MOST_WITH_DRIVERS or len(rows) < d * (d + 3) + 10 or not np.ptp(x, axis=0).all():
+        return None
+    rows = rows[:: -(-len(rows) // MOST_POINTS)]
+    coordinates = unbounded(x, bounds, effective)
+    y, log_jacobian = coordinates(x[rows])
+    if not np.isfinite(heights := log_densities[rows] - log_jacobian).all():
+        return None
+    values = Values(y, heights)
+    try:
+        shape, loss = from_moments(values), math.inf
+        for _ in range(MOST_REFITS):
+            shape, before = refit(shape, values, most_drivers=most_drivers), loss
+            if not GOOD_LOSS / 10 < (loss := values.loss(shape)) < 0.8 * before:
+                break
+    except np.linalg.LinAlgError:
+        return None
+    if not loss < POOR_LOSS:
+        return None
+    return guarded(shape.for_proposing(), coordinates._replace(flow=shape.flow), fence_around(x))

@@ -23,9 +23,12 @@ def main(names: list[str]) -> int:
         scaling,
     )
     from benchmarks.rounds.figures import rounds, rounds256, rounds_laptop
+    from benchmarks.verdicts.calibration import calibration
+    from benchmarks.verdicts.figures import verdicts, verdicts_peers
 
     benchmarks = (
         *(rounds, rounds_laptop, rounds256),
+        *(verdicts, verdicts_peers, calibration),
         *(efficiency.efficiency, efficiency.other_targets, efficiency.cpu_efficiency),
         *(efficiency.evidence, scaling.uneven, scaling.few_chains, scaling.scaling),
         *(engine.overhead, engine.throughput, engine.speedup, models.simulators),

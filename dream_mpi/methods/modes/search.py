@@ -29,12 +29,18 @@ ALONG = np.array([0.1, 0.3, 0.5, 0.75])  # where a valley is looked for
 EXTENSIONS = 5  # how often new modes may renew the budget
 LEAST_SHARE = 1e-5  # of the heaviest mode's mass, for a mode to be kept
 RENEWING_SHARE = 1e-3  # of that mass, for a new mode to renew the budget
+LOWEST_VALUE = -1e15  # below this, rounding hides differences of 1
 MASS_MARGIN = 15.0  # how far too low a first estimate of a log mass may be
 
 
 def climbing_runs(points: int, dimensions: int) -> int:
     """Returns the model runs without a new mode after which no more climbs begin."""
     return round(points * (3 + dimensions / 4))
+
+
+def _without_floors(log_posterior: Floats) -> Floats:
+    """Takes a value such as -1e100, with which a model rules a point out, for a density of zero."""
+    return np.where(log_posterior > LOWEST_VALUE, log_posterior, -np.inf)
 
 
 class ModeSearch:
@@ -55,13 +61,12 @@ class ModeSearch:
 
     def run(self) -> Task[None]:
         """Fills `modes`."""
-        log_posterior = yield self._points
-        task = self._climb_in_waves(log_posterior)
+        task = self._climb_in_waves(_without_floors((yield self._points)))
         try:
             points = next(task)
             while True:
                 self._runs += len(points)
-                points = task.send((yield points))
+                points = task.send(_without_floors((yield points)))
         except StopIteration:
             return
 
@@ -177,6 +182,6 @@ class ModeSearch:
 
     def _keep(self, new: Mode) -> None:
         ranked = sorted([*self.modes, new], key=lambda mode: -mode.log_mass)
-        heavy = [m for m in ranked if m.log_mass > ranked[0].log_mass + math.log(LEAST_SHARE)]
+        heavy = [m for m in ranked if m.log_mass - ranked[0].log_mass > math.log(LEAST_SHARE)]
         self.modes = heavy[:MAX_PARTS]
         self.is_complete &= len(heavy) <= MAX_PARTS

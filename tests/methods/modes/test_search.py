@@ -83,8 +83,11 @@ def test_the_model_gets_no_absurd_values():
     assert max(largest) < 200
 
 
-def test_a_likelihood_that_is_zero_everywhere_gives_no_modes():
-    assert finish(make_runner(1), lambda x: np.full(len(x), -np.inf)).proposal is None
+@pytest.mark.parametrize("floor", [-np.inf, -1e100])
+def test_points_that_the_model_rules_out_are_passed_over(floor):
+    assert finish(make_runner(1), lambda x: np.full(len(x), floor)).proposal is None
+    found = finish(make_runner(1), lambda x: np.where(x[:, 0] < -8, floor, NARROW_AND_WIDE(x)))
+    assert np.exp(found.log_masses) * 20**4 == pytest.approx([0.7, 0.3], rel=0.2)
 
 
 def test_a_search_with_more_modes_than_it_can_find_says_so():

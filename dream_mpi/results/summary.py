@@ -67,12 +67,24 @@ def summarise(
         "quick": moments is not None,
     }
     method.judge(summary, history, record, groups)
-    constant = record.get("constant")
-    if constant is not None and draws and method.has_likelihood and record.get("floor") is None:
-        summary["converged"] = False
-        summary["verdict"] = (
-            f"NOT CONVERGED: the log-likelihood was {constant:g} in every evaluation, so the draws "
-            "are only the prior. Check that the model uses its parameters, and that no guard in it "
-            "hides an error. If it is flat except in a small region, narrow the priors to that."
-        )
+    if draws and method.has_likelihood and record.get("floor") is None:
+        _judge_constant(summary, record.get("constant"))
     return summary
+
+
+def _judge_constant(summary: Summary, constant: float | None) -> None:
+    """Faults a likelihood that never varied. Exactly 0 is the usual way to ask for the prior."""
+    if constant is None:
+        return
+    finding = (
+        f"the log-likelihood was {constant:g} in every evaluation, so the draws are only the prior."
+    )
+    if constant == 0:
+        summary["warnings"].append(finding)
+        return
+    summary["converged"] = False
+    summary["verdict"] = (
+        f"NOT CONVERGED: {finding} Check that the model uses its parameters, and that no guard in "
+        "it hides an error. If it is flat except in a small region, narrow the priors to that. To "
+        "sample the prior on purpose, return 0."
+    )

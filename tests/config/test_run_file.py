@@ -88,4 +88,5 @@ def test_any_value_at_any_key_is_taken_or_refused_by_name(key, value):
         except InputError as error:
             assert error.key
         else:
-            assert asked.size == plan.settings.sampler.chains and json.dumps(plan.identity)
+            sampler = plan.settings.sampler
+            assert asked.size == (sampler.search or sampler.chains) and json.dumps(plan.identity)

@@ -27,6 +27,11 @@ def test_a_likelihood_that_never_varies_is_not_converged(method):
     assert not result.converged and "-7.5 in every evaluation" in result.summary["verdict"]
 
 
+def test_a_log_likelihood_of_zero_asks_for_the_prior_and_is_warned_about():
+    result = sample(lambda x: np.zeros(len(x)), {"a": (0, 1)}, generations=900)
+    assert result.converged and "only the prior" in result.summary["warnings"][0]
+
+
 def test_a_likelihood_that_is_flat_where_it_is_highest_is_no_fault():
     def plateau(x):
         return np.where(x[:, 0] < 0.5, 0, -1e100)

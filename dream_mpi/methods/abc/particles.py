@@ -29,7 +29,7 @@ from dream_mpi.text import plural
 
 # Of the ESS that is asked for. Known weights give it exactly, whereas that of chains is a guess
 # until it is large.
-TAIL_SHARE = 0.5
+TAIL_SHARE = 0.25
 
 
 class Particles(WithDraws):

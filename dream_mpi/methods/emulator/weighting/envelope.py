@@ -61,7 +61,8 @@ class Part(NamedTuple):
         return log_density
 
     def state(self) -> Arrays:
-        values = self.coordinates._asdict() | self.mixture._asdict()
+        axes, bends, _ = self.coordinates
+        values = {"axes": axes, "bends": bends} | self.mixture._asdict()
         return {name: np.array(value) for name, value in values.items()}
 
     @classmethod

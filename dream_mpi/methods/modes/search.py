@@ -30,7 +30,8 @@ EXTENSIONS = 5  # how often new modes may renew the budget
 LEAST_SHARE = 1e-5  # of the heaviest mode's mass, for a mode to be kept
 RENEWING_SHARE = 1e-3  # of that mass, for a new mode to renew the budget
 LOWEST_VALUE = -1e15  # below this, rounding hides differences of 1
-MASS_MARGIN = 15.0  # how far too low a first estimate of a log mass may be
+# How far too low a fit may put a log mass. Before there is one, each dimension adds to that.
+MASS_MARGIN = 15.0
 
 
 def climbing_runs(points: int, dimensions: int) -> int:
@@ -162,10 +163,10 @@ class ModeSearch:
         place, least = climb.heaviest, self._most_mass - MASS_MARGIN
         x = self._x(self._surface.points(place.position[None]))
         is_known = self._known(x)[0] > place.height + self._surface.coordinates(x)[1][0] - 1
-        if is_known or place.log_mass < least - self._d or (self._is_spent and self.modes):
+        if is_known or place.log_mass < least - 2 * self._d or (self._is_spent and self.modes):
             return None
         peak = yield from measure_peak(self._surface, place)
-        if peak.place.log_mass < least:
+        if peak.place.log_mass < least - self._d:
             return None
         reached = peak.place.position + np.vstack((peak.place.root.T, -peak.place.root.T))
         seen = np.vstack((self._x(self._points), peak.surface.coordinates.back(reached)))

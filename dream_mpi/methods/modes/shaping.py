@@ -90,7 +90,7 @@ class Shaping:
                 if mode.score > top_score + SCORE_NOISE:
                     best_round = max(number, 1)  # the first full fit comes only after round 1
                 best, top_score = mode, max(mode.score, top_score)
-            if best is None or best.log_mass < least_log_mass:
+            if best is None or best.log_mass < least_log_mass - d * (number < 2):
                 return None
             good = GOOD_WITH_DRIVERS if len(best.shape.flow.effects) else GOOD_ACCEPTANCE
             if best.acceptance > good or number >= best_round + PATIENCE:

@@ -4,21 +4,15 @@ import re
 
 import numpy as np
 import pytest
+from resuming import STOPPING
 from support import assert_same_result
 
 import dream_mpi
 from dream_mpi.methods.modes.found import FoundModes
 
-MODEL = """
-import os, signal
-import numpy as np
-
-left = [int(os.environ.get("CALLS", -1))]
-
-def f(x):
-    left[0] -= 1
-    if left[0] == -1:
-        signal.raise_signal(signal.SIGUSR1)
+MODEL = f"""{STOPPING}
+def two_modes(x):
+    count()
     narrow = np.log(0.7 / 0.4**4) - np.square((x - 7) / 0.4).sum(axis=-1) / 2
     return np.logaddexp(narrow, np.log(0.3 / 1.5**4) - np.square((x + 2) / 1.5).sum(axis=-1) / 2)
 """
@@ -30,7 +24,7 @@ def sample(seed=1, box=BOX, **keys):
     if keys.get("method") != "smc":
         keys = {"generations": 2000} | keys
     return dream_mpi.sample(
-        namespace["f"], {"x": box}, vectorized=True, seed=seed, quiet=True, **keys
+        namespace["two_modes"], {"x": box}, vectorized=True, seed=seed, quiet=True, **keys
     )
 
 
@@ -84,9 +78,8 @@ def test_draws_that_avoid_a_mode_of_the_search_have_not_converged(monkeypatch):
 )
 def test_a_search_that_is_stopped_goes_on_alike_on_other_ranks(project, sampler):
     project.write("model.py", MODEL)
-    tables = (
-        'seed = 1\nmodel.python = "model.py:f"\nparameters.x = { size = 4, min = -10, max = 10 }'
-    )
+    box = "parameters.x = { size = 4, min = -10, max = 10 }"
+    tables = f'seed = 1\nmodel.python = "model.py:two_modes"\n{box}'
     project.write("run.toml", f'output = "out"\n{tables}\n[sampler]\nsearch = 800\n{sampler}')
     dream_mpi.run(project.run_file, {"output": project.folder / "straight"}, quiet=True)
     project.command("run.toml", env={"CALLS": "1000"}, status=75)

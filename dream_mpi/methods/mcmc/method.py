@@ -70,10 +70,11 @@ class Mcmc(Method):
             return
         assert keys.warmup is not None
         why_not = size.obstacle(settings, problem, prior)
-        if keys.search and keys.warmup < keys.lag + keys.archive_every:
+        has_warmup = keys.warmup >= keys.lag + keys.archive_every
+        if keys.search and not has_warmup:
             raise SettingError("sampler.search", "needs a warm-up to use its modes. Set one.")
-        affordable = 0 if isinstance(keys.initial, list) else keys.chains * keys.warmup // 5
-        affordable *= keys.warmup >= keys.lag + keys.archive_every
+        is_wanted = has_warmup and not isinstance(keys.initial, list)
+        affordable = keys.chains * keys.warmup // 5 if is_wanted else 0
         default = size.default_points(affordable, len(prior.space.free))
         self.keys = keys.replace(search=size.resolve_points(keys.search, default, earlier, why_not))
 

@@ -11,7 +11,7 @@ from dream_mpi.methods.mcmc.settings import McmcSettings
 from dream_mpi.methods.mcmc.verdict import Lengths, further_findings, meets
 from dream_mpi.methods.modes.weights import weigh_modes
 from dream_mpi.results.draws import parameter_draws
-from dream_mpi.stats.estimates import estimate, mixing
+from dream_mpi.stats.estimates import estimate
 from dream_mpi.storage.history import History
 
 # All chains must wait for a check, so checks are some way apart: the draws grow by 1 / GROWTH from
@@ -39,7 +39,7 @@ def has_converged(settings: McmcSettings, plan: Plan, history: History) -> bool:
     criteria, judged = settings.until.model_dump(), 0
     for column, draws in enumerate(parameter_draws(history, dimensions)):
         if column not in plan.prior.space.discrete or draws.min() < draws.max():
-            if not (meets(mixing(draws), criteria) and meets(estimate(draws), criteria)):
+            if not meets(estimate(draws), criteria):
                 return False
             judged += 1
     findings = further_findings(history, weigh_modes(history), criteria["ess"], Lengths(0, 1))

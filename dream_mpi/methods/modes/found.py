@@ -35,9 +35,7 @@ class FoundModes(NamedTuple):
     def pack(self) -> Floats:
         """Returns the content of the stream."""
         head = [self.points, self.runs, self.is_complete, len(self.columns), len(self.parts)]
-        packed = (
-            Proposal(self.parts, softmax(self.log_masses)).pack() if self.parts else np.empty(0)
-        )
+        packed = np.empty(0) if (proposal := self.proposal) is None else proposal.pack()
         figures = self.log_masses, self.acceptances, self.covered
         return np.concatenate((head, self.columns, *figures, packed), dtype=float)
 

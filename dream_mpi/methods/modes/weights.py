@@ -31,6 +31,7 @@ class WeighedModes:
     def __init__(self, history: History) -> None:
         self._found = found = FoundModes.unpack(history.read(STREAM))
         self._shares = self._points = self._mass_shares = self._visited = np.empty((0, 0))
+        self._errors = np.empty(0)  # of the weights
         if (proposal := found.proposal) is None:
             return
         length = history.length("draws")
@@ -45,6 +46,7 @@ class WeighedModes:
         count, labels = connected_components(are_joined, directed=False)
         members = (labels == np.arange(count)[:, None]).astype(float)
         self._shares = (members @ shares).reshape(count, *rows.shape[:2])
+        self._errors = np.array([_error(own) for own in self._shares])
 
         # What each fit covers of the posterior: by the search, and in proportion by the draws.
         log_posterior = flat[:, LOG_PRIOR] + flat[:, LOG_LIKELIHOOD]
@@ -60,18 +62,19 @@ class WeighedModes:
     def summary(self, labels: Sequence[str]) -> SearchSummary:
         """Returns the table `modes` of summary.json."""
         listed: list[ModeFigures] = []
-        for shares in sorted(self._shares, key=lambda shares: -shares.mean()):
+        modes = zip(self._shares, self._errors.tolist(), strict=True)
+        for shares, error in sorted(modes, key=lambda mode: -mode[0].mean()):
             if (weight := float(shares.mean())) >= LEAST_LISTED:
                 means = (shares.ravel() @ self._points / shares.sum()).tolist()
                 mean = dict(zip(labels, means, strict=True))
-                listed.append({"weight": weight, "standard_error": _error(shares), "mean": mean})
+                listed.append({"weight": weight, "standard_error": error, "mean": mean})
         points, runs = self._found.points, self._found.runs
         smallest = min(POINTS_IN_BASIN / points, 1.0)
         return {"points": points, "evaluations": runs, "smallest_basin": smallest, "found": listed}
 
     def shortfall(self, ess: float) -> float:
         """Returns the factor by which the draws must grow to fix the weights of the modes."""
-        return max((_error(s) ** 2 * ess / LARGEST_VARIANCE for s in self._shares), default=0.0)
+        return float(self._errors.max(initial=0)) ** 2 * ess / LARGEST_VARIANCE
 
     def findings(self, ess: float, longer: str) -> list[Finding]:
         """Returns what speaks against the draws. `longer` is the advice that gives more of them."""
@@ -86,7 +89,7 @@ class WeighedModes:
             )
             found.append(Finding(text, f"A wider search fits the modes anew: {wider}", True))
         if self.shortfall(ess) > 1:
-            error = max(map(_error, self._shares))
+            error = self._errors.max()
             text = f"The draws change modes so seldom that a weight is only known to {error:.3f}."
             found.append(Finding(text, longer))
         return found
@@ -96,8 +99,7 @@ class WeighedModes:
         if len(self._shares) < 2 or not self._visited.any():
             return 0.0
         due = self._mass_shares * self._visited.sum() / self._mass_shares.sum()
-        errors = np.array([_error(shares) for shares in self._shares])
-        lacking = due - self._visited
+        lacking, errors = due - self._visited, self._errors
         is_avoided = (self._visited < LEAST_VISITED * due) & (lacking > LEAST_MISSING + 3 * errors)
         return float(lacking[is_avoided].max(initial=0))
 

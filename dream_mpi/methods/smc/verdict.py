@@ -24,22 +24,18 @@ CHANCE_EXCESS = 3.0  # over a group's size, it bounds what chance adds to the R-
 def judge_particles(summary: Summary, history: History, record: Record, keys: SmcSettings) -> None:
     """Adds the evidence, the modes and the verdict to the summary of a run that has draws."""
     is_sound, figures = judge_moves(summary, history, record, keys.early_moves or 0)
-    labels, more = (
-        list(summary["parameters"]),
-        f"Try --fresh --set sampler.samples={2 * summary['draws']}",
-    )
+    labels = list(summary["parameters"])
+    more = f"Try --fresh --set sampler.samples={2 * summary['draws']}"
     if _correlation_left(history, keys.early_moves or 0) >= MOST_CORRELATION:
         more += f" sampler.max_moves={4 * keys.max_moves}"
-    findings = []
+    findings, mix_longer = [], f"{more} sampler.correlation={keys.correlation / 2:g}"
     if (modes := weigh_modes(history)) is not None:
         summary["modes"] = modes.summary(labels)
         findings += modes.findings(summary["criteria"]["ess"], more)
     if disagreement := _disagreement(history, labels, summary["criteria"]["rhat"]):
-        findings.append(
-            Finding(disagreement, f"{more} sampler.correlation={keys.correlation / 2:g}")
-        )
+        findings.append(Finding(disagreement, mix_longer))
     if modes is None and (lost := _lost_groups(history)):
-        findings.append(Finding(lost, f"{more} sampler.correlation={keys.correlation / 2:g}"))
+        findings.append(Finding(lost, mix_longer))
     if is_sound and not findings:
         summary.update({"converged": True, "verdict": f"Converged: {figures}"})
         return

@@ -9,6 +9,7 @@
  * of its Cholesky factor. */
 enum { PART_WEIGHT, COMPONENTS, BENDS, DRIVERS, FENCE };
 enum { WEIGHT, LOG_CONSTANT, FREEDOM, MEAN };
+#define LARGEST_LOSS 1.0 /* in log density, through rounding; as in stats/mixtures/packed.py */
 
 typedef struct {
     double weight;
@@ -141,10 +142,23 @@ static double proposal_log_density(const double *packed, int64_t d, const double
     return highest + log(total);
 }
 
-/* Moves by one component of a part. A local step starts from what `part_log_density` wrote. */
-static void move_in_part(const mixture *q, double step, stream *random,
-                         const double *responsibility, const double *radii, double *scratch,
-                         double *to)
+/* Says whether rounding has taken x far from where it was drawn, at this radius of component k.
+ * Far out, a flow can squeeze its draws closer together than two doubles. The density at the
+ * rounded point is then far too low, so that the point would be accepted and never left. */
+static int is_displaced(const mixture *q, int64_t k, double drawn, const double *x, double *scratch)
+{
+    const int64_t d = q->map.dimensions;
+    const double *c = component(q, k);
+    to_coordinates(&q->map, x, scratch);
+    to_flow(&q->then, scratch, scratch + d);
+    double ratio = (c[FREEDOM] + radius(c, d, scratch, scratch + d)) / (c[FREEDOM] + drawn);
+    return !((c[FREEDOM] + (double)d) / 2 * log(ratio) < LARGEST_LOSS);
+}
+
+/* Moves by one component of a part, and says whether the new point can be used. A local step starts
+ * from what `part_log_density` wrote. */
+static int move_in_part(const mixture *q, double step, stream *random, const double *responsibility,
+                        const double *radii, double *scratch, double *to)
 {
     const int64_t d = q->map.dimensions;
     const double *y = scratch;
@@ -174,9 +188,11 @@ static void move_in_part(const mixture *q, double step, stream *random,
         for (int64_t i = j; i < d; i++)
             to[i] += z * column[i];
     }
+    const double drawn = q->then.drivers > 0 ? radius(c, d, to, scratch + d) : 0;
     if (q->then.drivers >= 0)
         from_flow(&q->then, to, scratch + d);
     from_coordinates(&q->map, to);
+    return is_fenced_in(q, to) && !(q->then.drivers > 0 && is_displaced(q, k, drawn, to, scratch));
 }
 
 double mixture_move(const double *packed, int64_t d, double step, stream *random,
@@ -198,8 +214,7 @@ double mixture_move(const double *packed, int64_t d, double step, stream *random
     }
     if (before == -INFINITY)
         return -INFINITY;
-    move_in_part(&q, step, random, responsibility, radii, scratch, to);
-    if (!is_fenced_in(&q, to))
+    if (!move_in_part(&q, step, random, responsibility, radii, scratch, to))
         return -INFINITY;
 
     /* From the rounded point, exactly as the next step will see it. */

@@ -108,6 +108,8 @@ class Shaping:
         z[plain:] *= 1 + 0.7 / math.sqrt(d)
         z[plain:, : len(shape.flow.effects)] *= WIDER_ALONG
         y = shape.flow.back(z)
+        # By z itself: far out, rounding can lose it on the way to y.
+        log_drawn = shape.base.log_density(z) + shape.flow(y)[1]
         points = self._surface.points(y)
         x = points[:, self._surface.prior.space.free]
         inside = np.all((x >= self._fence[:, 0]) & (x <= self._fence[:, 1]), axis=1)
@@ -118,14 +120,14 @@ class Shaping:
         heights = self._surface.positions(points, log_posterior)[1] + np.log1p(-explained)
         usable = (heights > -np.inf) & (explained < 0.5)
         self._values.append((y[usable], heights[usable]))
-        log_weights = np.where(heights > -np.inf, heights - shape.log_density(y), -np.inf)[:plain]
+        log_weights = np.where(heights > -np.inf, heights - log_drawn, -np.inf)[:plain]
         if np.isfinite(log_weights).sum() < 5 or np.isnan(log_weights).any():
             return None
         coordinates = self._surface.coordinates._replace(flow=shape.flow)
         part = guarded(shape.for_proposing(), coordinates, self._fence)
         log_mass = float(logsumexp(log_weights)) - math.log(plain)
         lesser = np.minimum(log_posterior - log_mass, part.log_density(x))[:plain]
-        proposed = (shape.log_density(y) + self._surface.coordinates(x)[1])[:plain]
+        proposed = (log_drawn + self._surface.coordinates(x)[1])[:plain]
         covered = float(np.nansum(np.exp(lesser - proposed))) / plain
         figures = log_mass, _acceptance(log_weights), covered, float(log_posterior.max())
         return Mode(self._surface, shape, part, *figures)

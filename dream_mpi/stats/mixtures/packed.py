@@ -20,6 +20,7 @@ from dream_mpi.stats.mixtures.student import StudentMixture
 
 MAX_PARTS = 64  # as in native/core.h
 MAX_DIMENSIONS = 400  # beyond this, a fit would hold rank 0 up for too long
+LARGEST_LOSS = 1.0  # in log density, through rounding; as in native/mixture.c
 WEIGHT, LOG_CONSTANT, FREEDOM, MEAN = range(4)  # the first columns of a component
 
 
@@ -53,19 +54,25 @@ class FencedMixture(NamedTuple):
     def log_density(self, x: Floats, is_fenced: bool = True) -> Floats:
         """Returns the log density at each point. The fence cuts it off without rescaling it."""
         with np.errstate(all="ignore"):
-            y, found = self.coordinates(x)
-            terms = []
-            for row in self.components:
-                (mean, root), nu = self._mean_and_root(row), row[FREEDOM]
-                z = solve_triangular(root, (y - mean).T, lower=True, check_finite=False)
-                fall = (nu + len(mean)) / 2 * np.log1p(np.square(z).sum(axis=0) / nu)
-                terms.append(row[LOG_CONSTANT] - fall)
-            found = found + np.logaddexp.reduce(terms, axis=0)
+            y, log_jacobian = self.coordinates(x)
+            found = log_jacobian + self._log_density_in_coordinates(y)
         is_possible = np.isfinite(found) & (self.encloses(x) | (not is_fenced))
         return np.where(is_possible, found, -np.inf)
 
+    def _log_density_in_coordinates(self, y: Floats) -> Floats:
+        terms = []
+        for row in self.components:
+            (mean, root), nu = self._mean_and_root(row), row[FREEDOM]
+            z = solve_triangular(root, (y - mean).T, lower=True, check_finite=False)
+            fall = (nu + len(mean)) / 2 * np.log1p(np.square(z).sum(axis=0) / nu)
+            terms.append(row[LOG_CONSTANT] - fall)
+        return np.asarray(np.logaddexp.reduce(terms, axis=0))
+
     def draw(self, rng: np.random.Generator, count: int) -> Floats:
-        """Returns independent draws, in which one outside the fence is a row of NaN."""
+        """Returns independent draws, in which one outside the fence is a row of NaN.
+
+        So is one that rounding has moved to a far lower density, such as onto a bound.
+        """
         weights = self.components[:, WEIGHT]
         which = rng.choice(len(weights), count, p=weights / weights.sum())
         y, freedom = rng.standard_normal((count, len(self.fence))), self.components[which, FREEDOM]
@@ -75,7 +82,9 @@ class FencedMixture(NamedTuple):
             y[which == k] = mean + y[which == k] @ root.T
         with np.errstate(all="ignore"):
             x = self.coordinates.back(y)
-        return np.where(self.encloses(x)[:, None], x, np.nan)
+            drawn, rounded = map(self._log_density_in_coordinates, (y, self.coordinates(x)[0]))
+            is_usable = self.encloses(x) & (drawn - rounded < LARGEST_LOSS)
+        return np.where(is_usable[:, None], x, np.nan)
 
 
 class Proposal(NamedTuple):
@@ -98,7 +107,7 @@ class Proposal(NamedTuple):
         return np.asarray(np.logaddexp.reduce(self.log_terms(x), axis=0))
 
     def draw(self, rng: np.random.Generator, count: int) -> Floats:
-        """Returns independent draws, in which one outside its part's fence is a row of NaN."""
+        """Returns independent draws, in which one that its part rules out is a row of NaN."""
         counts = rng.multinomial(count, self.weights).tolist()
         drawn = [part.draw(rng, n) for part, n in zip(self.parts, counts, strict=True) if n]
         return rng.permutation(np.vstack(drawn))

@@ -68,11 +68,6 @@ class FlowStudent(NamedTuple):
         weights = np.array([1 - WIDER_WEIGHT, WIDER_WEIGHT])
         return StudentMixture(weights, np.zeros((2, d)), scales, self.freedom)
 
-    def log_density(self, y: Floats) -> Floats:
-        """Returns the normalised log density at each point."""
-        z, log_jacobian = self.flow(y)
-        return self.base.log_density(z) + log_jacobian
-
     @property
     def parameters(self) -> int:
         """Counts the numbers that the values must fix."""

@@ -33,6 +33,7 @@ MOVES = {
 }
 LEARNED = {"independent": 0, "wide local": 1, "local": 3, "small local": 5}  # rungs of STEPS
 LEARNED |= {f"{name}, two parts": rung for name, rung in LEARNED.items() if rung in (0, 3)}
+LEARNED["independent, squeezed"] = 0
 
 
 def use_only(sampler, target, move):
@@ -45,9 +46,11 @@ def use_only(sampler, target, move):
     fence = np.tile([-4.0, 5.0], (d, 1))
     coordinates = Coordinates(np.array(target.axes, dtype=float), bend)
     proposal = Proposal.single(FencedMixture.of(fence, coordinates, [mixture]))
-    if "two parts" in move:  # the second has a flow, and a fence through the middle of the target
+    if "," in move:  # a second part has a flow, and a fence through the middle of the target
         effects = np.zeros((2, 8, d))
         effects[0, :, 1:], effects[1, :, 2:] = np.c_[[0.1, -0.2, 0.1, 0, 0, 0, 0.3, 0.1]], -0.1
+        if "squeezed" in move:  # many of its draws then lie closer to a surface than rounding
+            effects[0, 7, -1] = -200
         shears = np.zeros((1, d, d))
         shears[0, 1, 2:] = 0.2
         flow = Flow(np.full(d, 0.3), 1.3 * np.eye(d) + np.tri(d) / 5, effects, shears)
@@ -155,8 +158,12 @@ MISTAKES = {
         ("local, two parts", 1),
     ),
     "step beyond the fence of its part": (
-        ("mixture.c", "if (!is_fenced_in(&q, to))", "if (0)"),
+        ("mixture.c", "return is_fenced_in(q, to) &&", "return"),
         ("independent, two parts", 1),
+    ),
+    "no check for a draw that rounding has displaced": (
+        ("mixture.c", "log(ratio) < LARGEST_LOSS", "log(ratio) < INFINITY"),
+        ("independent, squeezed", 1),
     ),
     "no snooker factor": (
         ("moves.c", "(double)(dimensions - 1) * log(fabs(1 + step))", "0"),

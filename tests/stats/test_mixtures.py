@@ -7,6 +7,7 @@ from scipy import stats
 from dream_mpi.stats.mixtures.coordinates import Coordinates, bent, unbounded, warped
 from dream_mpi.stats.mixtures.covariance import cross_validated
 from dream_mpi.stats.mixtures.flow import TERMS, Flow
+from dream_mpi.stats.mixtures.from_values import refitted
 from dream_mpi.stats.mixtures.packed import FencedMixture, Proposal
 from dream_mpi.stats.mixtures.proposal import Draws, fit_proposal
 from dream_mpi.stats.mixtures.regression import FlowStudent, Values, refit
@@ -119,6 +120,34 @@ def test_a_fit_to_values_recovers_a_flow_from_a_disturbed_start():
     )
     fitted = refit(FlowStudent(start, 30.0, 0.0), Values(y, true(y)))
     assert np.median(np.abs(fitted(fresh) - true(fresh))) < 0.02
+
+
+def flow_part(flow):
+    d = len(flow.centre)
+    plain = Coordinates.of_axes(np.tile([-np.inf, np.inf, 0, 1, 0, 1], (d, 1)))
+    base = FlowStudent(flow, 20.0, 0.0).base
+    return FencedMixture.of(np.tile([-50.0, 50.0], (d, 1)), plain._replace(flow=flow), [base])
+
+
+def test_a_mode_is_fitted_anew_to_the_values_of_its_draws_unless_that_is_no_better():
+    rng, effects = np.random.default_rng(0), np.zeros((1, TERMS, 3))
+    effects[0, 0, 1] = 0.5
+    straight = Flow.linear(np.zeros(3), np.eye(3))
+    true, poor = flow_part(straight._replace(effects=effects)), flow_part(straight)
+    x, fresh = true.draw(rng, 1000), true.draw(rng, 1000)
+    (new,) = refitted(Proposal.single(poor), x, true.log_density(x), open_space(3)).parts
+    before, after = (np.std(true.log_density(fresh) - q.log_density(fresh)) for q in (poor, new))
+    assert after < before / 3
+    assert refitted(Proposal.single(true), x, true.log_density(x), open_space(3)).parts[0] is true
+
+
+def test_no_draw_is_returned_from_where_rounding_has_displaced_it():
+    effects = np.zeros((1, TERMS, 2))
+    effects[0, [0, 7], 1] = 0.3, -100  # from a driver of 1 on, the spread is below rounding
+    part = flow_part(Flow.linear(np.full(2, 0.1), np.eye(2) + 0.3)._replace(effects=effects))
+    x = part.draw(np.random.default_rng(0), 5000)
+    kept = x[~np.isnan(x[:, 0])]
+    assert len(kept) > 2500 and np.abs(part.coordinates(kept)[0]).max() < 10
 
 
 def test_a_proposal_survives_packing_and_its_draws_have_its_density():

@@ -18,7 +18,7 @@ from dream_mpi.methods.mcmc.moves.learned import MIXTURE, PROBE, SHARES, UNIT_JU
 from dream_mpi.methods.mcmc.settings import McmcSettings
 from dream_mpi.problem.prior import Prior
 from dream_mpi.states import EXTRAS, LOG_LIKELIHOOD, LOG_PRIOR, TICKET
-from dream_mpi.stats.mixtures.from_values import fit_to_values
+from dream_mpi.stats.mixtures.from_values import fit_to_values, refitted
 from dream_mpi.stats.mixtures.packed import MAX_PARTS, Proposal, packed_size
 from dream_mpi.stats.mixtures.proposal import FOLDS, Draws, fit_proposal, joined
 from dream_mpi.stats.mixtures.regression import MOST_WITH_DRIVERS
@@ -29,6 +29,7 @@ LAST_FIT, FIT_GROWTH = 0.9, 1.25
 # first, or the basin that was found soonest would draw them all and the rest be forgotten.
 FIRST_HOP = 0.25
 RETUNED_ROWS = 2000  # of the archive, after a refit beyond warm-up
+VALUES_FOR_MODES = 3500  # the latest states to which the modes of a search are fitted anew
 MOST_FITS = 80  # reached only by chains that keep climbing, or mix poorly
 ENOUGH_DRAWS = 20  # effective draws per dimension; with fewer, the next fit comes early
 # A mixture knows only where the chains have been. Until the last fit, at least this share of
@@ -127,15 +128,22 @@ class LearningArchive(Archive):
             new = states[1:][states[1:, :, TICKET] != states[:-1, :, TICKET]]
             rows = np.column_stack((new[:, self._free], new[:, LOG_PRIOR] + new[:, LOG_LIKELIHOOD]))
             d = len(self._free)
-            self._valued = np.vstack((self._valued, rows))[-2 * d * (d + 3) - 100 :]
+            kept = 2 * d * (d + 3) + 100 if self.modes is None else VALUES_FOR_MODES
+            self._valued = np.vstack((self._valued, rows))[-kept:]
 
     def _proposal_for(self, draws: Draws, modes: Proposal | None) -> Proposal | None:
-        """Fits the draws. While those are worth little, a fit to their density values joins in."""
-        proposal, d = fit_proposal(draws, self._bounds, modes), len(self._free)
-        if modes is not None or draws.effective > ENOUGH_DRAWS * d or not len(self._valued):
-            return proposal
+        """Fits the draws, with the help of their density values.
+
+        Those renew the known modes for a fit that is to be frozen. Without such modes, a fit to the
+        values joins in while the draws are worth little.
+        """
+        x, values, d = self._valued[:, :-1], self._valued[:, -1], len(self._free)
         with threadpool_limits(1), np.errstate(all="ignore"):
-            x, values = self._valued[:, :-1], self._valued[:, -1]
+            if modes is not None and len(x) and self.epoch >= self._last_fit:
+                modes = refitted(modes, x, values, self._bounds)
+            proposal = fit_proposal(draws, self._bounds, modes)
+            if modes is not None or draws.effective > ENOUGH_DRAWS * d or not len(x):
+                return proposal
             part = fit_to_values(x, values, self._bounds, draws.effective, most_drivers=0)
         return proposal if part is None else joined(Proposal.single(part), proposal)
 

@@ -146,9 +146,9 @@ class Particles(WithDraws):
 
     def _doubt_about_tolerance(self) -> str | None:
         """Returns a finding and advice, unless a smaller tolerance would give the same result."""
-        summaries = self._summaries(len(self._progress["nearest_summaries"]))
-        points = self._states[:, : self._d]
-        changes = expected_changes(points, summaries, self.distances, self.weights)
+        observed = self._progress.get("observed_summaries", [])
+        points, offsets = self._states[:, : self._d], self._summaries(len(observed)) - observed
+        changes = expected_changes(points, offsets, self.distances, self.weights)
         if moving := [change for change in changes if change.excess > 0]:
             name = self._labels[max(moving, key=lambda change: change.excess).column]
             return (

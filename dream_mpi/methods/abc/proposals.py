@@ -63,6 +63,7 @@ class Nearest:
 
     def __init__(self, observed: Floats) -> None:
         """Starts with no simulation. `observed` is empty if the summaries are too many to track."""
+        self._observed = observed
         self.distances, self.summaries = np.full(3, np.inf), np.full(len(observed), np.nan)
 
     def add(self, distances: Floats, summaries: Floats) -> None:
@@ -82,6 +83,7 @@ class Nearest:
             "simulations": simulations,
             "nearest": self.distances.tolist(),
             "nearest_summaries": self.summaries.tolist(),
+            "observed_summaries": self._observed.tolist(),
         }
 
     def state(self) -> Arrays:

@@ -53,6 +53,7 @@ class ParticleProgress(NumberedProgress):
     epsilon: float
     nearest: list[float]
     nearest_summaries: list[float]
+    observed_summaries: NotRequired[list[float]]  # which older checkpoints lack
 
 
 def abc_figures(stored: Record | Summary) -> AbcFigures:

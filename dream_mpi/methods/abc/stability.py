@@ -35,48 +35,56 @@ class Change(NamedTuple):
 
 
 def expected_changes(
-    points: Floats, summaries: Floats, distances: Floats, weights: Floats
+    points: Floats, offsets: Floats, distances: Floats, weights: Floats
 ) -> list[Change]:
     """Returns several estimates of the change of each parameter that varies.
 
-    `summaries` has a row for each particle, and no columns if the run did not keep them.
+    `offsets` are each particle's simulated minus the observed summaries, and have no columns if the
+    run did not keep them.
     """
-    changes = []
+    offsets = offsets[:, np.isfinite(offsets).all(axis=0)]
+    offsets = offsets[:, np.ptp(offsets, axis=0) > 0]
+    effective, changes = effective_sample_size(weights), []
     with threadpool_limits(1):
+        on_distance = (
+            Regression(np.square(distances)[:, None], weights) if np.ptp(distances) else None
+        )
+        is_enough = effective >= PARTICLES_PER_SUMMARY * (1 + offsets.shape[1])
+        on_summaries = Regression(offsets, weights) if offsets.size and is_enough else None
         for column in np.flatnonzero(np.ptp(points, axis=0)).tolist():
             deviations = points[:, column] - weights @ points[:, column]
             scores = deviations / math.sqrt(weights @ deviations**2)
             # Half of a variance's relative change is about that of the sd.
             for moment in (scores, scores**2 / 2):
-                changes.append(Change(column, *_trend_to_zero(moment, distances, weights)))
-                explained = _share_explained(moment, summaries, weights)
-                changes.append(Change(column, 1 - math.sqrt(1 - explained), 0.0))
+                trend = on_distance.shift_to_zero(moment) if on_distance else (0.0, math.inf)
+                changes.append(Change(column, *trend))
+                if on_summaries is not None and np.ptp(moment):
+                    left = on_summaries.share_left(moment) / (1 - offsets.shape[1] / effective)
+                    changes.append(Change(column, max(1 - math.sqrt(left), 0.0), 0.0))
+                    changes.append(Change(column, *on_summaries.shift_to_zero(moment)))
     return changes
 
 
-def _trend_to_zero(values: Floats, distances: Floats, weights: Floats) -> tuple[float, float]:
-    """Returns how far a line in the squared distance is from the mean at 0, and the error."""
-    if not np.ptp(distances):
-        return 0.0, math.inf
-    squares = np.square(distances / distances.max())
-    mean = weights @ squares
-    centred, values = squares - mean, values - weights @ values
-    influence = weights * centred / (weights @ centred**2)
-    slope = influence @ values
-    error = np.linalg.norm(influence * (values - slope * centred))
-    return float(abs(slope) * mean), float(error * mean)
+class Regression:
+    """Fits values of the particles to columns that vary among them, by weighted least squares."""
 
+    def __init__(self, columns: Floats, weights: Floats) -> None:
+        columns = columns / np.abs(columns).max(axis=0)
+        self._weights, self._means = weights, weights @ columns
+        self._centred, root = columns - self._means, np.sqrt(weights)
+        self._to_slopes = np.linalg.pinv(root[:, None] * self._centred, rcond=1e-10) * root
 
-def _share_explained(values: Floats, summaries: Floats, weights: Floats) -> float:
-    """Returns the share of the variance that is linear in the summaries, less that of chance."""
-    summaries = summaries[:, np.isfinite(summaries).all(axis=0)]
-    summaries = summaries[:, np.ptp(summaries, axis=0) > 0]
-    count, effective = summaries.shape[1], effective_sample_size(weights)
-    if not count or effective < PARTICLES_PER_SUMMARY * (1 + count) or not np.ptp(values):
-        return 0.0
-    root = np.sqrt(weights)
-    design = root[:, None] * (summaries - weights @ summaries) / summaries.std(axis=0)
-    centred = root * (values - weights @ values)
-    residuals = centred - design @ np.linalg.lstsq(design, centred, rcond=1e-10)[0]
-    left = (residuals @ residuals) / (centred @ centred) / (1 - count / effective)
-    return max(1 - float(left), 0.0)
+    def _residuals(self, values: Floats) -> Floats:
+        centred = values - self._weights @ values
+        return np.asarray(centred - self._centred @ (self._to_slopes @ centred))
+
+    def shift_to_zero(self, values: Floats) -> tuple[float, float]:
+        """Returns how far the fit is from the mean where all columns are 0, and the error."""
+        influence = self._means @ self._to_slopes
+        error = np.linalg.norm(influence * self._residuals(values))
+        return abs(float(influence @ values)), float(error)
+
+    def share_left(self, values: Floats) -> float:
+        """Returns the share of the variance that the fit does not explain."""
+        variance = self._weights @ np.square(values - self._weights @ values)
+        return float(self._weights @ np.square(self._residuals(values)) / variance)

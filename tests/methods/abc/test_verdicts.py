@@ -44,6 +44,17 @@ def test_a_summary_that_the_distance_ignores_shows_that_the_posterior_would_move
     assert "still moves" in result.summary["verdict"]
 
 
+def test_a_weak_summary_that_the_distance_ignores_shows_that_the_mean_would_move():
+    def weak(x, rng):
+        """The first summary explains a tenth of the variance. At 4, it moves the mean 0.6 sd."""
+        return np.column_stack((rng.normal(x[:, 0], 1.7), rng.normal(0, 1000, len(x))))
+
+    result = sample(weak, 1, 1, "abc-rejection", {"observed": [4, 0]}, budget=20_000)
+    assert (
+        abs(result.posterior["theta"].mean()) < 0.1 and "still moves" in result.summary["verdict"]
+    )
+
+
 @pytest.mark.parametrize("method", ["abc-rejection", "abc-pmc"])
 def test_a_budget_that_suffices_converges(method):
     for seed in SEEDS:

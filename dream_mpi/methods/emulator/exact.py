@@ -1,19 +1,20 @@
 """Carries on with exact moves on the true model, for when rounds have stopped paying.
 
-This is `smc`, but it starts from a mixture that covers what the emulator found, not from the prior.
-That mixture g takes the prior's place, and the posterior over g takes the likelihood's.
+This is `smc` with its search for modes, but it starts from a mixture that covers what the emulator
+found. That mixture g takes the prior's place, and the posterior over g takes the likelihood's.
 """
 
 from __future__ import annotations
 
 import contextlib
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from dream_mpi.arrays import Arrays, Floats, Ints, group, ungroup
 from dream_mpi.engine.sampler import NOTHING, ReadStream, Requests
-from dream_mpi.marginal_likelihood.estimators import Estimate, bridge
+from dream_mpi.methods.emulator.basins.basin import NONE
 from dream_mpi.methods.emulator.basins.collection import FIT_ERRORS, Basins
 from dream_mpi.methods.emulator.runs import Runs
 from dream_mpi.methods.emulator.settings import EmulatorSettings
@@ -21,14 +22,20 @@ from dream_mpi.methods.emulator.space import ContinuousSpace
 from dream_mpi.methods.emulator.surrogate.regression import QUADRATIC, term_count
 from dream_mpi.methods.emulator.weighting.envelope import PART_SHARES, Envelope, Envelopes
 from dream_mpi.methods.emulator.weighting.pooling import Pooled
-from dream_mpi.methods.smc.sampler import LOG_Z, VARIANCE, SmcSampler, usual_moves
+from dream_mpi.methods.mcmc.initial import Initial
+from dream_mpi.methods.modes.found import STREAM as MODES
+from dream_mpi.methods.modes.found import FoundModes
+from dream_mpi.methods.modes.runner import SEARCH_TICKETS, SearchRunner
+from dream_mpi.methods.modes.size import USUAL_POINTS, default_points
+from dream_mpi.methods.smc.guided import EARLY_MOVES, GuidedSmc
+from dream_mpi.methods.smc.sampler import usual_moves
 from dream_mpi.methods.smc.settings import SmcSettings
 from dream_mpi.problem.marginals import Marginal
 from dream_mpi.problem.prior import Prior
-from dream_mpi.states import LOG_LIKELIHOOD
 
 RUNS_PER_EFFECTIVE_DRAW = 40  # about the least that exact moves cost
 MOST_RUNS_PER_MOVE = 300  # of those that `smc` would make, which have 2,000 runs each
+RUNS_PER_BASIN = 600  # that one of several may take, beyond those that fix a quadratic twice
 LEAST_ESS = 100.0  # that these estimates assume
 
 
@@ -54,6 +61,17 @@ def has_stopped_paying(
     return lacking / pooled.ess * spent > RUNS_PER_EFFECTIVE_DRAW * ess or pooled.ess > 5 * ess
 
 
+def is_slow_among_basins(
+    settings: EmulatorSettings, dimensions: int, known: int, found: int
+) -> bool:
+    """Says whether `found` basins have taken so many `known` runs that their shapes must be hard.
+
+    Among bends and funnels, the emulator can overlook a basin or halt on its way up a ridge.
+    """
+    each = RUNS_PER_BASIN + 2 * term_count(dimensions, QUADRATIC)
+    return found > 1 and known > found * each + 6 * settings.batch
+
+
 def covering(space: ContinuousSpace, runs: Runs, basins: Basins, prior_draws: Floats) -> Envelopes:
     """Returns a mixture that covers the prior, and the particles and best runs of every basin."""
     parts, masses = [Envelope.around(space, prior_draws, prior_draws)], [-np.inf]
@@ -68,18 +86,38 @@ def covering(space: ContinuousSpace, runs: Runs, basins: Basins, prior_draws: Fl
     return Envelopes.by_mass(parts, np.maximum(masses, -1e300))
 
 
-def bridged(stages: Estimate, drawn: Floats, particles: Floats) -> Estimate:
-    """Corrects the stages' evidence by a bridge from the mixture's draws to the last particles.
+def broad_sample(
+    space: ContinuousSpace, runs: Runs, basins: Basins, initial: Initial, rng: np.random.Generator
+) -> Floats:
+    """Returns the positions from which to search: each basin's best run, and draws from the prior.
 
-    Those two are given as log ratios of the posterior to the mixture. The stages' weights have a
-    heavy tail where the mixture is too thin, and their own error does not show it. A bridge has
-    bounded weights, so it is preferred if it is about as precise, and the gap adds to its error.
+    There are none if the search could not climb this posterior.
     """
-    with np.errstate(all="ignore"):
-        log_z, error = bridge(drawn, particles[None])
-    if not error < 2 * stages.standard_error:
-        return stages
-    return Estimate(log_z, math.hypot(error, log_z - stages.log_z))
+    count = 0 if space.has_steps else default_points(USUAL_POINTS, space.dimensions)
+    if not count:
+        return np.empty((0, space.dimensions))
+    best = [basin.best for basin in basins.all if basin.is_alive and basin.best != NONE]
+    drawn = space.positions(initial.draw(rng, count - len(best)), rng)
+    return np.vstack((runs.positions[best], drawn))
+
+
+def move_settings(particles: int, has_search: bool) -> SmcSettings:
+    """Returns the settings of `smc` with which the exact moves are made and judged."""
+    return SmcSettings(method="smc", samples=particles, early_moves=EARLY_MOVES * has_search)
+
+
+class Sizes(NamedTuple):
+    """Holds the counts that fix the tickets of the exact moves."""
+
+    particles: int
+    batch: int
+    first_ticket: int
+
+    @classmethod
+    def of(cls, settings: EmulatorSettings, dimensions: int, first_ticket: int) -> Sizes:
+        """Chooses a number of particles that fills whole rounds."""
+        least = max(math.ceil(4 * settings.ess), 30 * dimensions, 500)
+        return cls(settings.whole_rounds(least), settings.batch, first_ticket)
 
 
 class Reference(Prior):
@@ -104,29 +142,40 @@ class Reference(Prior):
 
 
 class ExactMoves:
-    """Runs `smc` on positions, under tickets that begin at `first_ticket`."""
+    """Runs `smc` on positions, under tickets that begin at `first_ticket`.
+
+    It first searches for modes from the positions `broad`, if there are any.
+    """
 
     def __init__(
-        self, space: ContinuousSpace, envelopes: Envelopes, count: int, first_ticket: int, seed: int
+        self,
+        space: ContinuousSpace,
+        envelopes: Envelopes,
+        broad: Floats,
+        sizes: Sizes,
+        seed: int,
     ) -> None:
-        self._space, self._envelopes = space, envelopes
-        self._count, self.first_ticket = count, first_ticket
-        self._reference = Reference(space, envelopes)
-        settings = SmcSettings(method="smc", samples=count)
-        self.smc = SmcSampler(settings, self._reference, seed, in_step=False, ranked=False)
-        self._waiting: dict[int, Floats] = {}  # positions by ticket
-        self._drawn = np.full(count, -np.inf)  # the log ratios at the mixture's own draws
+        self._space, self._envelopes, self._broad, self.sizes = space, envelopes, broad, sizes
+        self._reference, self._search = Reference(space, envelopes), None
+        if len(broad):
+            search = self._reference, lambda *_: broad, len(broad), seed, sizes.batch
+            self._search = SearchRunner(*search)
+        keys = move_settings(sizes.particles, bool(len(broad)))
+        self.smc = GuidedSmc(keys, self._reference, seed, False, False, self._search)
+        self._waiting: dict[int, tuple[int, Floats]] = {}  # the ticket of `smc`, and the position
 
-    @staticmethod
-    def particles(settings: EmulatorSettings, dimensions: int) -> int:
-        """Returns the number of particles, which fills whole rounds."""
-        return settings.whole_rounds(max(math.ceil(2.5 * settings.ess), 30 * dimensions, 500))
+    def tickets(self, own: Ints) -> Ints:
+        """Returns the run's tickets for those of `smc`, which leave a gap after the search."""
+        if self._search is not None and (found := self._search.found) is not None:
+            own = own - SEARCH_TICKETS + found.rounds * self.sizes.batch
+        return own + self.sizes.first_ticket
 
     def _note(self, requests: Requests) -> Requests:
         if not requests.size:
             return NOTHING
-        tickets = requests.tickets + self.first_ticket
-        self._waiting.update(zip(tickets.tolist(), requests.points, strict=True))
+        tickets = self.tickets(requests.tickets)
+        entries = zip(requests.tickets.tolist(), requests.points, strict=True)
+        self._waiting.update(zip(tickets.tolist(), entries, strict=True))
         return Requests(tickets, requests.points)
 
     def ask(self) -> Requests:
@@ -139,40 +188,31 @@ class ExactMoves:
 
     def tell(self, tickets: Ints, values: Floats) -> Floats:
         """Takes true log-likelihoods, and returns the positions that they are for."""
-        positions = np.array([self._waiting.pop(ticket) for ticket in tickets.tolist()])
+        own, positions = map(np.array, zip(*map(self._waiting.pop, tickets.tolist()), strict=True))
         ratios = self._space.log_prior(positions) - self._reference.other_terms(positions)
-        own, ratios = tickets - self.first_ticket, values + ratios
-        self._drawn[own[own < self._count]] = ratios[own < self._count]
-        self.smc.tell(own, ratios)
+        self.smc.tell(own, values + ratios)
         return positions
 
     def drain(self) -> Arrays:
-        """Returns the new rows of the streams of `smc`. The last stage has the final evidence."""
-        if "draws" in (streams := self.smc.drain()):
-            last, particles = streams["stages"][-1], streams["draws"][:, 0, LOG_LIKELIHOOD]
-            stages = Estimate(last[LOG_Z], math.sqrt(last[VARIANCE]))
-            log_z, error = bridged(stages, self._drawn, particles)
-            last[[LOG_Z, VARIANCE]] = log_z, error**2
+        """Returns the new rows of the streams of `smc`, with its modes over the run's columns."""
+        if MODES in (streams := self.smc.drain()):
+            streams[MODES] = (
+                FoundModes.unpack(streams[MODES])._replace(columns=self._space.columns).pack()
+            )
         return streams
 
     def state(self) -> Arrays:
-        arrays = {
-            "sizes": np.array([self._count, self.first_ticket]),
-            "shares": self._envelopes.shares,
-            "drawn": self._drawn,
-        }
+        arrays = {"sizes": np.array(self.sizes), "shares": self._envelopes.shares}
         for number, part in enumerate(self._envelopes.parts):
             arrays |= group(f"envelope{number}", part.state())
-        return arrays | group("smc", self.smc.state())
+        return arrays | {"broad": self._broad} | group("smc", self.smc.state())
 
     @classmethod
     def from_state(
         cls, space: ContinuousSpace, seed: int, state: Arrays, read: ReadStream
     ) -> ExactMoves:
-        shares = state["shares"]
+        shares, sizes = state["shares"], Sizes(*state["sizes"].tolist())
         parts = [Envelope.from_state(ungroup(f"envelope{k}", state)) for k in range(len(shares))]
-        count, first_ticket = state["sizes"].tolist()
-        moves = cls(space, Envelopes(parts, shares), count, first_ticket, seed)
-        moves._drawn[...] = state["drawn"]
+        moves = cls(space, Envelopes(parts, shares), state["broad"], sizes, seed)
         moves.smc.restore(ungroup("smc", state), read)
         return moves

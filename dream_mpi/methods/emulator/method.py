@@ -15,6 +15,7 @@ from dream_mpi.engine.sampler import Requests
 from dream_mpi.errors import SettingError
 from dream_mpi.methods.base import Method, Plan, RunContext
 from dream_mpi.methods.cost import Workload, forecast
+from dream_mpi.methods.emulator.exact import move_settings
 from dream_mpi.methods.emulator.posterior import WeightedRuns
 from dream_mpi.methods.emulator.records import EmulatorSummary, own_progress
 from dream_mpi.methods.emulator.sampler import EmulatorSampler
@@ -23,9 +24,11 @@ from dream_mpi.methods.emulator.space import ContinuousSpace
 from dream_mpi.methods.emulator.surrogate.of_simulation import Simulations
 from dream_mpi.methods.emulator.verdict import advice, describe_weights, note_precision, open_doubts
 from dream_mpi.methods.mcmc.initial import Initial
+from dream_mpi.methods.modes.found import stored_search
+from dream_mpi.methods.monitor import describe_search
 from dream_mpi.methods.particles import stage_group
 from dream_mpi.methods.smc.sampler import SMC_COLUMNS
-from dream_mpi.methods.smc.verdict import judge_moves
+from dream_mpi.methods.smc.verdict import examine_particles
 from dream_mpi.models.base import Model
 from dream_mpi.problem.definition import Problem
 from dream_mpi.problem.joint import Permutation
@@ -155,6 +158,8 @@ class EmulatorMethod(Method):
         return 0
 
     def describe_progress(self, progress: Progress) -> tuple[str, list[str]]:
+        if "modes" in progress:
+            return describe_search(progress)
         own, details = own_progress(progress), [plural(progress["evaluations"], "evaluation")]
         if own["exact_from"] is not None:
             return f"exact moves at temperature {own['temperature']:.3g}", details
@@ -204,7 +209,9 @@ class EmulatorMethod(Method):
             return
         is_sound, figures = False, "no run has a weight yet, since no basin has been climbed."
         if history.is_exact:
-            is_sound, figures = judge_moves(summary, history, record)
+            moves = move_settings(summary["draws"], stored_search(history) is not None)
+            is_sound, sentences, _ = examine_particles(summary, history, record, moves)
+            figures = " ".join(sentences)
         elif pooled is not None:
             note_precision(summary, pooled)
             summary["evidence"] = {"log_z": pooled.log_z, "standard_error": pooled.log_z_error}

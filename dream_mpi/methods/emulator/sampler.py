@@ -17,7 +17,14 @@ from threadpoolctl import threadpool_limits
 from dream_mpi.arrays import Arrays, Floats, Ints, group, ungroup
 from dream_mpi.engine.sampler import NOTHING, AskTellSampler, ReadStream, Requests
 from dream_mpi.methods.emulator.basins.basin import Standing
-from dream_mpi.methods.emulator.exact import ExactMoves, covering, has_stopped_paying
+from dream_mpi.methods.emulator.exact import (
+    ExactMoves,
+    Sizes,
+    broad_sample,
+    covering,
+    has_stopped_paying,
+    is_slow_among_basins,
+)
 from dream_mpi.methods.emulator.planner import LASTING, Planner
 from dream_mpi.methods.emulator.records import EmulatorProgress, FitRow
 from dream_mpi.methods.emulator.runs import LOG_PRIOR, Runs
@@ -51,7 +58,7 @@ class EmulatorSampler(AskTellSampler):
         seed: int,
     ) -> None:
         super().__init__()
-        self._settings, self._prior, self._seed = settings, prior, seed
+        self._settings, self._prior, self._initial, self._seed = settings, prior, initial, seed
         self._space = space = ContinuousSpace(prior)
         size = math.prod(simulations.likelihood.shape) if simulations else 0
         held = min(MOST_OUTPUTS, MOST_OUTPUT_VALUES // size) if size else 0
@@ -99,8 +106,11 @@ class EmulatorSampler(AskTellSampler):
         figures["released"] = max(self._released, self._furthest)
         figures["share"] = min(figures["ess"] / max(self._settings.ess, 1), 1.0)
         if self._exact is not None:
-            figures["exact_from"], figures["basins"] = self._exact.first_ticket, []
-            figures["temperature"] = figures["share"] = self._exact.smc.progress()["temperature"]
+            figures["exact_from"], figures["basins"] = self._exact.sizes.first_ticket, []
+            moves = self._exact.smc.progress()
+            figures["temperature"] = figures["share"] = moves["temperature"]
+            if "modes" in moves:
+                figures["modes"] = moves["modes"]
         return figures
 
     @property
@@ -145,8 +155,11 @@ class EmulatorSampler(AskTellSampler):
             planner.plan(rng)
             pooled, ledger = planner.pooled(), planner.ledger
         if not self._suffices(pooled) and planner.has_fitted and not planner.search_left:
-            counts = self._space.dimensions, known - planner.searched, known - ledger.progress_at
-            self._is_stalled = has_stopped_paying(self._settings, *counts, pooled)
+            spent = self._settings, self._space.dimensions, known - planner.searched
+            is_slow = is_slow_among_basins(*spent, ledger.found)
+            self._is_stalled = is_slow or has_stopped_paying(
+                *spent, known - ledger.progress_at, pooled
+            )
         if self._is_stalled:
             runs.cancel_from(first)
         leader = planner.basins.all[planner.basins.leader]
@@ -159,14 +172,17 @@ class EmulatorSampler(AskTellSampler):
         self.streams.add("fits", np.array([row], dtype=np.float64))
 
     def _begin_exact_moves(self) -> None:
-        runs, space = self._runs, self._space
+        runs, space, basins = self._runs, self._space, self._planner.basins
+        rng = generator(self._seed, Purpose.SEARCH, 1)
         with threadpool_limits(1), np.errstate(all="ignore"):
-            envelopes = covering(space, runs, self._planner.basins, self._planner.first_draws)
-        count = ExactMoves.particles(self._settings, space.dimensions)
-        self._exact, runs.outputs = ExactMoves(space, envelopes, count, len(runs), self._seed), {}
+            envelopes = covering(space, runs, basins, self._planner.first_draws)
+            broad = broad_sample(space, runs, basins, self._initial, rng)
+        sizes = Sizes.of(self._settings, space.dimensions, len(runs))
+        self._exact, runs.outputs = ExactMoves(space, envelopes, broad, sizes, self._seed), {}
         self.notes.append(
             f"After {len(runs) // self._settings.batch:,} rounds, the emulator has stopped paying. "
-            f"Going on from what it found with exact moves of {count:,} particles, as in smc."
+            f"Going on from what it found with exact moves of {sizes.particles:,} particles, as in "
+            "smc."
         )
 
     def tell(self, tickets: Ints, values: Floats, outputs: Floats | None = None) -> None:
@@ -197,7 +213,7 @@ class EmulatorSampler(AskTellSampler):
         streams = self._exact.drain() if self._exact else {}
         if self._exact and "draws" in streams:
             rows = streams["draws"][:, 0]
-            tickets = rows[:, TICKET].astype(np.int64) + self._exact.first_ticket
+            tickets = self._exact.tickets(rows[:, TICKET].astype(np.int64))
             values = np.array([self._exact_values[ticket] for ticket in tickets.tolist()])
             streams["draws"] = self._states(rows[:, :-EXTRAS], values, tickets)[:, None]
         return super().drain() | streams

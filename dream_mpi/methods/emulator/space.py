@@ -31,6 +31,7 @@ class ContinuousSpace:
         self.dimensions = len(self.columns)
         marginals = [prior.marginals[column] for column in self.columns]
         self._stepped = [(j, marginal) for j, marginal in enumerate(marginals) if marginal.grid]
+        self.has_steps = bool(self._stepped)
         self._steps = np.array([m.grid.step if m.grid else 0.0 for m in marginals])
         self._log_cell = float(np.log(self._steps[self._steps > 0]).sum())
         self.bounds = prior.bounds[self.columns] + np.outer(self._steps, (-0.5, 0.5))

@@ -221,7 +221,8 @@ class Mcmc(Method):
         elif not summary["quick"]:
             acceptance = float(history.read("accepted")[warmup:].mean()) / chains
             is_sluggish = acceptance < 0.02 and self.has_likelihood  # under ABC it is always low
-            labels, modes = list(summary["parameters"]), weigh_modes(history)
+            labels = list(summary["parameters"])
+            modes = weigh_modes(history, summary["criteria"]["ess"])
             if modes is not None:
                 summary["modes"] = modes.summary(labels)
             length = Lengths(warmup, done, bool(record.get("may_retune")))

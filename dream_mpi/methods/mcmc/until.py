@@ -42,5 +42,5 @@ def has_converged(settings: McmcSettings, plan: Plan, history: History) -> bool:
             if not meets(estimate(draws), criteria):
                 return False
             judged += 1
-    findings = further_findings(history, weigh_modes(history), criteria["ess"], Lengths(0, 1))
+    findings = further_findings(history, weigh_modes(history, criteria["ess"]), Lengths(0, 1))
     return judged > 0 and all(finding.is_lasting for finding in findings)

@@ -50,12 +50,12 @@ def meets(found: Mapping[str, float], criteria: Mapping[str, float]) -> bool:
 
 
 def further_findings(
-    history: History, modes: WeighedModes | None, ess: float, length: Lengths
+    history: History, modes: WeighedModes | None, length: Lengths
 ) -> list[Finding]:
     """Returns what speaks against the draws, besides R-hat and the effective sample sizes."""
     found = []
     if modes is not None:
-        found += modes.findings(ess, length.continued(modes.shortfall(ess)))
+        found += modes.findings(length.continued(modes.shortfall))
     if stay := longest_stay(history.read("draws", slice(TICKET, None))[..., 0]):
         text = f"A chain stuck at one point for {stay:,} draws, so regions like it are missed."
         found.append(Finding(text, length.continued(3)))
@@ -90,7 +90,7 @@ def judge_chains(
         f"the largest R-hat is {rhat:.3f} ({worst}; must be below {criteria['rhat']:g}) and the "
         f"smallest effective sample size {ess:,.0f} ({fewest}; at least {criteria['ess']:,.0f})."
     )
-    findings = further_findings(history, modes, criteria["ess"], length)
+    findings = further_findings(history, modes, length)
     is_mixed = all(meets(found, criteria) for found in estimates.values())
     if is_mixed and not findings:
         return True, f"Converged: {figures}"

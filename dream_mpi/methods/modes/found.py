@@ -20,6 +20,7 @@ class FoundModes(NamedTuple):
 
     points: int  # of the broad sample
     runs: int  # of the model, in all
+    rounds: int  # of those runs, each of which had to wait for the last
     is_complete: bool  # False if it had to end while it was still finding modes
     columns: Ints  # of the free parameters, which the parts are over
     log_masses: Floats
@@ -34,7 +35,8 @@ class FoundModes(NamedTuple):
 
     def pack(self) -> Floats:
         """Returns the content of the stream."""
-        head = [self.points, self.runs, self.is_complete, len(self.columns), len(self.parts)]
+        head = [self.points, self.runs, self.rounds, self.is_complete]
+        head += [len(self.columns), len(self.parts)]
         packed = np.empty(0) if (proposal := self.proposal) is None else proposal.pack()
         figures = self.log_masses, self.acceptances, self.covered
         return np.concatenate((head, self.columns, *figures, packed), dtype=float)
@@ -42,14 +44,19 @@ class FoundModes(NamedTuple):
     @classmethod
     def unpack(cls, stream: Floats) -> FoundModes:
         """Reads the content of the stream."""
-        points, runs, is_complete, d, count = stream[:5].astype(int).tolist()
-        columns, figures, packed = np.split(stream[5:], (d, d + 3 * count))
+        points, runs, rounds, is_complete, d, count = stream[:6].astype(int).tolist()
+        columns, figures, packed = np.split(stream[6:], (d, d + 3 * count))
         log_masses, acceptances, covered = figures.reshape(3, count)
         parts = Proposal.unpack(packed, d).parts if count else []
         own = columns.astype(np.int64), log_masses, acceptances, covered, parts
-        return cls(points, runs, bool(is_complete), *own)
+        return cls(points, runs, rounds, bool(is_complete), *own)
+
+
+def stored_search(history: History) -> FoundModes | None:
+    """Returns the outcome of a run's search, or None if no search has ended."""
+    return FoundModes.unpack(history.read(STREAM)) if history.length(STREAM) else None
 
 
 def stored_modes(history: History) -> Proposal | None:
     """Returns the modes that a run's search found, or None if it made none or found none."""
-    return FoundModes.unpack(history.read(STREAM)).proposal if history.length(STREAM) else None
+    return None if (found := stored_search(history)) is None else found.proposal

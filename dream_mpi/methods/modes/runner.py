@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import zlib
 from collections.abc import Callable
 
@@ -23,15 +24,19 @@ DrawPoints = Callable[[np.random.Generator, int], Floats]
 class SearchRunner:
     """Hands out the rounds of a search, each when the last has been answered.
 
-    A checkpoint holds the answers so far, and a resumed search goes through them again.
+    A checkpoint holds the answers so far, and a resumed search goes through them again. With a
+    `batch`, rounds are counted in batches, and the tickets of each begin at a multiple of it.
     """
 
-    def __init__(self, prior: Prior, draw: DrawPoints, size: int, seed: int) -> None:
+    def __init__(
+        self, prior: Prior, draw: DrawPoints, size: int, seed: int, batch: int | None = None
+    ) -> None:
         self._prior, self._draw, self._size, self._seed = prior, draw, size, seed
+        self._batch = batch
         self._threads, self._search = ThreadpoolController(), self._make_search()
         self._task = self._search.run()
         self.found: FoundModes | None = None
-        self.runs = 0  # of the rounds before this one
+        self.runs = self._rounds = 0  # before the present round
         self._answers: list[Floats] = []  # the log-likelihoods of each round; NaN while awaited
         self._checksums: list[int] = []  # of the points of each round
         self._requests, self._log_prior = NOTHING, np.empty(0)
@@ -48,7 +53,7 @@ class SearchRunner:
         """Returns the next round if it is due. At the end, it sets `found` and stores that."""
         while self.found is None and not (self._answers and np.isnan(self._answers[-1]).any()):
             if not self._begin_round():
-                self.found = self._search.outcome(self.runs)
+                self.found = self._search.outcome(self.runs, self._rounds)
                 streams.add(STREAM, self.found.pack())
             elif self._requests.size:
                 return self._requests
@@ -56,7 +61,9 @@ class SearchRunner:
 
     def _begin_round(self) -> bool:
         """Gives the search its answers and takes its next points. Says whether there are any."""
-        self.runs += self._requests.size
+        if size := self._requests.size:
+            self.runs += size
+            self._rounds += math.ceil(size / (self._batch or size))
         # A threaded BLAS rounds differently, and the search would follow.
         with self._threads.limit(limits=1), np.errstate(all="ignore"):
             try:
@@ -74,13 +81,17 @@ class SearchRunner:
             self._log_prior[is_finite] = self._prior.log_density(points[is_finite])
         self._log_prior[~np.isfinite(self._log_prior)] = -np.inf
         points = points[self._log_prior > -np.inf]
-        self._requests = Requests(self.runs + np.arange(len(points)), points)
+        self._requests = Requests(self._first_ticket + np.arange(len(points)), points)
         self._answers.append(np.full(len(points), np.nan))
         self._checksums.append(zlib.crc32(points.tobytes()))
         return True
 
+    @property
+    def _first_ticket(self) -> int:
+        return self._rounds * self._batch if self._batch else self.runs
+
     def tell(self, tickets: Ints, log_likelihoods: Floats) -> None:
-        self._answers[-1][tickets - self.runs] = np.fmax(log_likelihoods, -np.inf)
+        self._answers[-1][tickets - self._first_ticket] = np.fmax(log_likelihoods, -np.inf)
 
     def unanswered(self) -> Requests:
         return self._requests.pick(np.isnan(self._answers[-1])) if self._requests.size else NOTHING

@@ -71,12 +71,12 @@ class ModeSearch:
         except StopIteration:
             return
 
-    def outcome(self, runs: int) -> FoundModes:
-        """Returns what was found, given the number of points for which the model was run."""
+    def outcome(self, runs: int, rounds: int) -> FoundModes:
+        """Returns what was found, given how often the model was run, and in how many rounds."""
         figures = [(mode.log_mass, mode.acceptance, mode.covered) for mode in self.modes]
         log_masses, acceptances, covered = np.reshape(figures, (-1, 3)).T
         own = self._free, log_masses, acceptances, covered, [mode.part for mode in self.modes]
-        return FoundModes(len(self._points), runs, self.is_complete, *own)
+        return FoundModes(len(self._points), runs, rounds, self.is_complete, *own)
 
     def _climb_in_waves(self, log_posterior: Floats) -> Task[None]:
         """Climbs until a full number of climbs, or the budget, has gone by without a new mode."""
@@ -89,15 +89,16 @@ class ModeSearch:
         patience = max(len(self._points) // POINTS_PER_CLIMB, FIRST_WAVE)
         size, idle_climbs, runs_at_last_mode = FIRST_WAVE, 0, 0
         while idle_climbs < patience and self._runs - runs_at_last_mode < self._budget:
-            if self._is_spent:
-                self.is_complete &= idle_climbs >= patience // WAVES
-                return
             if not (climbs := [Climb(positions[row], heights[row]) for row in seeds.take(size)]):
                 return
             self._standing += climbs
             yield from self._surface.carry(together([self._climb(climb) for climb in climbs]))
+            has_found = yield from self._examine_peaks()
+            if self._is_spent:
+                self.is_complete = False
+                return
             idle_climbs, size = idle_climbs + len(climbs), math.ceil(patience / WAVES)
-            if (yield from self._examine_peaks()):
+            if has_found:
                 idle_climbs, runs_at_last_mode = 0, self._runs
                 seeds.rank_against(self.modes)
 

@@ -17,7 +17,8 @@ from dream_mpi.stats.estimates import effective_size_of_mean
 from dream_mpi.storage.history import History
 from dream_mpi.storage.records import ModeFigures, SearchSummary
 
-MOST_DRAWS = 20_000  # that are assigned to modes
+# The draws that are assigned to modes: so many, or so many for each effective one that is wanted.
+USUAL_DRAWS, DRAWS_PER_EFFECTIVE = 20_000, 20
 OVERLAP = 0.03  # two fits that share more than this of the lesser one's draws are one mode
 LEAST_LISTED = 0.001  # weight
 POINTS_IN_BASIN = 20  # of the broad sample, with which a basin is nearly always found
@@ -26,22 +27,27 @@ LEAST_VISITED, LEAST_MISSING = 0.6, 0.03  # as shares of a mode's due, and of al
 
 
 class WeighedModes:
-    """Assigns the draws of a run that began with a search to the modes that it found."""
+    """Assigns the draws of a run that began with a search to the modes that it found.
 
-    def __init__(self, history: History) -> None:
+    `ess` is the effective sample size that the run should reach.
+    """
+
+    def __init__(self, history: History, ess: float) -> None:
+        self._ess = ess
         self._found = found = FoundModes.unpack(history.read(STREAM))
         self._shares = self._points = self._mass_shares = self._visited = np.empty((0, 0))
         self._errors = np.empty(0)  # of the weights
         if (proposal := found.proposal) is None:
             return
-        length = history.length("draws")
-        step = min(math.ceil(length * history.count_chains() / MOST_DRAWS), max(length // 100, 1))
+        length, wanted = history.length("draws"), max(USUAL_DRAWS, DRAWS_PER_EFFECTIVE * ess)
+        step = min(math.ceil(length * history.count_chains() / wanted), max(length // 100, 1))
         rows = history.every("draws", step).swapaxes(0, 1)
         flat = rows.reshape(-1, rows.shape[2])
         self._points = flat[:, :-EXTRAS]
         terms = np.fmax(proposal.log_terms(flat[:, found.columns], is_fenced=False), -1e300)
         shares = np.exp(terms - logsumexp(terms, axis=0))
-        totals = shares.sum(axis=1)
+        # All that an avoided mode has lies in another, so its due counts and not its draws.
+        totals = np.maximum(shares.sum(axis=1), proposal.weights * len(flat))
         are_joined = shares @ shares.T > OVERLAP * np.minimum.outer(totals, totals) + 0.5
         count, labels = connected_components(are_joined, directed=False)
         members = (labels == np.arange(count)[:, None]).astype(float)
@@ -72,11 +78,12 @@ class WeighedModes:
         smallest = min(POINTS_IN_BASIN / points, 1.0)
         return {"points": points, "evaluations": runs, "smallest_basin": smallest, "found": listed}
 
-    def shortfall(self, ess: float) -> float:
+    @property
+    def shortfall(self) -> float:
         """Returns the factor by which the draws must grow to fix the weights of the modes."""
-        return float(self._errors.max(initial=0)) ** 2 * ess / LARGEST_VARIANCE
+        return float(self._errors.max(initial=0)) ** 2 * self._ess / LARGEST_VARIANCE
 
-    def findings(self, ess: float, longer: str) -> list[Finding]:
+    def findings(self, longer: str) -> list[Finding]:
         """Returns what speaks against the draws. `longer` is the advice that gives more of them."""
         found, wider = [], f"--fresh --set sampler.search={4 * self._found.points}"
         if not self._found.is_complete:
@@ -88,7 +95,7 @@ class WeighedModes:
                 f"The draws avoid a mode to which the search gives {missing:.0%} more of the mass."
             )
             found.append(Finding(text, f"A wider search fits the modes anew: {wider}", True))
-        if self.shortfall(ess) > 1:
+        if self.shortfall > 1:
             error = self._errors.max()
             text = f"The draws change modes so seldom that a weight is only known to {error:.3f}."
             found.append(Finding(text, longer))
@@ -104,9 +111,10 @@ class WeighedModes:
         return float(lacking[is_avoided].max(initial=0))
 
 
-def weigh_modes(history: History) -> WeighedModes | None:
+def weigh_modes(history: History, ess: float) -> WeighedModes | None:
     """Returns the weighed modes, or None if the run has made no search or has no draws."""
-    return WeighedModes(history) if history.length(STREAM) and history.length("draws") else None
+    has_both = history.length(STREAM) and history.length("draws")
+    return WeighedModes(history, ess) if has_both else None
 
 
 def _error(shares: Floats) -> float:

@@ -2,14 +2,17 @@
 
 Tempering loses a mode whose basin is small, and its evidence suffers from every stage that mixes
 poorly. Here the last stage also proposes the modes of the search, and is repeated until their
-weights have settled. The bridge needs only the last particles, so earlier stages may be short.
+weights have settled. The bridge needs only the last particles, so earlier stages may be short. If
+that leaves particles where the modes cannot reach them, tempering starts again with full stages.
 """
 
 from __future__ import annotations
 
 import math
+from enum import IntEnum
 
 import numpy as np
+from scipy.special import logsumexp
 from threadpoolctl import threadpool_limits
 
 from dream_mpi.arrays import Arrays, Floats, Ints, group, ungroup
@@ -21,6 +24,7 @@ from dream_mpi.methods.modes.found import FoundModes
 from dream_mpi.methods.modes.runner import SEARCH_TICKETS, SearchRunner
 from dream_mpi.methods.smc.groups import count_groups, group_rows
 from dream_mpi.methods.smc.sampler import (
+    CORRELATION,
     LOG_Z,
     MOVES,
     ROUND_END,
@@ -36,26 +40,51 @@ from dream_mpi.states import EXTRAS, LOG_LIKELIHOOD, LOG_PRIOR
 from dream_mpi.stats.mixtures.packed import MAX_PARTS, Proposal
 from dream_mpi.stats.mixtures.proposal import joined
 
+EARLY_MOVES = 8  # the default of the setting
 FEWEST_PASSES, MOST_PASSES = 2, 6  # through the last stage, after a search
+LONGEST_PASS = 30  # moves, after which short stages are taken to have failed
 WELL_FITTED = 0.5  # the acceptance of the search's modes from which earlier stages may be short
 ERRORS_ALLOWED = 2.5  # by which a pass may change a weight or the mean log-likelihood
+# A particle is stranded where the posterior is this many times as dense as the modes explain.
+STRANDED_RATIO, MOST_STRANDED = 20.0, 0.01  # the second is a share of the particles
+UNSETTLED = "unsettled"  # a stream that has a row if the passes ended before they had settled
+
+
+class Pace(IntEnum):
+    """Says how long the stages before the last are. Checkpoints rely on these numbers."""
+
+    MAY_SHORTEN = 0
+    SHORTENED = 1  # at least one has ended early
+    FULL = 2
 
 
 class GuidedSmc(SmcSampler):
-    """Is the sampler of the method `smc`. Its particles are in independent groups."""
+    """Is the sampler of the method `smc`. Its particles are in independent groups.
+
+    A given `search` takes the place of the one from the prior that the settings would ask for.
+    """
 
     def __init__(
-        self, settings: SmcSettings, prior: Prior, seed: int, in_step: bool, ranked: bool
+        self,
+        settings: SmcSettings,
+        prior: Prior,
+        seed: int,
+        in_step: bool,
+        ranked: bool,
+        search: SearchRunner | None = None,
     ) -> None:
         assert settings.samples is not None
-        self._search, taken, parts = None, 0, 1
-        if settings.search:
-            self._search = SearchRunner(prior, prior.draw, settings.search, seed)
-            taken, parts = SEARCH_TICKETS, MAX_PARTS
+        if search is None and settings.search:
+            search = SearchRunner(prior, prior.draw, settings.search, seed)
+        self._search = search
+        taken, parts = (SEARCH_TICKETS, MAX_PARTS) if search else (0, 1)
         groups = count_groups(settings.samples)
         super().__init__(settings, prior, seed, in_step, ranked, groups, taken, parts)
         self._found: FoundModes | None = None
         self._passes = self._passed_moves = 0  # through the last stage, and their moves
+        # A user's own prior density may lack a constant, which would be in the bridge's evidence.
+        self._can_bridge = not (ranked or len(prior.space.discrete) or prior.has_own_density)
+        self._pace = Pace.MAY_SHORTEN if settings.early_moves and self._can_bridge else Pace.FULL
         self._drawn: FirstPoints | None = None  # the draws of the bridge, while they are run
 
     @property
@@ -100,13 +129,22 @@ class GuidedSmc(SmcSampler):
         own = self._search or self._drawn
         return own.unanswered() if own else super().unanswered()
 
-    def _is_worth(self, moves: float) -> bool:
-        early, found, modes = self._settings.early_moves, self._found, self._modes
-        if not early or found is None or modes is None or self._stage[TEMPERATURE] == 1:
-            return True
-        if self.generation == 1 and self._stage[MOVES] < 4:  # the moves' shares are not tuned yet
-            return True
-        return moves <= early or float(modes.weights @ found.acceptances) < WELL_FITTED
+    def live_states(self) -> Floats:
+        live = super().live_states()
+        return live if self._pace == Pace.FULL else np.vstack((live, self._start.evaluated))
+
+    def _cuts_short(self, moves: float) -> bool:
+        found, modes = self._found, self._modes
+        if self._pace == Pace.FULL or found is None or modes is None:
+            return False
+        if self._stage[TEMPERATURE] == 1:
+            return self._pace == Pace.SHORTENED and self._stage[MOVES] >= LONGEST_PASS
+        is_untuned = self.generation == 1 and self._stage[MOVES] < 4  # the shares of the moves
+        if is_untuned or moves <= (self._settings.early_moves or 0):
+            return False
+        if float(modes.weights @ found.acceptances) >= WELL_FITTED:
+            self._pace = Pace.SHORTENED
+        return self._pace == Pace.SHORTENED
 
     def _proposals(self, ess: float) -> list[Proposal | None]:
         if (modes := self._modes) is None or self._stage[TEMPERATURE] < 1:
@@ -119,36 +157,55 @@ class GuidedSmc(SmcSampler):
         return [joined(modes, self._fit(0, len(self._population.current), ess))] * 2
 
     def _end_stage(self) -> None:
-        if self._modes is not None and self._stage[TEMPERATURE] == 1:
-            self._passes += 1
-            self._passed_moves += int(self._stage[MOVES])
-            if self._passes < FEWEST_PASSES or not (
-                self._passes == MOST_PASSES or self._has_settled()
-            ):
-                self._stage[MOVES] = 0  # a pass says nothing of how long the next will be
-                return self._begin_moves(len(self._population.current))
-            self._stage[MOVES] = self._passed_moves
+        if self._modes is None or self._stage[TEMPERATURE] < 1:
+            return super()._end_stage()
+        self._passes += 1
+        self._passed_moves += int(self._stage[MOVES])
+        before = self._measures(self._tables["archive"], self._resampled_likelihoods)
+        current = self._population.current
+        after = self._measures(current[:, :-EXTRAS], current[:, LOG_LIKELIHOOD])
+        errors = (after - before).std(axis=0) / math.sqrt(len(after))
+        is_steady = np.abs((after - before).mean(axis=0)) <= ERRORS_ALLOWED * errors
+        has_settled = self._passes >= FEWEST_PASSES and bool(is_steady.all())
+        is_short = self._pace == Pace.SHORTENED
+        is_stuck = is_short and self._stage[CORRELATION] > self._settings.correlation
+        if not (has_settled or is_stuck or self._passes == MOST_PASSES):
+            self._stage[MOVES] = 0  # a pass says nothing of how long the next will be
+            return self._begin_moves(len(current))
+        self._stage[MOVES] = self._passed_moves
+        if is_short and (is_stuck or not has_settled or after[:, 0].mean() > MOST_STRANDED):
+            return self._temper_again()
+        if not has_settled:
+            self.streams.add(UNSETTLED, np.ones(1))
         return super()._end_stage()
 
-    def _has_settled(self) -> bool:
-        """Says whether the last pass left the modes' weights and the likelihood as they were."""
-        modes, current, measures = self._modes, self._population.current, []
-        assert modes is not None
-        for points, likelihoods in (
-            (self._tables["archive"], self._resampled_likelihoods),
-            (current, current[:, LOG_LIKELIHOOD]),
-        ):
-            with threadpool_limits(1):
-                owners = modes.log_terms(points[:, self._free], is_fenced=False).argmax(axis=0)
-            measures.append(np.column_stack((np.eye(len(modes.parts))[owners], likelihoods)))
-        changes = measures[1] - measures[0]
-        errors = changes.std(axis=0) / math.sqrt(len(changes))
-        return bool((np.abs(changes.mean(axis=0)) <= ERRORS_ALLOWED * errors).all())
+    def _measures(self, points: Floats, likelihoods: Floats) -> Floats:
+        """Returns columns for whether a particle is stranded, its likelihood, and each mode.
+
+        A stranded one is far out in a tail, or in a mode that the search missed. It hardly moves to
+        the known modes, so the number of those is only what tempering has made it.
+        """
+        found, modes = self._found, self._modes
+        assert found is not None and modes is not None
+        with threadpool_limits(1):
+            terms = modes.log_terms(points[:, self._free], is_fenced=False)
+        explained = logsumexp(found.log_masses) + np.logaddexp.reduce(terms, axis=0)
+        excess = self._prior.log_density(points) + likelihoods - explained
+        owners = np.eye(len(terms))[terms.argmax(axis=0)]
+        return np.column_stack((excess > math.log(STRANDED_RATIO), likelihoods, owners))
+
+    def _temper_again(self) -> None:
+        """Takes the particles back to their draws from the prior, and makes every stage in full."""
+        self._record(self._stage_row())
+        self._pace, self._passes, self._passed_moves = Pace.FULL, 0, 0
+        self._stage[...] = self._log_evidences[...] = self._rewards.totals[...] = 0
+        self._population.current[...] = self._start.rows
+        self._begin_stage()
 
     def _finish(self) -> None:
         """Begins the bridge, with a draw for each particle from the proposal that moved it."""
         has_proposals = (self._tables["shares"][:, MIXTURE] >= 0).all()
-        if self._last_power > 1 or len(self._prior.space.discrete) or not has_proposals:
+        if not (self._can_bridge and has_proposals):
             return super()._finish()
         rng, count = generator(self._seed, Purpose.EVIDENCE, 1), len(self._population.current)
         points = np.zeros((count, len(self._prior.marginals)))
@@ -171,7 +228,11 @@ class GuidedSmc(SmcSampler):
         return [(self._slots.get(half, len(self._free)), rows) for half, rows in enumerate(halves)]
 
     def _bridged(self, drawn: Floats) -> Floats:
-        """Returns the row of the last stage, with the bridge's evidence if that is more precise."""
+        """Returns the row of the last stage, with the bridge's evidence if that is the better.
+
+        It is if it is more precise, or if the two disagree: the stages' estimate is too low, with
+        a small error, when they have missed a mode or have mixed poorly.
+        """
         ratios = np.full((2, len(drawn)), -np.inf)
         with threadpool_limits(1), np.errstate(all="ignore"):
             for own, states in zip(ratios, (drawn, self._population.current), strict=True):
@@ -184,20 +245,29 @@ class GuidedSmc(SmcSampler):
             each = [bridge(ratios[0, rows], ratios[1, None, rows]).log_z for rows in groups]
             variance = np.maximum(error**2, np.var(each, ddof=1) / len(each))
         log_mass, mass_error = self._prior.log_mass(generator(self._seed, Purpose.EVIDENCE, 2))
-        row = self._stage_row()
-        if math.isfinite(log_z) and variance + mass_error**2 < row[VARIANCE]:
-            row[[LOG_Z, VARIANCE]] = log_z - log_mass, variance + mass_error**2
+        row, log_z, variance = self._stage_row(), log_z - log_mass, variance + mass_error**2
+        is_apart = (log_z - row[LOG_Z]) ** 2 > ERRORS_ALLOWED**2 * (variance + row[VARIANCE])
+        is_better = self._pace == Pace.SHORTENED or is_apart or variance < row[VARIANCE]
+        if is_better and math.isfinite(log_z + variance):
+            row[[LOG_Z, VARIANCE]] = log_z, variance
         return row
 
     def state(self) -> Arrays:
-        state = super().state() | {"passes": np.array([self._passes, self._passed_moves])}
+        marks = np.array([self._passes, self._passed_moves, self._pace])
+        state = super().state() | {"passes": marks}
+        if self.generation and self._pace != Pace.FULL:
+            state |= group("first", self._start.state())
         if self._search is not None:
             state |= group("search", self._search.state())
         return state if self._drawn is None else state | group("bridge", self._drawn.state())
 
     def restore(self, state: Arrays, read: ReadStream) -> None:
         super().restore(state, read)
-        self._passes, self._passed_moves = map(int, state.get("passes", (0, 0)))
+        if "passes" in state:
+            self._passes, self._passed_moves, pace = state["passes"].tolist()
+            self._pace = Pace(pace)
+        if first := ungroup("first", state):
+            self._start.restore(first)
         if self._search is not None:
             self._search.restore(ungroup("search", state), read)
             self._take_modes()

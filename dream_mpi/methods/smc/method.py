@@ -11,10 +11,10 @@ from dream_mpi.engine.sampler import Requests
 from dream_mpi.methods.base import Plan
 from dream_mpi.methods.cost import Workload, forecast
 from dream_mpi.methods.modes import size
-from dream_mpi.methods.modes.found import stored_modes
+from dream_mpi.methods.modes.found import stored_modes, stored_search
 from dream_mpi.methods.monitor import describe_acceptance, describe_search
 from dream_mpi.methods.particles import ParticleMethod, stage_group
-from dream_mpi.methods.smc.guided import GuidedSmc
+from dream_mpi.methods.smc.guided import EARLY_MOVES, GuidedSmc
 from dream_mpi.methods.smc.sampler import (
     MOVES,
     SMC_COLUMNS,
@@ -29,8 +29,6 @@ from dream_mpi.stats.mixtures.packed import Proposal
 from dream_mpi.storage.history import History
 from dream_mpi.storage.records import Progress, Record, Summary
 from dream_mpi.text import plural
-
-EARLY_MOVES = 8
 
 
 class Smc(ParticleMethod):
@@ -97,6 +95,7 @@ class Smc(ParticleMethod):
 
     def judge(self, summary: Summary, history: History, record: Record, groups: Groups) -> None:
         stages = history.read("stages").reshape(-1, len(SMC_COLUMNS))
-        summary["rounds"] = 1 + int(stages[:, MOVES].sum())
+        search = stored_search(history)
+        summary["rounds"] = (search.rounds if search else 0) + 1 + int(stages[:, MOVES].sum())
         if summary["draws"]:
             judge_particles(summary, history, record, self.keys)

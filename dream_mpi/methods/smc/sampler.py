@@ -209,9 +209,9 @@ class SmcSampler(AskTellSampler):
         draws = Draws(points[rows].take(self._free, axis=1), folds, min(ess, len(rows)))
         return fit_proposal(draws, self._prior.bounds[self._free], modes)
 
-    def _is_worth(self, moves: float) -> bool:
-        """Says whether the present stage should go on, if it would take so many moves in all."""
-        return True
+    def _cuts_short(self, moves: float) -> bool:
+        """Decides whether the present stage ends now, if it would take so many moves in all."""
+        return False
 
     def _end_round(self) -> None:
         """Measures what the moves achieved, and plans another round or ends the stage."""
@@ -232,7 +232,7 @@ class SmcSampler(AskTellSampler):
         target, most = self._settings.correlation, self._settings.max_moves
         if left > target and made < most:  # it falls about geometrically
             needed = math.ceil(made * math.log(target) / math.log(min(left, 0.999)))
-            if self._is_worth(needed):
+            if not self._cuts_short(needed):
                 self._counters[ROUND_END] += min(max(needed - made, 1), made, most - made)
                 return
         self._end_stage()

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from dream_mpi.methods.mcmc.sticking import funnel_advice
 from dream_mpi.methods.modes.weights import weigh_modes
 from dream_mpi.methods.smc import groups
+from dream_mpi.methods.smc.guided import UNSETTLED
 from dream_mpi.methods.smc.sampler import CORRELATION, LOG_Z, MOVES, TEMPERATURE, VARIANCE
 from dream_mpi.methods.smc.settings import SmcSettings
 from dream_mpi.methods.verdicts import Finding, smallest_ess, varying_estimates
@@ -21,47 +23,63 @@ MOST_CORRELATION = 0.5  # a run in which a stage leaves this much is not converg
 CHANCE_EXCESS = 3.0  # over a group's size, it bounds what chance adds to the R-hat of groups
 
 
+class Examined(NamedTuple):
+    """Holds what the last particles and the stages before them show."""
+
+    is_converged: bool
+    sentences: list[str]  # the figures, and then whatever speaks against the particles
+    advice: str
+
+
 def judge_particles(summary: Summary, history: History, record: Record, keys: SmcSettings) -> None:
     """Adds the evidence, the modes and the verdict to the summary of a run that has draws."""
-    is_sound, figures = judge_moves(summary, history, record, keys.early_moves or 0)
-    labels = list(summary["parameters"])
-    more = f"Try --fresh --set sampler.samples={2 * summary['draws']}"
-    if _correlation_left(history, keys.early_moves or 0) >= MOST_CORRELATION:
-        more += f" sampler.max_moves={4 * keys.max_moves}"
-    findings, mix_longer = [], f"{more} sampler.correlation={keys.correlation / 2:g}"
-    if (modes := weigh_modes(history)) is not None:
-        summary["modes"] = modes.summary(labels)
-        findings += modes.findings(summary["criteria"]["ess"], more)
-    if disagreement := _disagreement(history, labels, summary["criteria"]["rhat"]):
-        findings.append(Finding(disagreement, mix_longer))
-    if modes is None and (lost := _lost_groups(history)):
-        findings.append(Finding(lost, mix_longer))
-    if is_sound and not findings:
-        summary.update({"converged": True, "verdict": f"Converged: {figures}"})
-        return
-    said = [figures, *(finding.text for finding in findings)]
-    said += funnel_advice(history, labels, modes)
-    advice = findings[0].advice if findings else more
-    summary["verdict"] = f"NOT CONVERGED: {' '.join(said)} Do not use these estimates. {advice}"
+    summary["converged"], sentences, advice = examine_particles(summary, history, record, keys)
+    said = " ".join(sentences)
+    summary["verdict"] = (
+        f"Converged: {said}"
+        if summary["converged"]
+        else f"NOT CONVERGED: {said} Do not use these estimates. {advice}"
+    )
 
 
-def judge_moves(
-    summary: Summary, history: History, record: Record, early_moves: int = 0
-) -> tuple[bool, str]:
-    """Adds the stages' evidence to a summary. Returns whether they converged, and the figures."""
-    last = history.read("stages")[-1]
+def examine_particles(
+    summary: Summary, history: History, record: Record, keys: SmcSettings
+) -> Examined:
+    """Adds the evidence and the modes to a summary, and makes every check on the particles."""
+    last, labels = history.read("stages")[-1], list(summary["parameters"])
     summary["evidence"] = {"log_z": float(last[LOG_Z]), "standard_error": math.sqrt(last[VARIANCE])}
     ess, fewest = smallest_ess(varying_estimates(summary, record))
-    left, least = _correlation_left(history, early_moves), summary["criteria"]["ess"]
-    return left < MOST_CORRELATION and ess >= least, (
+    left, least = _correlation_left(history, keys.early_moves or 0), summary["criteria"]["ess"]
+    figures = (
         f"the moves left a correlation of at most {left:.2f} (must be below {MOST_CORRELATION}), "
         f"and the smallest effective sample size is {ess:,.0f} ({fewest}; at least {least:,.0f})."
     )
+    more = f"Try --fresh --set sampler.samples={2 * summary['draws']}"
+    if left >= MOST_CORRELATION:
+        more += f" sampler.max_moves={4 * keys.max_moves}"
+    findings, mix_longer = [], f"{more} sampler.correlation={keys.correlation / 2:g}"
+    if (modes := weigh_modes(history, least)) is not None:
+        summary["modes"] = modes.summary(labels)
+        findings += modes.findings(more)
+    if disagreement := _disagreement(history, labels, summary["criteria"]["rhat"]):
+        findings.append(Finding(disagreement, mix_longer))
+    if history.length(UNSETTLED):
+        text = "The particles were still drifting after the last pass through the last stage."
+        findings.append(Finding(text, mix_longer))
+    if not (modes and modes.count) and (lost := _lost_groups(history)):
+        findings.append(Finding(lost, mix_longer))
+    if left < MOST_CORRELATION and ess >= least and not findings:
+        return Examined(True, [figures], "")
+    said = [figures, *(finding.text for finding in findings)]
+    said += funnel_advice(history, labels, modes)
+    return Examined(False, said, findings[0].advice if findings else more)
 
 
 def _correlation_left(history: History, early_moves: int) -> float:
     """Returns the most that the moves of a stage left, but for those kept short on purpose."""
     stages = history.read("stages")
+    starts = np.flatnonzero(np.diff(stages[:, TEMPERATURE], prepend=np.inf) < 0)
+    stages = stages[starts[-1] :]  # any earlier tempering was given up
     is_short = (stages[:, MOVES] <= early_moves) & (stages[:, TEMPERATURE] < 1)
     return float(stages[~is_short, CORRELATION].max(initial=0))
 

@@ -6,12 +6,9 @@ import math
 import numpy as np
 import pytest
 from driving import make_problem
-from scipy import stats
 
-from dream_mpi.marginal_likelihood.estimators import Estimate
 from dream_mpi.methods.emulator.basins.basin import Basin
 from dream_mpi.methods.emulator.basins.valleys import nearest_part
-from dream_mpi.methods.emulator.exact import bridged
 from dream_mpi.methods.emulator.runs import Runs
 from dream_mpi.methods.emulator.space import ContinuousSpace, Whitening
 from dream_mpi.methods.emulator.surrogate.regression import Tuning
@@ -122,18 +119,3 @@ def test_the_logarithm_of_a_parameter_that_leans_on_zero_keeps_that_bound_near()
     logarithm = candidate_coordinates(space, cloud)[1]
     bound, far = Whitening.of(logarithm(cloud))(logarithm(np.array([[0.0], [0.5]]))).ravel()
     assert -3 < bound < 0 and 3 < far < 10  # without a logarithm, `far` would be 500
-
-
-def log_ratios(rng, sd, shift):
-    """Of a standard normal to this normal: at its draws, and at those of the standard one."""
-    points = shift + sd * rng.standard_normal(1000), rng.standard_normal(1000)
-    return [stats.norm.logpdf(x) - stats.norm.logpdf(x, shift, sd) for x in points]
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_a_bridge_mends_the_evidence_of_exact_moves_from_a_thin_mixture(seed):
-    stages = Estimate(-0.25, 0.04)
-    log_z, error = bridged(stages, *log_ratios(np.random.default_rng(seed), 0.4, 0))
-    assert abs(log_z) < 0.1  # four times the sd of this bridge
-    assert error > log_z - stages.log_z
-    assert bridged(stages, *log_ratios(np.random.default_rng(seed), 0.4, 9)) == stages

@@ -14,7 +14,7 @@ from support import contents
 import dream_mpi
 from dream_mpi.methods.emulator import planner, sampler
 from dream_mpi.methods.emulator.basins import collection
-from dream_mpi.methods.emulator.exact import ExactMoves, bridged
+from dream_mpi.methods.emulator.exact import ExactMoves
 from dream_mpi.methods.emulator.surrogate.of_likelihood import LikelihoodEmulator
 
 LIMIT = 4.5  # standard errors
@@ -266,19 +266,41 @@ def test_exact_moves_take_over_from_a_useless_emulator(sample, monkeypatch):
 
 
 @pytest.mark.slow
-def test_exact_moves_report_the_evidence_of_the_bridge(sample, monkeypatch):
-    calls = []
+def test_exact_moves_find_a_mode_that_the_rounds_had_missed(sample, monkeypatch):
+    def two_modes(x):
+        """The second has 70% of the mass, and a basin of under 1% of the box."""
+        squares = np.square(x[:, 1:] + 2).sum(axis=1), np.square(x[:, 1:] - 7).sum(axis=1)
+        wide, narrow = 0.3 * np.exp(-squares[0] / 4.5) / 1.5**4, 0.7 / 0.4**4
+        return np.logaddexp(np.log(wide), math.log(narrow) - squares[1] / 0.32) - x[:, 0] ** 2 / 2
 
-    def noting(stages, *log_ratios):
-        calls.append((stages, bridged(stages, *log_ratios)))
-        return calls[-1][1]
-
-    monkeypatch.setattr("dream_mpi.methods.emulator.exact.bridged", noting)
+    monkeypatch.setattr(planner, "find_seeds", lambda *facts: [])
     monkeypatch.setattr(sampler, "has_stopped_paying", lambda *facts: facts[-1] is not None)
-    result = sample(ridge, SQUARE, search=255)
-    [(stages, found)] = calls
-    assert found != stages and result.summary["evidence"] == pytest.approx(found._asdict())
-    assert abs(evidence_error(result, math.log(2 * math.pi * 0.5268 / 144))) < LIMIT
+    parameters = {"unit": {"min": -10, "max": 10}, "x": {"size": 4, "min": -10, "max": 10}}
+    result = sample(two_modes, parameters, vectorized=True)
+    modes, runs = result.summary["modes"]["found"], contents(result.folder)
+    assert result.converged and len(modes) == 2
+    assert abs(modes[0]["weight"] - 0.7) < LIMIT * modes[0]["standard_error"]
+    assert abs(evidence_error(result, 2.5 * math.log(2 * math.pi / 400))) < LIMIT
+    is_early = runs["runs/round"] < result.summary["emulator"]["exact_moves_from_round"]
+    assert np.abs(runs["runs/point"][is_early, 1:] - 7).max(axis=1).min() > 1
+    assert np.bincount(runs["runs/round"]).max() == 255
+
+
+@pytest.mark.long
+def test_bent_modes_that_the_emulator_is_slow_to_climb_are_handed_over_and_weighed(sample):
+    centres = np.array([[-5, -5, 0, 3], [4, -6, 4, -3], [0, -2, -5, -5]])
+
+    def bent_modes(x):
+        """Each of the three has the integral (2 pi)^2 0.15^2 0.6^2."""
+        z = (x[:, None] - centres) / 0.6
+        z[..., 1::2] = (z[..., 1::2] - 1.3 * (z[..., ::2] ** 2 - 1) * 0.6) * 4
+        return np.logaddexp.reduce(-np.square(z).sum(axis=2) / 2, axis=1)
+
+    result = sample(bent_modes, {"x": {"size": 4, "min": -15, "max": 15}}, vectorized=True)
+    assert result.converged and result.summary["emulator"]["exact_moves_from_round"] < 40
+    modes = result.summary["modes"]["found"]
+    assert all(abs(mode["weight"] - 1 / 3) < LIMIT * mode["standard_error"] for mode in modes)
+    assert abs(evidence_error(result, math.log(3 * (2 * math.pi * 0.09 / 900) ** 2))) < LIMIT
 
 
 @pytest.mark.slow
@@ -286,7 +308,7 @@ def test_exact_moves_that_miss_what_weighted_runs_found_are_not_converged(sample
     tell = ExactMoves.tell
 
     def never_low(self, tickets, values):
-        is_low = [self._waiting[ticket][1] < -0.8 for ticket in tickets]
+        is_low = [self._waiting[ticket][1][1] < -0.8 for ticket in tickets]
         return tell(self, tickets, np.where(is_low, -np.inf, values))
 
     monkeypatch.setattr(ExactMoves, "tell", never_low)
@@ -382,7 +404,7 @@ def test_exact_moves_take_over_if_no_weighted_run_can_be_proposed(sample, monkey
         raise FloatingPointError
 
     monkeypatch.setattr(planner, "covering_pool", fails)
-    result = sample(ridge, SQUARE, batch=510, budget=30_000)
+    result = sample(ridge, SQUARE, batch=510, budget=200_000)
     assert result.converged and "stopped paying" in result.summary["warnings"][0]
 
 

@@ -97,6 +97,15 @@ def test_a_search_with_more_modes_than_it_can_find_says_so():
     assert not finish(make_runner(1, size=800), lattice).is_complete
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(1, 4))
+def test_a_search_that_its_limit_ends_in_a_wave_does_not_pass_for_complete(seed):
+    centres = np.random.default_rng(0).uniform(-8, 8, (55, 6))
+    runner = make_runner(seed, {"x": {"size": 6, "min": -10, "max": 10}}, 800)
+    found = finish(runner, normals(centres, [0.3] * 55, [1] * 55))
+    assert len(found.parts) < 55 and not found.is_complete
+
+
 def test_a_resumed_search_drops_the_answers_from_a_round_that_came_out_differently():
     finish(stopped := make_runner(1), NARROW_AND_WIDE, rounds=10)
     state = stopped.state()

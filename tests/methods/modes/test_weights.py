@@ -4,11 +4,16 @@ import re
 
 import numpy as np
 import pytest
+from driving import make_problem
 from resuming import STOPPING
 from support import assert_same_result
 
 import dream_mpi
+from dream_mpi.arrays import Streams
 from dream_mpi.methods.modes.found import FoundModes
+from dream_mpi.methods.modes.runner import SearchRunner
+from dream_mpi.methods.modes.weights import WeighedModes
+from dream_mpi.storage.history import History, WithDraws
 
 MODEL = f"""{STOPPING}
 def two_modes(x):
@@ -57,6 +62,33 @@ def test_the_search_keeps_to_the_starting_ranges():
 def test_a_search_that_cannot_climb_is_refused():
     with pytest.raises(dream_mpi.InputError, match=r"sampler\.search.*discrete parameters"):
         sample(box=BOX | {"step": 1}, search=1000)
+
+
+def close_modes(x):
+    """The heavier is 8 sds from the other, where its fit's heavy tails still have some density."""
+    near = np.log(0.7) - np.square(x - 4).sum(axis=-1) / 2
+    return np.logaddexp(near, np.log(0.3) - np.square(x).sum(axis=-1) / 2)
+
+
+def test_the_weights_of_modes_can_become_as_precise_as_a_large_goal_asks():
+    result = sample(generations=20_000, warmup=1000, until={"ess": 12_000})
+    assert result.converged and result.summary["modes"]["found"][0]["standard_error"] < 0.003
+
+
+def test_draws_that_avoid_a_mode_close_by_are_noticed():
+    class Avoiding(WithDraws):
+        def read(self, stream):
+            return found.pack()
+
+    prior = make_problem({"x": BOX}).prior()
+    runner, streams = SearchRunner(prior, prior.draw, 2000, 1), Streams()
+    while (requests := runner.ask(streams)).size:
+        runner.tell(requests.tickets, close_modes(requests.points))
+    found, x = runner.found, np.random.default_rng(0).standard_normal((20_000, 4))
+    history = Avoiding(History())
+    history.draws = np.column_stack((x, prior.log_density(x), close_modes(x), x[:, 0]))[:, None]
+    (finding,) = WeighedModes(history, 400).findings("")
+    assert "avoid a mode" in finding.text
 
 
 def test_draws_that_avoid_a_mode_of_the_search_have_not_converged(monkeypatch):

@@ -1,0 +1,87 @@
+"""After a search, `smc` shortens its stages and bridges to its evidence. Neither may mislead."""
+
+import math
+
+import numpy as np
+import pytest
+from driving import assert_any_order_gives_the_same, make_sampler
+from scipy import stats
+
+import dream_mpi
+from dream_mpi.methods.smc import guided
+
+LIMIT = 4.5  # standard errors
+
+
+def sample(function, parameters, seed=1, **keys):
+    keys |= {"vectorized": True, "method": "smc", "seed": seed, "quiet": True}
+    return dream_mpi.sample(function, parameters, **keys)
+
+
+def evidence_error(result, exact):
+    evidence = result.summary["evidence"]
+    return abs(evidence["log_z"] - exact) / evidence["standard_error"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("bound", "seed"), [(1e4, 1), (1e6, 2), (1e6, 4)])
+def test_short_stages_that_leave_particles_far_out_in_heavy_tails_are_made_again(bound, seed):
+    box = {"x": {"size": 3, "min": -bound, "max": bound}}
+    result = sample(lambda x: stats.cauchy.logpdf(x).sum(axis=1), box, seed)
+    outside = np.mean(np.abs(result.posterior["x"]) > stats.cauchy.ppf(0.975))
+    assert abs(outside - 0.05) < LIMIT * math.sqrt(0.05 * 0.95 / 2000)
+    assert evidence_error(result, -3 * math.log(2 * bound)) < LIMIT
+
+
+def test_neither_order_nor_restarts_change_a_run_that_tempers_again(monkeypatch):
+    def make():
+        box = {"x": {"size": 2, "min": -50, "max": 50}}
+        keys = {"samples": 100, "search": 100, "early_moves": 2, "correlation": 0.001}
+        return make_sampler(box, method="smc", **keys)
+
+    monkeypatch.setattr(guided, "MOST_STRANDED", -1)
+    streams = assert_any_order_gives_the_same(make, lambda x: -np.square(x).sum(axis=1), 0)
+    assert np.count_nonzero(streams["stages"][:, guided.TEMPERATURE] == 1) == 2
+
+
+def test_particles_that_never_settle_have_not_converged(monkeypatch):
+    monkeypatch.setattr(guided, "ERRORS_ALLOWED", 0)
+    box = {"x": {"size": 2, "min": -5, "max": 5}}
+    result = sample(lambda x: -np.square(x).sum(axis=1), box, samples=800)
+    assert not result.converged and "still drifting" in result.summary["verdict"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(1, 5))
+def test_a_draw_that_rounding_puts_on_a_bound_does_not_spoil_the_bridge(seed):
+    parameters = {"x": {"size": 2, "min": -1e3, "max": 1e3}, "y": {"size": 5, "min": 1, "max": 2}}
+    result = sample(lambda x: stats.t.logpdf(x[:, :2], 3).sum(axis=1), parameters, seed)
+    assert evidence_error(result, -2 * math.log(2e3)) < LIMIT
+    assert result.summary["evidence"]["standard_error"] < 0.05  # that of the stages is over 0.1
+
+
+def test_the_evidence_does_not_depend_on_a_constant_that_the_priors_density_lacks():
+    prior = {"python": lambda x: -float(x @ x) / 18, "draw": lambda rng: rng.normal(0, 3, 2)}
+    result = sample(
+        lambda x: stats.norm.logpdf(x, 1, 0.3).sum(axis=1),
+        {"x": {"size": 2, "start": [-5, 5]}},
+        prior=prior,
+        samples=500,
+    )
+    assert evidence_error(result, 2 * stats.norm.logpdf(1, 0, math.hypot(3, 0.3))) < LIMIT
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3, 5))
+def test_the_evidence_includes_a_spike_that_the_stages_have_missed(seed):
+    slab = 2 * stats.norm.logpdf(0, 0, math.hypot(1, 12))
+    spike = stats.multivariate_t([1, 1], 0.0005**2, df=2)
+
+    def slab_and_spike(x):
+        """Each has half of the mass, so log Z is 0.69 too low without the spike."""
+        height = slab - 2 * stats.norm.logpdf(1) + np.atleast_1d(spike.logpdf(x))
+        return np.logaddexp(stats.norm.logpdf(x, 0, 12).sum(axis=1), height)
+
+    prior = {"x": {"size": 2, "prior": "normal", "mean": 0, "sd": 1}}
+    result = sample(slab_and_spike, prior, seed, search=40_000)
+    assert result.summary["evidence"]["log_z"] == pytest.approx(slab + math.log(2), abs=0.1)

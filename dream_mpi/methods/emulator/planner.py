@@ -33,6 +33,7 @@ from dream_mpi.stats.weights import LARGEST_PARETO_K
 
 LEAST_SEARCH, SEARCH_ROUNDS = 255, 3  # draws from the prior, and rounds that an easy run gives them
 SEARCH_WITH_SEVERAL, SEARCH_AFTER_FIND = 2000, 1000  # draws, once there is more than one basin
+SIMPLE_RUNS = 2500  # beside the search, within which a posterior of a simple shape is done
 LONG_CLIMB, LONG_CLIMB_FITS = 1500, 6  # a climb is long after so many runs and fits
 ROUGH = 0.5  # an error in log-likelihood, which remains at the top of a climb
 WAVES = 2  # of second climbs
@@ -227,7 +228,8 @@ class Planner:
         if not fit.is_settled and (len(ledger.starts) <= 2 or fit.surrogate.skill < 2):
             return []
         sources = self._space, self._runs, basins, self._prior_frame
-        return find_seeds(*sources, ledger.found, ledger.fruitless)
+        is_simple = self._runs.known - self.searched < SIMPLE_RUNS
+        return find_seeds(*sources, ledger.found, ledger.fruitless, is_simple)
 
     def _share_out(self, rng: np.random.Generator, end: int, seeds: list[int]) -> None:
         """Plans runs up to the ticket `end`: for new basins, the search, climbing and weighting."""

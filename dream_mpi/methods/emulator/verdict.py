@@ -69,6 +69,8 @@ def advice(
     """Says what to do about a run that has not converged."""
     if summary["status"] != "finished":
         return "The run is unfinished."
-    if history.is_exact or progress["doubts"] & LASTING or budget is None:
+    if progress["doubts"] & LASTING:
         return "Try --fresh --set sampler.method=smc"
+    if history.is_exact or budget is None:  # smc would only make the same moves again
+        return "Try --fresh --set sampler.method=dream-mix sampler.until={}"
     return f"Go on with --set sampler.budget={two_digits(3 * budget)}"

@@ -22,8 +22,10 @@ from dream_mpi.methods.emulator.space import ContinuousSpace, Frame, squared_len
 from dream_mpi.methods.emulator.surrogate.support import is_usable
 from dream_mpi.methods.emulator.surrogate.training import reach
 from dream_mpi.methods.emulator.surrogate.tuning import EXACT_ENOUGH
+from dream_mpi.methods.modes.seeds import isolation
 
 MOST_SEEDS, SEEDS_AT_A_TIME, MOST_EXAMINED = 60, 2, 60
+MOST_ISOLATED = 2
 RUNS_PER_GROUP = 25
 SECOND_CLIMBS = 3
 FORETOLD = 8.0  # in log-likelihood
@@ -78,13 +80,35 @@ def has_seeds_left(basins: Basins) -> bool:
     return sum(basin.seed != NONE for basin in basins.all) < MOST_SEEDS
 
 
+def most_isolated(runs: Runs, basins: Basins, frame: Frame) -> Ints:
+    """Returns the runs that are furthest from any better one, of those that no emulator proposed.
+
+    Beside a funnel or a bend, this tells more than the distance from a basin does.
+    """
+    tops = [basin.best for basin in basins.all if basin.is_alive and basin.best != NONE]
+    is_drawn = np.isnan(runs.planned[: runs.known, EMULATED]) & (
+        runs.heights[: runs.known] > -np.inf
+    )
+    tickets = np.union1d(np.flatnonzero(is_drawn), tops).astype(np.int64)
+    gaps = isolation(frame(runs.positions[tickets]), runs.heights[tickets])
+    ranked = tickets[np.argsort(-gaps, kind="stable")]
+    return np.asarray(ranked[~np.isin(ranked, tops)][:MOST_ISOLATED])
+
+
 def find_seeds(
-    space: ContinuousSpace, runs: Runs, basins: Basins, frame: Frame, found: int, fruitless: int
+    space: ContinuousSpace,
+    runs: Runs,
+    basins: Basins,
+    frame: Frame,
+    found: int,
+    fruitless: int,
+    is_simple: bool,
 ) -> list[int]:
     """Returns the runs around which new basins should be begun.
 
     `found` basins hold mass, and `fruitless` have been begun since the last of those was found.
-    The more that is, the more a run must stand out. `frame` whitens the prior.
+    The more that is, the more a run must stand out. `frame` whitens the prior. Unless the
+    posterior's shape `is_simple`, the most isolated runs are tried too.
     """
     seeds = [basin.seed for basin in basins.all if basin.seed != NONE]
     if not (has_seeds_left(basins) and basins.fits):
@@ -105,6 +129,9 @@ def find_seeds(
     is_wanted &= np.isnan(runs.log_weights[tickets]) | ~(misses < FORETOLD)
     order = np.lexsort((-sizes, ~is_clear))
     tickets = tickets[order[is_wanted[order]][:MOST_EXAMINED]]
+    if not is_simple:
+        isolated = most_isolated(runs, basins, frame)
+        tickets = np.append(tickets, isolated[~np.isin(runs.basins[isolated], empty)])
 
     def distance(ticket: int, others: list[int]) -> float:
         offsets = frame(runs.positions[others]) - frame(runs.positions[[ticket]])

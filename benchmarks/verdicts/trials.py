@@ -93,8 +93,11 @@ def ours(method: str, number: int, is_released: bool = False) -> Found:
             if is_released
             else dream_mpi.run(run_file, quiet=True)
         )
-        summary, draws = result.summary, result.posterior["x"].reshape(-1, box["size"])
-    estimates = summary["evidence"].get("estimates", {method: summary["evidence"]})
+        summary, draws = result.summary, np.full((1, box["size"]), np.nan)
+        if summary["draws"]:
+            draws = result.posterior["x"].reshape(-1, box["size"])
+    own = summary.get("evidence")
+    estimates = own.get("estimates", {method: own}) if own else {}
     evidence = {name: (e["log_z"], e["standard_error"]) for name, e in estimates.items()}
     return Found(
         draws, None, result.converged, summary["verdict"], summary["evaluations"], evidence

@@ -36,6 +36,7 @@ from dream_mpi.problem.prior import Prior
 RUNS_PER_EFFECTIVE_DRAW = 40  # about the least that exact moves cost
 MOST_RUNS_PER_MOVE = 300  # of those that `smc` would make, which have 2,000 runs each
 RUNS_PER_BASIN = 600  # that one of several may take, beyond those that fix a quadratic twice
+PARTICLES_PER_EFFECTIVE = 3.5  # the weights of two equal modes need 2.5, even if independent
 LEAST_ESS = 100.0  # that these estimates assume
 
 
@@ -116,7 +117,7 @@ class Sizes(NamedTuple):
     @classmethod
     def of(cls, settings: EmulatorSettings, dimensions: int, first_ticket: int) -> Sizes:
         """Chooses a number of particles that fills whole rounds."""
-        least = max(math.ceil(4 * settings.ess), 30 * dimensions, 500)
+        least = max(math.ceil(PARTICLES_PER_EFFECTIVE * settings.ess), 30 * dimensions, 500)
         return cls(settings.whole_rounds(least), settings.batch, first_ticket)
 
 

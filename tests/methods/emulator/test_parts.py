@@ -2,12 +2,14 @@
 
 import dataclasses
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from driving import make_problem
 
 from dream_mpi.methods.emulator.basins.basin import Basin
+from dream_mpi.methods.emulator.basins.search import most_isolated
 from dream_mpi.methods.emulator.basins.valleys import nearest_part
 from dream_mpi.methods.emulator.runs import Runs
 from dream_mpi.methods.emulator.space import ContinuousSpace, Whitening
@@ -45,6 +47,16 @@ def test_a_stray_run_joins_the_part_on_its_own_side_of_the_valley():
     # Whitened together, the clouds are two sds apart, which is less than their own width.
     frame = Whitening.of(np.vstack(clouds))
     assert nearest_part(frame, clouds, strays).tolist() == sides.tolist()
+
+
+def test_a_poor_draw_in_a_basin_of_its_own_is_the_most_isolated():
+    x = np.append(np.linspace(-10, 10, 41), 7.7)[:, None]
+    runs = Runs(np.empty((0, 4)))
+    runs.add(x, np.zeros(42), 0, np.append(np.full(41, np.nan), 0))  # an emulator proposed the last
+    values = np.maximum(-np.square(x[:, 0] + 5), -50 - 100 * np.square(x[:, 0] - 8))
+    runs.values[:], runs.known = np.append(values[:41], -40), 42
+    basins = SimpleNamespace(all=[Basin(x, best=10)])
+    assert x[most_isolated(runs, basins, lambda positions: positions)[0]] == 8
 
 
 @pytest.mark.parametrize("shape", [0.5, 0.9])

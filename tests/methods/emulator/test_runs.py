@@ -110,7 +110,7 @@ def test_stops_during_exact_moves_change_nothing(run, monkeypatch, capsys):
     assert 1200 < short.summary["evaluations"] <= 1234 and not short.converged
     while run("out", {"sampler.until.ess": 200}, calls=1900).status != "finished":
         pass
-    assert whole.converged and len(whole.simulations[0]) == 500
+    assert whole.converged and len(whole.simulations[0]) == 700
     assert_same_result("out", "whole")
     assert main(["report", "out"]) == 0
 

@@ -72,6 +72,7 @@ def test_errors_allow_for_autocorrelation_and_this_check_can_fail(monkeypatch):
 
 
 @pytest.mark.long
+@pytest.mark.timeout(1200)
 @pytest.mark.parametrize("method", ["dream-mix", "dream-zs"])  # the second does not converge here
 def test_the_truth_is_within_two_errors_in_at_least_92_runs_of_100(method):
     runs = [

@@ -14,7 +14,6 @@ import numpy as np
 
 from dream_mpi.arrays import Arrays, Floats, Ints, group, ungroup
 from dream_mpi.engine.sampler import NOTHING, ReadStream, Requests
-from dream_mpi.methods.emulator.basins.basin import NONE
 from dream_mpi.methods.emulator.basins.collection import FIT_ERRORS, Basins
 from dream_mpi.methods.emulator.runs import Runs
 from dream_mpi.methods.emulator.settings import EmulatorSettings
@@ -97,9 +96,8 @@ def broad_sample(
     count = 0 if space.has_steps else default_points(USUAL_POINTS, space.dimensions)
     if not count:
         return np.empty((0, space.dimensions))
-    best = [basin.best for basin in basins.all if basin.is_alive and basin.best != NONE]
-    drawn = space.positions(initial.draw(rng, count - len(best)), rng)
-    return np.vstack((runs.positions[best], drawn))
+    drawn = space.positions(initial.draw(rng, count - len(basins.tops)), rng)
+    return np.vstack((runs.positions[basins.tops], drawn))
 
 
 def move_settings(particles: int, has_search: bool) -> SmcSettings:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -55,8 +54,7 @@ def test_a_poor_draw_in_a_basin_of_its_own_is_the_most_isolated():
     runs.add(x, np.zeros(42), 0, np.append(np.full(41, np.nan), 0))  # an emulator proposed the last
     values = np.maximum(-np.square(x[:, 0] + 5), -50 - 100 * np.square(x[:, 0] - 8))
     runs.values[:], runs.known = np.append(values[:41], -40), 42
-    basins = SimpleNamespace(all=[Basin(x, best=10)])
-    assert x[most_isolated(runs, basins, lambda positions: positions)[0]] == 8
+    assert x[most_isolated(runs, [10], lambda positions: positions)[0]] == 8
 
 
 @pytest.mark.parametrize("shape", [0.5, 0.9])

@@ -45,6 +45,11 @@ class Basins:
         return self.having(Standing.CLIMBING, Standing.SETTLED)
 
     @property
+    def tops(self) -> list[int]:
+        """Returns the best run of each living basin that has one."""
+        return [basin.best for basin in self.all if basin.is_alive and basin.best != NONE]
+
+    @property
     def leader(self) -> int:
         """Returns the living basin that has shown the most mass."""
         return max(self.alive, key=lambda number: self.least_mass(self.all[number]))

@@ -80,17 +80,16 @@ def has_seeds_left(basins: Basins) -> bool:
     return sum(basin.seed != NONE for basin in basins.all) < MOST_SEEDS
 
 
-def most_isolated(runs: Runs, basins: Basins, frame: Frame) -> Ints:
+def most_isolated(runs: Runs, tops: list[int], frame: Frame) -> Ints:
     """Returns the runs that are furthest from any better one, of those that no emulator proposed.
 
-    Beside a funnel or a bend, this tells more than the distance from a basin does.
+    Beside a funnel or a bend, this tells more than the distance from a basin does. The basins'
+    `tops` count as better runs, but are not returned.
     """
-    tops = [basin.best for basin in basins.all if basin.is_alive and basin.best != NONE]
-    is_drawn = np.isnan(runs.planned[: runs.known, EMULATED]) & (
-        runs.heights[: runs.known] > -np.inf
-    )
+    heights = runs.heights
+    is_drawn = np.isnan(runs.planned[: runs.known, EMULATED]) & (heights > -np.inf)
     tickets = np.union1d(np.flatnonzero(is_drawn), tops).astype(np.int64)
-    gaps = isolation(frame(runs.positions[tickets]), runs.heights[tickets])
+    gaps = isolation(frame(runs.positions[tickets]), heights[tickets])
     ranked = tickets[np.argsort(-gaps, kind="stable")]
     return np.asarray(ranked[~np.isin(ranked, tops)][:MOST_ISOLATED])
 
@@ -130,7 +129,7 @@ def find_seeds(
     order = np.lexsort((-sizes, ~is_clear))
     tickets = tickets[order[is_wanted[order]][:MOST_EXAMINED]]
     if not is_simple:
-        isolated = most_isolated(runs, basins, frame)
+        isolated = most_isolated(runs, basins.tops, frame)
         tickets = np.append(tickets, isolated[~np.isin(runs.basins[isolated], empty)])
 
     def distance(ticket: int, others: list[int]) -> float:

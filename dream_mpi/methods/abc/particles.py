@@ -146,7 +146,8 @@ class Particles(WithDraws):
 
     def _doubt_about_tolerance(self) -> str | None:
         """Returns a finding and advice, unless a smaller tolerance would give the same result."""
-        observed = self._progress.get("observed_summaries", [])
+        # In checkpoints without the observed summaries, the nearest ones stand in for them.
+        observed = self._progress.get("observed_summaries", self._progress["nearest_summaries"])
         points, offsets = self._states[:, : self._d], self._summaries(len(observed)) - observed
         changes = expected_changes(points, offsets, self.distances, self.weights)
         if moving := [change for change in changes if change.excess > 0]:

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import dream_mpi
+from dream_mpi.methods.abc.proposals import Nearest
 
 SEEDS = range(5)
 
@@ -40,6 +41,17 @@ def test_a_budget_that_ends_at_a_wide_tolerance_has_not_converged(method, size, 
 
 
 def test_a_summary_that_the_distance_ignores_shows_that_the_posterior_would_move():
+    result = sample(mirrored, 1, 1, "abc-rejection", {"observed": [0.2, 0]}, budget=50_000)
+    assert "still moves" in result.summary["verdict"]
+
+
+def test_an_ignored_summary_also_shows_in_a_checkpoint_without_the_observed_ones(monkeypatch):
+    progress = Nearest.progress
+
+    def older(*arguments):
+        return {k: v for k, v in progress(*arguments).items() if k != "observed_summaries"}
+
+    monkeypatch.setattr(Nearest, "progress", older)
     result = sample(mirrored, 1, 1, "abc-rejection", {"observed": [0.2, 0]}, budget=50_000)
     assert "still moves" in result.summary["verdict"]
 

@@ -61,8 +61,8 @@ def describe_run(summary: Summary) -> list[str]:
         lines.append(
             f"The search found {plural(len(search['found']), 'mode')} in "
             f"{plural(search['evaluations'], 'evaluation')}. It could have missed a basin of less "
-            f"than {100 * search['smallest_basin']:.2g}% of the starting ranges; sampler.search "
-            f"widens it from {search['points']:,} points."
+            f"than {100 * search['smallest_basin']:.2g}% of the starting ranges, or rarely a "
+            f"larger one; sampler.search widens it from {search['points']:,} points."
         )
     if evidence := summary.get("evidence"):
         digits = 2 + (evidence["standard_error"] < 0.02)

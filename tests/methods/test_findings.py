@@ -101,6 +101,18 @@ def test_groups_of_particles_that_end_in_different_modes_disagree(monkeypatch):
     assert not result.converged and "groups of particles disagree" in result.summary["verdict"]
 
 
+@pytest.mark.parametrize("search", [0, 64])
+def test_lost_groups_count_against_a_run_whose_search_found_no_mode(monkeypatch, search):
+    def slab(x):
+        """The prior's draws find this slab, but the few points of the search do not."""
+        return np.where(np.abs(x[:, 0] - 0.5) < 0.002, -np.square(x[:, 1] - 0.5) / 0.02, -np.inf)
+
+    monkeypatch.setattr("dream_mpi.methods.smc.groups.LOST_GAP", 0)
+    result = sample(slab, {"a": (0, 1), "b": (0, 1)}, method="smc", samples=4000, search=search)
+    assert not result.summary.get("modes", {}).get("found")
+    assert not result.converged and "found far less mass" in result.summary["verdict"]
+
+
 def test_weights_that_are_large_in_a_tail_lower_its_effective_size():
     values, weights = np.arange(1000.0), np.ones(1000)
     assert tail_effective_size(values, weights / 1000) == pytest.approx(1000)

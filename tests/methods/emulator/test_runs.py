@@ -130,6 +130,16 @@ def test_with_overlap_exact_moves_begin_although_a_budget_held_back_a_round(
 
 
 @pytest.mark.slow
+def test_the_advice_after_exact_moves_that_fail_works_on_the_same_run_file(run, monkeypatch):
+    monkeypatch.setattr(sampler, "has_stopped_paying", lambda *counts: counts[2] > 0)
+    monkeypatch.setattr("dream_mpi.methods.smc.verdict.MOST_CORRELATION", 0)
+    _, flags = run().summary["verdict"].split("Try ")
+    assert main(["run", "run.toml", *flags.split(), "output=out"]) == 0
+    followed = dream_mpi.load("out")
+    assert followed.converged and followed.summary["method"] == "dream-mix"
+
+
+@pytest.mark.slow
 def test_a_budget_and_a_goal_can_grow(run, capsys):
     short = run("out", {"sampler.budget": 250})
     assert short.summary["evaluations"] == 200 and not short.converged

@@ -92,14 +92,7 @@ def game_families(
     for d in sizes:
         goal, length = (0.03, 1500) if d <= 10 else (0.1, 6000) if d <= 50 else (0.2, 16_000)
         for make in families:
-            settings: dict[str, Any] = {"generations": length, "thin": 1 + d // 20}
-            if make is two_modes and d > 10:  # where hops would empty one mode before warm-up ends
-                settings |= {
-                    "method": "dream-zs",
-                    "chains": 100,
-                    "unit_jump": 0.0,
-                    "generations": length // 2,
-                }
+            settings = {"generations": length, "thin": 1 + d // 20}
             runs = [run(make(d), d, seed, **settings) for seed in range(3 if d <= 10 else 1)]
             error, reported = (
                 median(abs(e) for e, _ in runs),

@@ -11,6 +11,7 @@ import math
 import numpy as np
 
 from dream_mpi.arrays import Floats
+from dream_mpi.methods.modes import newton
 from dream_mpi.methods.modes.climb import Climb
 from dream_mpi.methods.modes.found import FoundModes
 from dream_mpi.methods.modes.peaks import measure_peak
@@ -50,7 +51,7 @@ class ModeSearch:
     def __init__(self, prior: Prior, points: Floats, rng: np.random.Generator) -> None:
         self._points, self._rng, self._free = points, rng, prior.space.free
         self._surface = Surface(prior, standardised(prior.bounds[self._free], self._x(points)))
-        self._d = len(self._free)
+        self._d, self._newton = len(self._free), newton.NewtonStep(prior, self._x(points))
         self._runs, self._budget = 0, climbing_runs(len(points), self._d)
         self._standing: list[Climb] = []  # those that have neither merged nor been given up
         self._examined: set[Climb] = set()
@@ -80,27 +81,42 @@ class ModeSearch:
 
     def _climb_in_waves(self, log_posterior: Floats) -> Task[None]:
         """Climbs until a full number of climbs, or the budget, has gone by without a new mode."""
-        positions, heights = self._surface.positions(self._points, log_posterior)
+        heights = self._surface.positions(self._points, log_posterior)[1]
         usable = heights > -np.inf
         if not usable.any():
             return
-        positions, heights = positions[usable], heights[usable]
-        seeds = Seeds(self._x(self._points[usable]), log_posterior[usable], heights)
+        points, log_posterior = self._points[usable], log_posterior[usable]
+        seeds = Seeds(self._x(points), log_posterior, heights[usable])
         patience = max(len(self._points) // POINTS_PER_CLIMB, FIRST_WAVE)
         size, idle_climbs, runs_at_last_mode = FIRST_WAVE, 0, 0
         while idle_climbs < patience and self._runs - runs_at_last_mode < self._budget:
-            if not (climbs := [Climb(positions[row], heights[row]) for row in seeds.take(size)]):
+            if not (rows := seeds.take(size)):
                 return
+            climbs = yield from self._begin_climbs(points[rows], log_posterior[rows])
             self._standing += climbs
             yield from self._surface.carry(together([self._climb(climb) for climb in climbs]))
             has_found = yield from self._examine_peaks()
             if self._is_spent:
                 self.is_complete = False
                 return
-            idle_climbs, size = idle_climbs + len(climbs), math.ceil(patience / WAVES)
+            idle_climbs, size = idle_climbs + len(rows), math.ceil(patience / WAVES)
             if has_found:
                 idle_climbs, runs_at_last_mode = 0, self._runs
                 seeds.rank_against(self.modes)
+
+    def _begin_climbs(self, points: Floats, log_posterior: Floats) -> Task[list[Climb]]:
+        """Returns the climbs from these points.
+
+        Once a mode is known, each begins with Newton's step, and is left out if that step reaches
+        the core of a known mode.
+        """
+        if self.modes and self._d <= newton.MOST_DIMENSIONS:
+            steps = [self._newton(*start) for start in zip(points, log_posterior, strict=True)]
+            points, log_posterior = map(np.array, zip(*(yield from together(steps)), strict=True))
+            is_new = np.abs(self._known(self._x(points)) - log_posterior) > 1
+            is_new |= log_posterior < min(mode.height for mode in self.modes) - self._d
+            points, log_posterior = points[is_new], log_posterior[is_new]
+        return list(map(Climb, *self._surface.positions(points, log_posterior)))
 
     @property
     def _is_spent(self) -> bool:

@@ -35,6 +35,7 @@ SCORE_NOISE = 0.1  # within this, a later fit is preferred, as it has seen more 
 # The acceptance of independent draws at which a fit is good enough. One with drivers needs more,
 # since a small error in its middle becomes a large one at its ends.
 GOOD_ACCEPTANCE, GOOD_WITH_DRIVERS = 0.8, 0.92
+NEARLY_NORMAL = 20.0  # degrees of freedom
 MOST_FITTED = 50  # beyond these dimensions, any but a radial fit takes rank 0 too long
 # This share of a round's draws shows the tails: it is this many times as wide along the drivers.
 WIDER_SHARE, WIDER_ALONG = 0.4, 1.9
@@ -57,9 +58,16 @@ class Mode(NamedTuple):
         return self.log_mass + math.log(self.acceptance)
 
     def predict(self, x: Floats) -> Floats:
-        """Returns the log posterior that the fit expects at each row of free parameters."""
+        """Returns the log posterior that the fit expects at each row of free parameters.
+
+        Tails that are nearly normal count as normal. Their freedom was fitted close to the peak,
+        and far out it would change the prediction many times over.
+        """
         y, log_jacobian = self.surface.coordinates(x)
-        return np.nan_to_num(self.shape(y) + log_jacobian, nan=-np.inf, neginf=-np.inf)
+        shape = self.shape
+        if shape.freedom > NEARLY_NORMAL:
+            shape = shape._replace(freedom=1e12)
+        return np.nan_to_num(shape(y) + log_jacobian, nan=-np.inf, neginf=-np.inf)
 
 
 class Shaping:

@@ -5,8 +5,10 @@ import pytest
 from driving import assert_any_order_gives_the_same, make_problem, make_sampler
 from scipy.special import logsumexp
 
+from benchmarks.verdicts.targets import target
 from dream_mpi.arrays import Streams
 from dream_mpi.methods.modes.found import STREAM, FoundModes
+from dream_mpi.methods.modes.newton import NewtonStep
 from dream_mpi.methods.modes.runner import SearchRunner
 
 BOX = {"x": {"size": 4, "min": -10, "max": 10}}
@@ -71,6 +73,36 @@ def test_a_bend_or_a_funnel_is_fitted_closely(log_likelihood, integral):
         mass = np.exp(logsumexp(found.log_masses)) * 20**4
         assert mass == pytest.approx((2 * np.pi) ** 2 * integral, rel=0.2)
         assert found.acceptances[0] > 0.6  # a normal reaches less than 0.35
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_newtons_step_reaches_the_peak_of_a_thin_ridge_from_anywhere(seed):
+    rng, prior = np.random.default_rng(seed), make_problem(BOX).prior()
+    centre, whiten = rng.uniform(-9, 9, 4), np.linalg.qr(rng.normal(size=(4, 4)))[0] * [1, 2, 9, 40]
+
+    def ridge(x):
+        return -np.square((x - centre) @ whiten).sum(axis=1) / 2
+
+    points = prior.draw(rng, 100)
+    for start in (*points[:5], np.full(4, 9.9999)):
+        task = NewtonStep(prior, points)(start, ridge(start[None])[0])
+        with pytest.raises(StopIteration) as end:
+            asked = next(task)
+            while np.all(np.abs(asked) < 10):
+                asked = task.send(ridge(asked))
+        assert end.value.value[0] == pytest.approx(centre, abs=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "number", [169, 1032], ids=["a bend that climbs stray from", "a normal in a small basin"]
+)
+def test_modes_in_many_dimensions_are_not_lost_to_broader_ones(number):
+    own = target(number)
+    for seed in range(1, 4):
+        found = finish(make_runner(seed, own.parameters(), 4000), own.log_likelihood)
+        drawn = found.proposal.draw(np.random.default_rng(0), 200)
+        assert set(own.log_terms(drawn).argmax(axis=0)) == set(range(len(own.modes)))
 
 
 def test_the_model_gets_no_absurd_values():

@@ -22,6 +22,7 @@ from dream_mpi.methods.mcmc.moves.learned import MIXTURE
 from dream_mpi.methods.mcmc.start import FirstPoints
 from dream_mpi.methods.modes.found import FoundModes
 from dream_mpi.methods.modes.runner import SEARCH_TICKETS, SearchRunner
+from dream_mpi.methods.smc import outliers
 from dream_mpi.methods.smc.groups import count_groups, group_rows
 from dream_mpi.methods.smc.sampler import (
     CORRELATION,
@@ -146,6 +147,16 @@ class GuidedSmc(SmcSampler):
             self._pace = Pace.SHORTENED
         return self._pace == Pace.SHORTENED
 
+    def _further_moves(self) -> int:
+        """Lets a pass after the first go on while outliers that have not moved in widen an sd."""
+        made = int(self._stage[MOVES])
+        if not self._passes or self._widening().max() <= outliers.MOST_WIDENING:
+            return 0
+        return max(min(made // 2, LONGEST_PASS - made), 0)
+
+    def _widening(self) -> Floats:
+        return outliers.widening(self._tables["archive"], self._population.current[:, :-EXTRAS])
+
     def _proposals(self, ess: float) -> list[Proposal | None]:
         if (modes := self._modes) is None or self._stage[TEMPERATURE] < 1:
             return super()._proposals(ess)
@@ -177,6 +188,8 @@ class GuidedSmc(SmcSampler):
             return self._temper_again()
         if not has_settled:
             self.streams.add(UNSETTLED, np.ones(1))
+        if (widening := self._widening()).max() > outliers.MOST_WIDENING:
+            self.streams.add(outliers.STREAM, np.array([[widening.max(), widening.argmax()]]))
         return super()._end_stage()
 
     def _measures(self, points: Floats, likelihoods: Floats) -> Floats:

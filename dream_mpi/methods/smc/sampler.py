@@ -213,6 +213,10 @@ class SmcSampler(AskTellSampler):
         """Decides whether the present stage ends now, if it would take so many moves in all."""
         return False
 
+    def _further_moves(self) -> int:
+        """Returns how many more moves a stage makes although its correlation is low enough."""
+        return 0
+
     def _end_round(self) -> None:
         """Measures what the moves achieved, and plans another round or ends the stage."""
         tables, stage, done = self._tables, self._stage, int(self._counters[ROUND_END])
@@ -235,6 +239,9 @@ class SmcSampler(AskTellSampler):
             if not self._cuts_short(needed):
                 self._counters[ROUND_END] += min(max(needed - made, 1), made, most - made)
                 return
+        elif made < most and (further := self._further_moves()):
+            self._counters[ROUND_END] += min(further, most - made)
+            return
         self._end_stage()
 
     def _end_stage(self) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from dream_mpi.methods.mcmc.sticking import funnel_advice
 from dream_mpi.methods.modes.weights import weigh_modes
-from dream_mpi.methods.smc import groups
+from dream_mpi.methods.smc import groups, outliers
 from dream_mpi.methods.smc.guided import UNSETTLED
 from dream_mpi.methods.smc.sampler import CORRELATION, LOG_Z, MOVES, TEMPERATURE, VARIANCE
 from dream_mpi.methods.smc.settings import SmcSettings
@@ -66,6 +66,15 @@ def examine_particles(
     if history.length(UNSETTLED):
         text = "The particles were still drifting after the last pass through the last stage."
         findings.append(Finding(text, mix_longer))
+    if history.length(outliers.STREAM):
+        widening, column = history.read(outliers.STREAM)[-1]
+        text = (
+            f"A few particles are stuck far out, and widen the sd of {labels[int(column)]} by "
+            f"{widening:.0%}."
+        )
+        findings.append(
+            Finding(text, "Try --fresh --set sampler.method=dream-mix sampler.until={}")
+        )
     if not (modes and modes.count) and (lost := _lost_groups(history)):
         findings.append(Finding(lost, mix_longer))
     if left < MOST_CORRELATION and ess >= least and not findings:

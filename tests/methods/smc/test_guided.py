@@ -8,7 +8,9 @@ from driving import assert_any_order_gives_the_same, make_sampler
 from scipy import stats
 
 import dream_mpi
-from dream_mpi.methods.smc import guided
+from benchmarks.verdicts.targets import target
+from benchmarks.verdicts.trials import exact as exact_answer
+from dream_mpi.methods.smc import guided, outliers
 
 LIMIT = 4.5  # standard errors
 
@@ -42,6 +44,38 @@ def test_neither_order_nor_restarts_change_a_run_that_tempers_again(monkeypatch)
     monkeypatch.setattr(guided, "MOST_STRANDED", -1)
     streams = assert_any_order_gives_the_same(make, lambda x: -np.square(x).sum(axis=1), 0)
     assert np.count_nonzero(streams["stages"][:, guided.TEMPERATURE] == 1) == 2
+
+
+def test_only_particles_that_stay_far_out_count_as_widening_an_sd():
+    before, after = np.random.default_rng(0).normal(size=(2, 2000, 3))
+    before[:4, 1], after[4:8, 1] = 15, 15
+    assert outliers.widening(before, after).max() < 0.01
+    after[:4, 1], after[4:8, 1] = 15, 0
+    expected = 0, math.sqrt(1 + 4 * 15**2 / 2000) - 1, 0
+    assert outliers.widening(before, after) == pytest.approx(expected, abs=0.02)
+
+
+@pytest.mark.parametrize("leaves_after", [8, math.inf])
+def test_a_pass_goes_on_while_outliers_stay_and_is_flagged_if_they_never_leave(
+    monkeypatch, leaves_after
+):
+    def widening(self):
+        return np.array([0, 0.25 * (self._stage[guided.MOVES] < leaves_after)])
+
+    monkeypatch.setattr(guided.GuidedSmc, "_widening", widening)
+    box = {"x": {"size": 2, "min": -5, "max": 5}}
+    result = sample(lambda x: -np.square(x).sum(axis=1), box, samples=800)
+    assert result.converged == (leaves_after == 8)
+    assert result.converged or "widen the sd of x[1] by 25%" in result.summary["verdict"]
+
+
+@pytest.mark.slow
+def test_particles_that_tempering_left_in_a_funnels_mouth_do_not_widen_the_sds():
+    own = target(1051)
+    result = sample(own.log_likelihood, own.parameters(), 1051)
+    sds = result.posterior["x"][0].std(axis=0)
+    # Those of 2,000 exact draws are known to 4% at worst.
+    assert result.converged and sds == pytest.approx(exact_answer(own).sd, rel=0.04 * LIMIT)
 
 
 def test_particles_that_never_settle_have_not_converged(monkeypatch):

@@ -19,6 +19,7 @@ from dream_mpi.stats.estimates import effective_size_of_mean
 
 Mask = NDArray[np.bool_]
 KEPT_MASS = 0.75  # of the mixture, for reciprocal importance sampling
+HEAVY_WEIGHT = 5.0  # in median weights of that
 
 
 class Estimate(NamedTuple):
@@ -80,10 +81,18 @@ def reciprocal(held: Floats, at_held: Floats, at_new: Floats, is_allowed: Mask) 
     densest and the prior allows, and normalised again. `at_held` and `at_new` are its log densities
     at the held-out draws and at draws of its own. `is_allowed` says which of its own draws the
     prior allows.
+
+    Where the mixture is far denser than the posterior, draws are rare and weigh much, and there may
+    be more such places that none has visited. So what the heavy draws add counts as an error too.
     """
     least = np.quantile(at_new, 1 - KEPT_MASS, method="lower")
     kept = np.where((at_new >= least) & (is_allowed > 0), 0, -np.inf)
-    return _ratio(kept, np.where(at_held >= least, -held, -np.inf))
+    logs = np.where(is_inside := at_held >= least, -held, -np.inf)
+    log_z, error = _ratio(kept, logs)
+    if is_inside.any():
+        capped = np.minimum(logs, np.median(logs[is_inside]) + math.log(HEAVY_WEIGHT))
+        error = math.hypot(error, logsumexp(logs) - logsumexp(capped))
+    return Estimate(log_z, error)
 
 
 def laplace(points: Floats, log_densities: Floats, exact: Estimate) -> Estimate:

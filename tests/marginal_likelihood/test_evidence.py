@@ -63,6 +63,15 @@ def coverage(seeds, name="bridge"):
     return np.mean(np.array(found) < 2)
 
 
+def test_the_reciprocals_error_covers_92_in_100_where_the_draws_leave_out_part_of_the_mixture():
+    scores, flat = [], np.zeros((4, 500))
+    for seed in range(100):  # the mixture is uniform, and the posterior is 3 x^2
+        x = np.random.default_rng(seed).random(flat.shape) ** (1 / 3)
+        log_z, error = estimators.reciprocal(np.log(3 * x**2), flat, flat[0], flat[0] == 0)
+        scores.append(abs(log_z) / error)
+    assert np.mean(np.array(scores) < 2) >= 0.92
+
+
 @pytest.mark.slow
 def test_errors_allow_for_autocorrelation_and_this_check_can_fail(monkeypatch):
     assert coverage(range(25), "reciprocal") >= 0.8

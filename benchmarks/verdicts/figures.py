@@ -14,7 +14,7 @@ import numpy as np
 from benchmarks.harness import Figure
 from benchmarks.verdicts.trials import Judged, judged
 
-NUMBERS = range(1000, 1200)  # the defaults were tuned on targets with lower numbers
+NUMBERS = range(2000, 2200)  # the defaults were tuned on targets with lower numbers
 FOR_EMULATOR, FOR_PEERS = NUMBERS[:60], NUMBERS[:24]
 MOST_WRONG, LEAST_RIGHT, LEAST_COVERED, MOST_WIDTH = 2, 0.85, 0.92, 2.0
 

@@ -14,7 +14,8 @@ from dream_mpi.methods.modes.tasks import Task
 from dream_mpi.problem.prior import Prior
 
 MOST_DIMENSIONS = 30  # beyond this, the Hessian costs more than a whole climb
-WIDTH, MARGIN = 0.003, 0.01  # of the differences and beside a bound, in sds of the searched range
+WIDTH = 0.003  # of the differences, in sds of the searched range
+MARGIN = 0.003  # the share of the broad points, at each end of an axis, that a step stays short of
 LEAST_CURVATURE = 1e-4  # as a share of the largest
 LENGTHS = np.array([0.25, 0.5, 1])
 
@@ -30,9 +31,7 @@ class NewtonStep:
         has_both = np.isfinite(bounds[:, 0]) & np.isfinite(bounds[:, 1])
         coordinates = standardised(np.where(has_both[:, None], (-np.inf, np.inf), bounds), x)
         self._surface = Surface(prior, coordinates)
-        low, high = coordinates(np.where(has_both, bounds.T, x[0]))[0]
-        self._low = np.where(has_both, low + MARGIN, -np.inf)
-        self._high = np.where(has_both, high - MARGIN, np.inf)
+        self._ends = np.quantile(coordinates(x)[0], (MARGIN, 1 - MARGIN), axis=0, method="nearest")
 
     def __call__(self, point: Floats, log_posterior: float) -> Task[tuple[Floats, float]]:
         """Returns a higher point and the log posterior there, or else those that were given."""
@@ -41,7 +40,7 @@ class NewtonStep:
         step = yield from surface.carry(self._measure(position, height))
         if step is None:
             return point, log_posterior
-        points = surface.points(np.clip(position + np.outer(LENGTHS, step), self._low, self._high))
+        points = surface.points(np.clip(position + np.outer(LENGTHS, step), *self._ends))
         values = yield points
         best = int(values.argmax())
         return (

@@ -83,7 +83,7 @@ def test_newtons_step_reaches_the_peak_of_a_thin_ridge_from_anywhere(seed):
     def ridge(x):
         return -np.square((x - centre) @ whiten).sum(axis=1) / 2
 
-    points = prior.draw(rng, 100)
+    points = prior.draw(rng, 1000)
     for start in (*points[:5], np.full(4, 9.9999)):
         task = NewtonStep(prior, points)(start, ridge(start[None])[0])
         with pytest.raises(StopIteration) as end:

@@ -43,9 +43,9 @@ class NewtonStep:
         points = surface.points(np.clip(position + np.outer(LENGTHS, step), *self._ends))
         values = yield points
         best = int(values.argmax())
-        return (
-            (points[best], values[best]) if values[best] > log_posterior else (point, log_posterior)
-        )
+        if values[best] > log_posterior:
+            return points[best], values[best]
+        return point, log_posterior
 
     def _measure(self, position: Floats, height: float) -> Task[Floats | None]:
         """Returns the step, or None if the density is flat here, or zero nearby."""

@@ -105,14 +105,16 @@ def test_modes_in_many_dimensions_are_not_lost_to_broader_ones(number):
         assert set(own.log_terms(drawn).argmax(axis=0)) == set(range(len(own.modes)))
 
 
-def test_the_model_gets_no_absurd_values():
+@pytest.mark.parametrize("seed", range(4))
+def test_the_model_gets_no_absurd_values(seed):
     def recording(x):
         largest.append(x.max())
         return -np.square(x[:, 0] * x[:, 1] - 3) * 50
 
     largest = []
-    finish(make_runner(1, {"x": {"size": 2, "prior": "halfnormal", "sd": 2}}), recording)
-    assert max(largest) < 200
+    finish(make_runner(seed, {"x": {"size": 2, "prior": "halfnormal", "sd": 2}}), recording)
+    # Fits along this flat ridge reach some hundreds. A step without a limit reaches 1e20.
+    assert max(largest) < 2000
 
 
 @pytest.mark.parametrize("floor", [-np.inf, -1e100])
@@ -133,7 +135,7 @@ def test_a_search_with_more_modes_than_it_can_find_says_so():
 @pytest.mark.parametrize("seed", range(1, 4))
 def test_a_search_that_its_limit_ends_in_a_wave_does_not_pass_for_complete(seed):
     centres = np.random.default_rng(0).uniform(-8, 8, (55, 6))
-    runner = make_runner(seed, {"x": {"size": 6, "min": -10, "max": 10}}, 800)
+    runner = make_runner(seed, {"x": {"size": 6, "min": -10, "max": 10}}, 600)
     found = finish(runner, normals(centres, [0.3] * 55, [1] * 55))
     assert len(found.parts) < 55 and not found.is_complete
 

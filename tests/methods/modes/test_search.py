@@ -99,7 +99,7 @@ def test_newtons_step_reaches_the_peak_of_a_thin_ridge_from_anywhere(seed):
 )
 def test_modes_in_many_dimensions_are_not_lost_to_broader_ones(number):
     own = target(number)
-    for seed in range(1, 4):
+    for seed in (1, 2, number):
         found = finish(make_runner(seed, own.parameters(), 4000), own.log_likelihood)
         drawn = found.proposal.draw(np.random.default_rng(0), 200)
         assert set(own.log_terms(drawn).argmax(axis=0)) == set(range(len(own.modes)))

@@ -9,6 +9,7 @@ from dream_mpi.storage.records import Estimates, Record, Summary
 
 NO_DRAWS = "NOT CONVERGED: there are no draws from the posterior yet."
 NOT_JUDGED = "Convergence was not judged, to stop quickly; the command `summary` judges it."
+TRY_CHAINS = "Try --fresh --set sampler.method=dream-mix sampler.until={}"
 
 
 class Finding(NamedTuple):

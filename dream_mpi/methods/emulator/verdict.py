@@ -9,7 +9,7 @@ from dream_mpi.methods.emulator.planner import LASTING, Doubt
 from dream_mpi.methods.emulator.posterior import WeightedRuns
 from dream_mpi.methods.emulator.records import EmulatorProgress
 from dream_mpi.methods.emulator.weighting.pooling import Pooled
-from dream_mpi.methods.verdicts import two_digits
+from dream_mpi.methods.verdicts import TRY_CHAINS, two_digits
 from dream_mpi.storage.records import Summary
 from dream_mpi.text import plural
 
@@ -72,5 +72,5 @@ def advice(
     if progress["doubts"] & LASTING:
         return "Try --fresh --set sampler.method=smc"
     if history.is_exact or budget is None:  # smc would only make the same moves again
-        return "Try --fresh --set sampler.method=dream-mix sampler.until={}"
+        return TRY_CHAINS
     return f"Go on with --set sampler.budget={two_digits(3 * budget)}"

@@ -13,7 +13,7 @@ from dream_mpi.methods.smc import groups, outliers
 from dream_mpi.methods.smc.guided import UNSETTLED
 from dream_mpi.methods.smc.sampler import CORRELATION, LOG_Z, MOVES, TEMPERATURE, VARIANCE
 from dream_mpi.methods.smc.settings import SmcSettings
-from dream_mpi.methods.verdicts import Finding, smallest_ess, varying_estimates
+from dream_mpi.methods.verdicts import TRY_CHAINS, Finding, smallest_ess, varying_estimates
 from dream_mpi.results.draws import parameter_draws
 from dream_mpi.stats.estimates import mixing
 from dream_mpi.storage.history import History
@@ -72,9 +72,7 @@ def examine_particles(
             f"A few particles are stuck far out, and widen the sd of {labels[int(column)]} by "
             f"{widening:.0%}."
         )
-        findings.append(
-            Finding(text, "Try --fresh --set sampler.method=dream-mix sampler.until={}")
-        )
+        findings.append(Finding(text, TRY_CHAINS))
     if not (modes and modes.count) and (lost := _lost_groups(history)):
         findings.append(Finding(lost, mix_longer))
     if left < MOST_CORRELATION and ess >= least and not findings:

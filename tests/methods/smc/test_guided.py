@@ -11,6 +11,7 @@ import dream_mpi
 from benchmarks.verdicts.targets import target
 from benchmarks.verdicts.trials import exact as exact_answer
 from dream_mpi.methods.smc import guided, outliers
+from dream_mpi.methods.smc.sampler import BEGAN_AT, ROUND_END
 
 LIMIT = 4.5  # standard errors
 
@@ -46,6 +47,16 @@ def test_neither_order_nor_restarts_change_a_run_that_tempers_again(monkeypatch)
     assert np.count_nonzero(streams["stages"][:, guided.TEMPERATURE] == 1) == 2
 
 
+def test_neither_order_nor_restarts_change_a_pass_that_goes_on_for_outliers(monkeypatch):
+    def make():
+        box = {"x": {"size": 2, "min": -5, "max": 5}}
+        return make_sampler(box, method="smc", samples=100, search=100)
+
+    monkeypatch.setattr(outliers, "MOST_WIDENING", -1)
+    streams = assert_any_order_gives_the_same(make, lambda x: -np.square(x).sum(axis=1), 0)
+    assert streams["stages"][-1, guided.MOVES] > guided.LONGEST_PASS
+
+
 def test_only_particles_that_stay_far_out_count_as_widening_an_sd():
     before, after = np.random.default_rng(0).normal(size=(2, 2000, 3))
     before[:4, 1], after[4:8, 1] = 15, 15
@@ -60,7 +71,8 @@ def test_a_pass_goes_on_while_outliers_stay_and_is_flagged_if_they_never_leave(
     monkeypatch, leaves_after
 ):
     def widening(self):
-        return np.array([0, 0.25 * (self._stage[guided.MOVES] < leaves_after)])
+        moves_in_this_pass = self._counters[ROUND_END] - self._counters[BEGAN_AT]
+        return np.array([0, 0.25 * (moves_in_this_pass < leaves_after)])
 
     monkeypatch.setattr(guided.GuidedSmc, "_widening", widening)
     box = {"x": {"size": 2, "min": -5, "max": 5}}

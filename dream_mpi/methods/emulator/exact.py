@@ -86,15 +86,16 @@ def covering(space: ContinuousSpace, runs: Runs, basins: Basins, prior_draws: Fl
     return Envelopes.by_mass(parts, np.maximum(masses, -1e300))
 
 
+def search_points(space: ContinuousSpace) -> int:
+    """Returns the size of the search for modes, which is 0 if it could not climb this posterior."""
+    return 0 if space.has_steps else default_points(USUAL_POINTS, space.dimensions)
+
+
 def broad_sample(
     space: ContinuousSpace, runs: Runs, basins: Basins, initial: Initial, rng: np.random.Generator
 ) -> Floats:
-    """Returns the positions from which to search: each basin's best run, and draws from the prior.
-
-    There are none if the search could not climb this posterior.
-    """
-    count = 0 if space.has_steps else default_points(USUAL_POINTS, space.dimensions)
-    if not count:
+    """Returns the positions from which to search: each basin's best run, and prior draws."""
+    if not (count := search_points(space)):
         return np.empty((0, space.dimensions))
     drawn = space.positions(initial.draw(rng, count - len(basins.tops)), rng)
     return np.vstack((runs.positions[basins.tops], drawn))

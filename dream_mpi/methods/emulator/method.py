@@ -22,7 +22,13 @@ from dream_mpi.methods.emulator.sampler import EmulatorSampler
 from dream_mpi.methods.emulator.settings import EmulatorSettings
 from dream_mpi.methods.emulator.space import ContinuousSpace
 from dream_mpi.methods.emulator.surrogate.of_simulation import Simulations
-from dream_mpi.methods.emulator.verdict import advice, describe_weights, note_precision, open_doubts
+from dream_mpi.methods.emulator.verdict import (
+    advice,
+    describe_weights,
+    note_precision,
+    open_doubts,
+    why_exact,
+)
 from dream_mpi.methods.mcmc.initial import Initial
 from dream_mpi.methods.modes.found import stored_search
 from dream_mpi.methods.monitor import describe_search
@@ -201,9 +207,9 @@ class EmulatorMethod(Method):
             "exact_moves_from_round": None if exact_from is None else exact_from // keys.batch + 1,
         }
         if exact_from is not None:
+            rounds, why = plural(exact_from // keys.batch, "round"), why_exact(progress["doubts"])
             summary["warnings"].append(
-                f"the emulator stopped paying after {plural(exact_from // keys.batch, 'round')}, "
-                "so the run went on with exact moves on the true model."
+                f"{why} after {rounds}, so the run went on with exact moves on the true model."
             )
         if not isinstance(history, WeightedRuns):  # there was no time to read the runs
             return

@@ -15,11 +15,13 @@ from dream_mpi.methods.emulator.basins.basin import MOST_ALIVE, NONE, Basin, Sta
 from dream_mpi.methods.emulator.basins.collection import FIT_ERRORS, PATH, Basins
 from dream_mpi.methods.emulator.basins.search import (
     draw_near,
+    falls_off_normally,
     find_seeds,
     has_seeds_left,
     left_behind,
     relabelled,
 )
+from dream_mpi.methods.emulator.exact import search_points
 from dream_mpi.methods.emulator.runs import NO_BASIN, Runs
 from dream_mpi.methods.emulator.settings import EmulatorSettings
 from dream_mpi.methods.emulator.space import ContinuousSpace, Frame, squared_lengths
@@ -33,7 +35,6 @@ from dream_mpi.stats.weights import LARGEST_PARETO_K
 
 LEAST_SEARCH, SEARCH_ROUNDS = 255, 3  # draws from the prior, and rounds that an easy run gives them
 SEARCH_WITH_SEVERAL, SEARCH_AFTER_FIND = 2000, 1000  # draws, once there is more than one basin
-SIMPLE_RUNS = 2500  # beside the search, within which a posterior of a simple shape is done
 LONG_CLIMB, LONG_CLIMB_FITS = 1500, 6  # a climb is long after so many runs and fits
 ROUGH = 0.5  # an error in log-likelihood, which remains at the top of a climb
 WAVES = 2  # of second climbs
@@ -52,9 +53,10 @@ class Doubt(IntFlag):
     CROWDED = 8  # there are too many basins to look for more
     RUGGED = 16  # where a climb ends depends on its path, so the highest peak may not be known
     UNSURE = 32  # the emulator does not know the likelihood in a part of its own posterior
+    UNSEARCHED = 64  # a mode may be hidden, which only the search of the exact moves would find
 
 
-LASTING = Doubt.CROWDED | Doubt.RUGGED  # which neither further rounds nor exact moves would lift
+LASTING = Doubt.CROWDED | Doubt.RUGGED  # which further rounds would not lift
 
 
 @dataclass
@@ -148,6 +150,8 @@ class Planner:
             ledger.doubts |= Doubt.CROWDED
         if self.basins.is_rugged:
             ledger.doubts |= Doubt.RUGGED
+        if not (is_climbing or self.search_left) and self._needs_exact_search():
+            ledger.doubts |= Doubt.UNSEARCHED
         if not is_climbing:  # small rounds of the search need no fit between them
             batch = self._settings.batch
             size = max(size, min(self.search_left, 128) // batch * batch)
@@ -203,6 +207,19 @@ class Planner:
         if basins.having(Standing.SETTLED) and self._settings.search is None:
             ledger.least_search = max(ledger.least_search, planned + max(spare, 0) * 7 // 8)
 
+    def _needs_exact_search(self) -> bool:
+        """Says whether the emulator's own search leaves a doubt that the exact moves' could lift.
+
+        Among several basins it is only reliable if they are about normal. And if the highest peak
+        has turned out smooth, second climbs that ended elsewhere may only have stalled.
+        """
+        basins = self.basins
+        if self._settings.search == 0 or not search_points(self._space):
+            return False
+        if basins.is_rugged:
+            return basins.all[basins.leader].error < ROUGH
+        return self.ledger.found > 1 and not falls_off_normally(self._space, self._runs, basins)
+
     def _left_behind(self) -> list[int]:
         """Returns the runs to climb from again, once a long climb has ended on a rough peak."""
         basins, ledger, runs = self.basins, self.ledger, self._runs
@@ -228,8 +245,7 @@ class Planner:
         if not fit.is_settled and (len(ledger.starts) <= 2 or fit.surrogate.skill < 2):
             return []
         sources = self._space, self._runs, basins, self._prior_frame
-        is_simple = self._runs.known - self.searched < SIMPLE_RUNS
-        return find_seeds(*sources, ledger.found, ledger.fruitless, is_simple)
+        return find_seeds(*sources, ledger.found, ledger.fruitless)
 
     def _share_out(self, rng: np.random.Generator, end: int, seeds: list[int]) -> None:
         """Plans runs up to the ticket `end`: for new basins, the search, climbing and weighting."""

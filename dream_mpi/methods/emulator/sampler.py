@@ -25,12 +25,13 @@ from dream_mpi.methods.emulator.exact import (
     has_stopped_paying,
     is_slow_among_basins,
 )
-from dream_mpi.methods.emulator.planner import LASTING, Planner
+from dream_mpi.methods.emulator.planner import LASTING, Doubt, Planner
 from dream_mpi.methods.emulator.records import EmulatorProgress, FitRow
 from dream_mpi.methods.emulator.runs import LOG_PRIOR, Runs
 from dream_mpi.methods.emulator.settings import EmulatorSettings
 from dream_mpi.methods.emulator.space import ContinuousSpace
 from dream_mpi.methods.emulator.surrogate.of_simulation import Simulations
+from dream_mpi.methods.emulator.verdict import why_exact
 from dream_mpi.methods.emulator.weighting.pooling import Pooled
 from dream_mpi.methods.mcmc.initial import Initial
 from dream_mpi.problem.prior import Prior
@@ -72,9 +73,9 @@ class EmulatorSampler(AskTellSampler):
         self._furthest = 0  # the ticket after the highest that was answered
         self._take_stock(None)
 
-    def _suffices(self, pooled: Pooled | None) -> bool:
-        """Says whether the weights are good enough, with no doubt that more rounds could lift."""
-        doubts = self._planner.ledger.doubts & ~LASTING
+    def _suffices(self, pooled: Pooled | None, apart_from: Doubt = LASTING) -> bool:
+        """Says whether the weights are good enough, with no doubt but these."""
+        doubts = self._planner.ledger.doubts & ~apart_from
         return pooled is not None and pooled.suffices(self._settings.ess) and not doubts
 
     def _take_stock(self, pooled: Pooled | None) -> None:
@@ -146,7 +147,7 @@ class EmulatorSampler(AskTellSampler):
         return Requests(requests.tickets, self._space.points(requests.points))
 
     def _plan(self, known: int) -> None:
-        """Fits to the first `known` runs, and plans more unless rounds have stopped paying."""
+        """Fits to the first `known` runs, and plans more unless exact moves should follow."""
         planner, runs, first = self._planner, self._runs, len(self._runs)
         runs.known = known
         runs.forget_old_outputs()
@@ -156,9 +157,10 @@ class EmulatorSampler(AskTellSampler):
             pooled, ledger = planner.pooled(), planner.ledger
         if not self._suffices(pooled) and planner.has_fitted and not planner.search_left:
             spent = self._settings, self._space.dimensions, known - planner.searched
-            is_slow = is_slow_among_basins(*spent, ledger.found)
-            self._is_stalled = is_slow or has_stopped_paying(
-                *spent, known - ledger.progress_at, pooled
+            self._is_stalled = (
+                self._suffices(pooled, LASTING | Doubt.UNSEARCHED)
+                or is_slow_among_basins(*spent, ledger.found)
+                or has_stopped_paying(*spent, known - ledger.progress_at, pooled)
             )
         if self._is_stalled:
             runs.cancel_from(first)
@@ -180,9 +182,9 @@ class EmulatorSampler(AskTellSampler):
         sizes = Sizes.of(self._settings, space.dimensions, len(runs))
         self._exact, runs.outputs = ExactMoves(space, envelopes, broad, sizes, self._seed), {}
         self.notes.append(
-            f"After {len(runs) // self._settings.batch:,} rounds, the emulator has stopped paying. "
-            f"Going on from what it found with exact moves of {sizes.particles:,} particles, as in "
-            "smc."
+            f"After {len(runs) // self._settings.batch:,} rounds, "
+            f"{why_exact(self._planner.ledger.doubts)}. Going on from what it found with exact "
+            f"moves of {sizes.particles:,} particles, as in smc."
         )
 
     def tell(self, tickets: Ints, values: Floats, outputs: Floats | None = None) -> None:

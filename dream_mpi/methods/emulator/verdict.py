@@ -9,6 +9,7 @@ from dream_mpi.methods.emulator.planner import LASTING, Doubt
 from dream_mpi.methods.emulator.posterior import WeightedRuns
 from dream_mpi.methods.emulator.records import EmulatorProgress
 from dream_mpi.methods.emulator.weighting.pooling import Pooled
+from dream_mpi.methods.modes.found import stored_search
 from dream_mpi.methods.verdicts import TRY_CHAINS, two_digits
 from dream_mpi.storage.records import Summary
 from dream_mpi.text import plural
@@ -23,6 +24,7 @@ DOUBTS = {
         "missed."
     ),
     Doubt.UNSURE: "The emulator is too unsure of a part of the posterior to propose runs there.",
+    Doubt.UNSEARCHED: "A further mode may be hidden, and the search for it is not complete.",
 }
 
 
@@ -42,11 +44,25 @@ def describe_weights(pooled: Pooled, ess: float) -> str:
     )
 
 
+def why_exact(doubts: int) -> str:
+    """Says why exact moves took over, given the doubts of the last fit."""
+    if doubts & Doubt.UNSEARCHED:
+        return "the emulator could not rule out a further mode"
+    return "the emulator stopped paying"
+
+
+def _doubts(history: WeightedRuns, progress: EmulatorProgress) -> int:
+    """Returns the planner's doubts, less those that exact moves have lifted."""
+    if not history.is_exact:
+        return progress["doubts"] | (Doubt.WIDENING if history.is_superseded else 0)
+    # A search fits the peaks of a rugged likelihood poorly, so a good fit shows that it is not one.
+    is_smooth = (search := stored_search(history)) is not None and search.is_well_fitted
+    return progress["doubts"] & (Doubt.CROWDED if is_smooth else LASTING)
+
+
 def open_doubts(history: WeightedRuns, progress: EmulatorProgress, ess: float) -> Iterator[str]:
     """Yields a sentence for each reason, apart from the figures, not to trust a run."""
-    doubts = progress["doubts"] | (Doubt.WIDENING if history.is_superseded else 0)
-    if history.is_exact:  # which settles all else
-        doubts &= LASTING
+    doubts = _doubts(history, progress)
     yield from (text for doubt, text in DOUBTS.items() if doubts & doubt)
     if (tail := history.lost_tail) is not None:
         yield (
@@ -69,7 +85,7 @@ def advice(
     """Says what to do about a run that has not converged."""
     if summary["status"] != "finished":
         return "The run is unfinished."
-    if progress["doubts"] & LASTING:
+    if _doubts(history, progress) & LASTING:
         return "Try --fresh --set sampler.method=smc"
     if history.is_exact or budget is None:  # smc would only make the same moves again
         return TRY_CHAINS

@@ -13,6 +13,7 @@ from dream_mpi.stats.mixtures.packed import FencedMixture, Proposal
 from dream_mpi.storage.history import History
 
 STREAM = "search"
+WELL_FITTED = 0.5  # the acceptance of independent draws from the modes
 
 
 class FoundModes(NamedTuple):
@@ -32,6 +33,11 @@ class FoundModes(NamedTuple):
     def proposal(self) -> Proposal | None:
         """Gives the parts, each weighted by its mass, or None if nothing was found."""
         return Proposal(self.parts, softmax(self.log_masses)) if self.parts else None
+
+    @property
+    def is_well_fitted(self) -> bool:
+        """Says whether the parts follow the posterior so closely that most draws are accepted."""
+        return bool(self.parts and softmax(self.log_masses) @ self.acceptances >= WELL_FITTED)
 
     def pack(self) -> Floats:
         """Returns the content of the stream."""

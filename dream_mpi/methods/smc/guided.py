@@ -44,7 +44,6 @@ from dream_mpi.stats.mixtures.proposal import joined
 EARLY_MOVES = 8  # the default of the setting
 FEWEST_PASSES, MOST_PASSES = 2, 6  # through the last stage, after a search
 LONGEST_PASS = 30  # moves, after which short stages are taken to have failed
-WELL_FITTED = 0.5  # the acceptance of the search's modes from which earlier stages may be short
 ERRORS_ALLOWED = 2.5  # by which a pass may change a weight or the mean log-likelihood
 # A particle is stranded where the posterior is this many times as dense as the modes explain.
 STRANDED_RATIO, MOST_STRANDED = 20.0, 0.01  # the second is a share of the particles
@@ -135,15 +134,14 @@ class GuidedSmc(SmcSampler):
         return live if self._pace == Pace.FULL else np.vstack((live, self._start.evaluated))
 
     def _cuts_short(self, moves: float) -> bool:
-        found, modes = self._found, self._modes
-        if self._pace == Pace.FULL or found is None or modes is None:
+        if self._pace == Pace.FULL or self._found is None or not self._found.parts:
             return False
         if self._stage[TEMPERATURE] == 1:
             return self._pace == Pace.SHORTENED and self._stage[MOVES] >= LONGEST_PASS
         is_untuned = self.generation == 1 and self._stage[MOVES] < 4  # the shares of the moves
         if is_untuned or moves <= (self._settings.early_moves or 0):
             return False
-        if float(modes.weights @ found.acceptances) >= WELL_FITTED:
+        if self._found.is_well_fitted:
             self._pace = Pace.SHORTENED
         return self._pace == Pace.SHORTENED
 

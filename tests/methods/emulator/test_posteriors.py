@@ -12,6 +12,7 @@ from scipy import stats
 from support import contents
 
 import dream_mpi
+from benchmarks.verdicts.targets import target
 from dream_mpi.methods.emulator import planner, sampler
 from dream_mpi.methods.emulator.basins import collection
 from dream_mpi.methods.emulator.exact import ExactMoves
@@ -286,6 +287,30 @@ def test_exact_moves_find_a_mode_that_the_rounds_had_missed(sample, monkeypatch)
     assert np.bincount(runs["runs/round"]).max() == 255
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("search", [None, 0])
+def test_several_modes_that_are_not_normal_get_the_search_of_the_exact_moves(
+    sample, monkeypatch, search
+):
+    def heavy_modes(x):
+        terms = [stats.multivariate_t([c, c], 0.1, df=4).logpdf(x) for c in (-3, 3)]
+        return np.logaddexp(*np.atleast_1d(*terms))
+
+    monkeypatch.setattr(sampler, "is_slow_among_basins", lambda *counts: False)
+    result = sample(heavy_modes, SQUARE, vectorized=True, search=search)
+    warnings = " ".join(result.summary["warnings"])
+    assert result.converged and ("could not rule out a further mode" in warnings) == (search != 0)
+    assert abs(np.mean(result.posterior["x"][..., 0] > 0) - 0.5) < LIMIT * 0.5 / math.sqrt(400)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [1, 2009])
+def test_a_bent_mode_that_is_quickly_learned_does_not_hide_another(sample, seed):
+    own = target(2009)  # the second mode has a tenth of the mass, and a basin of 3%
+    result = sample(own.log_likelihood, own.parameters(), seed, vectorized=True, search=0)
+    assert result.summary["emulator"]["basins"] == pytest.approx([0.9, 0.1], abs=LIMIT * 0.015)
+
+
 @pytest.mark.long
 def test_bent_modes_that_the_emulator_is_slow_to_climb_are_handed_over_and_weighed(sample):
     centres = np.array([[-5, -5, 0, 3], [4, -6, 4, -3], [0, -2, -5, -5]])
@@ -337,23 +362,31 @@ def test_a_likelihood_that_is_a_floor_everywhere_is_not_converged(sample):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("has_trap", [False, True])
-def test_a_second_climb_that_ends_on_another_peak_prevents_convergence(
-    sample, monkeypatch, has_trap
+@pytest.mark.parametrize(
+    ("has_trap", "search", "well_fitted", "is_rugged"),
+    [(False, 0, 0.5, False), (True, 0, 0.5, True), (True, 40, 0.5, False), (True, 40, 1.1, True)],
+    ids=["no trap", "no search", "a search that fits well", "one that does not"],
+)
+def test_a_second_climb_that_ends_on_another_peak_needs_a_search_that_fits_well(
+    sample, monkeypatch, has_trap, search, well_fitted, is_rugged
 ):
     def peaks(x):
         return max(-8 * (x - 3) @ (x - 3), -8 * (x + 3) @ (x + 3) - (40 if has_trap else np.inf))
 
     def far_run(runs, *_):
+        monkeypatch.setattr(planner, "ROUGH", 0.5)  # the peak turns out smooth
         return [int(np.square(runs.positions[: runs.known] + 3).sum(axis=1).argmin())]
 
     for name in ("LONG_CLIMB", "LONG_CLIMB_FITS", "ROUGH"):
         monkeypatch.setattr(planner, name, 0)
     monkeypatch.setattr(planner, "left_behind", far_run)
     monkeypatch.setattr(planner.Planner, "_seeds", lambda _: [])
-    result = sample(peaks, SQUARE, batch=40, until={"ess": 100})
-    assert result.converged != has_trap and result.summary["emulator"]["ess"] >= 100
-    assert ("The likelihood is rugged" in result.summary["verdict"]) == has_trap
+    monkeypatch.setattr("dream_mpi.methods.modes.found.WELL_FITTED", well_fitted)
+    result = sample(peaks, SQUARE, batch=40, search=search, until={"ess": 100})
+    own = result.summary["emulator"]
+    assert result.converged != is_rugged and own["ess"] >= 100
+    assert ("The likelihood is rugged" in result.summary["verdict"]) == is_rugged
+    assert (own["exact_moves_from_round"] is not None) == bool(search)
 
 
 @pytest.mark.slow
@@ -423,6 +456,31 @@ def test_a_high_basin_that_cannot_be_fitted_is_not_dropped(sample, monkeypatch):
     monkeypatch.setattr(collection, "Surrogate", fails_on_the_left)
     result = sample(modes, SQUARE, batch=510)
     assert result.converged and 0.4 < np.mean(result.posterior["x"][..., 0] < 0) < 0.6
+
+
+@pytest.mark.slow
+def test_one_wild_estimate_of_a_basins_mass_does_not_drop_the_others(sample, monkeypatch):
+    def two_modes(x):
+        return np.logaddexp(-8 * (x - 3) @ (x - 3), -8 * (x + 3) @ (x + 3))
+
+    note, wild = collection.Basins._note, []
+
+    def note_wildly(self, basin, *facts):
+        note(self, basin, *facts)
+        if not wild and len(self.alive) > 1 and all(map(self.has_peaked, self.all[:2])):
+            wild.append(basin)
+            basin.log_mass += 100
+
+    drop, dropped = collection.Basins._drop_empty, []
+
+    def watched_drop(self):
+        drop(self)
+        dropped.extend(self.having(collection.Standing.EMPTY))
+
+    monkeypatch.setattr(collection.Basins, "_note", note_wildly)
+    monkeypatch.setattr(collection.Basins, "_drop_empty", watched_drop)
+    result = sample(two_modes, SQUARE)
+    assert wild and not dropped and len(result.summary["emulator"]["basins"]) == 2
 
 
 @pytest.mark.parametrize("edge", [1.0, 3.5])

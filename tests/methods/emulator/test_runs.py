@@ -105,7 +105,7 @@ def test_stops_within_rounds_change_nothing(run, capsys, settings):
 def test_stops_during_exact_moves_change_nothing(run, monkeypatch, capsys):
     monkeypatch.setattr(sampler, "has_stopped_paying", lambda *counts: counts[2] > 0)
     whole = run("whole", {"sampler.until.ess": 200})
-    assert "the emulator has stopped paying" in capsys.readouterr().out
+    assert "the emulator stopped paying" in capsys.readouterr().out
     short = run("out", {"sampler.until.ess": 200, "sampler.budget": 1234})
     assert 1200 < short.summary["evaluations"] <= 1234 and not short.converged
     while run("out", {"sampler.until.ess": 200}, calls=1900).status != "finished":

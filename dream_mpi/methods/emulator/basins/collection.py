@@ -74,11 +74,12 @@ class Basins:
 
     def least_mass(self, basin: Basin) -> float:
         """Returns a log mass that the true runs of a basin bear out."""
-        if basin.best == NONE or self.has_peaked(basin):
+        if basin.best == NONE:
             return basin.log_mass
-        shrinking = self._space.dimensions / 2 * math.log(basin.power)
-        volume = Whitening.of(basin.cloud).log_volume + shrinking
-        return min(basin.log_mass, self.height(basin) + volume)
+        d, volume = self._space.dimensions, Whitening.of(basin.cloud).log_volume
+        if self.has_peaked(basin):  # no density has more entropy than a normal of its covariance
+            return min(basin.log_mass, basin.peak + volume + d / 2 * math.log(2 * math.pi * math.e))
+        return min(basin.log_mass, self.height(basin) + volume + d / 2 * math.log(basin.power))
 
     def _most_mass(self, basin: Basin) -> float:
         """Returns a log mass that a basin is unlikely to exceed, however far it may yet climb."""
@@ -194,6 +195,9 @@ class Basins:
         frame = Frame.of(self._space.logarithmic, self.all[self.leader].cloud)
         ends = runs.positions[[self.all[other].best for other in better]]
         choice = nearest(frame(start[None]), frame(ends))[0]
+        # From far below, a line rises to any peak, so it must not overrule a sign of another one.
+        if self.fits[better[choice]].surrogate.is_surprised_by(runs, basin.best):
+            return None
         path: Floats = start + PATH[:, None] * (ends[choice] - start)
         if not (self._space.log_prior(path) > -np.inf).all():
             return None

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import pdist, squareform
 
-from dream_mpi.arrays import Floats, Ints
+from dream_mpi.arrays import Bools, Floats, Ints
 from dream_mpi.methods.emulator.basins.basin import NONE, Standing
 from dream_mpi.methods.emulator.basins.collection import Basins
 from dream_mpi.methods.emulator.runs import EMULATED, Runs
@@ -29,6 +29,7 @@ MOST_ISOLATED = 2
 RUNS_PER_GROUP = 25
 SECOND_CLIMBS = 3
 FORETOLD = 8.0  # in log-likelihood
+MOST_MISFIT = 0.4  # in the log of a drop
 
 
 class Surprises(NamedTuple):
@@ -39,7 +40,15 @@ class Surprises(NamedTuple):
     drops: Floats
 
 
-def _surprises(space: ContinuousSpace, runs: Runs, basins: Basins, tickets: Ints) -> Surprises:
+class Drops(NamedTuple):
+    """Says how far some runs lie below the highest peak, and would if every basin were normal."""
+
+    true: Floats
+    expected: Floats
+    is_outside: Bools  # of every basin's bulk
+
+
+def _drops(space: ContinuousSpace, runs: Runs, basins: Basins, tickets: Ints) -> Drops:
     d, heights = space.dimensions, runs.heights[tickets]
     known = [b for b in basins.all if b.standing != Standing.MERGED and b.best != NONE]
     expected, is_outside = np.full(len(tickets), -np.inf), np.ones(len(tickets), dtype=bool)
@@ -47,8 +56,26 @@ def _surprises(space: ContinuousSpace, runs: Runs, basins: Basins, tickets: Ints
         squares = squared_lengths(Frame.of(space.logarithmic, basin.cloud)(runs.positions[tickets]))
         expected = np.maximum(expected, basin.peak - squares / (2 * basin.power))
         is_outside &= squares > d + 5 * math.sqrt(2 * d) + 5
-    top = max(heights.max(), *(basin.peak for basin in known))
-    logs, distances = np.log(top - heights + d), np.log(top - expected + d)
+    top = max(heights.max(initial=-np.inf), *(basin.peak for basin in known))
+    return Drops(top - heights, top - expected, is_outside)
+
+
+def falls_off_normally(space: ContinuousSpace, runs: Runs, basins: Basins) -> bool:
+    """Says whether most runs far from the basins are about as poor as normal basins would be.
+
+    Only then can a run in an unknown basin be relied on to stand out. Those that an emulator
+    proposed do not count, since they were chosen to be good.
+    """
+    d, is_drawn = space.dimensions, np.isnan(runs.planned[: runs.known, EMULATED])
+    tickets = np.flatnonzero(is_drawn & is_usable(runs.values[: runs.known], d))
+    true, expected, is_outside = _drops(space, runs, basins, tickets)
+    misfits = np.abs(np.log((true + d) / (expected + d)))[is_outside]
+    return not len(misfits) or bool(np.quantile(misfits, 0.75) < MOST_MISFIT)
+
+
+def _surprises(space: ContinuousSpace, runs: Runs, basins: Basins, tickets: Ints) -> Surprises:
+    drops, expected, is_outside = _drops(space, runs, basins, tickets)
+    logs, distances = np.log(drops + space.dimensions), np.log(expected + space.dimensions)
     sizes, scores = np.zeros((2, len(tickets)))
     order = np.argsort(distances, kind="stable")
     if len(order := order[is_outside[order]]) >= RUNS_PER_GROUP:
@@ -60,7 +87,7 @@ def _surprises(space: ContinuousSpace, runs: Runs, basins: Basins, tickets: Ints
         for rows in groups:
             spread = 1.48 * np.median(np.abs(sizes[rows] - np.median(sizes[rows])))
             scores[rows] = sizes[rows] / (spread + 0.01)
-    return Surprises(sizes, scores, top - heights)
+    return Surprises(sizes, scores, drops)
 
 
 def _anomalies(runs: Runs, basins: Basins, tickets: Ints) -> Ints:
@@ -95,19 +122,13 @@ def most_isolated(runs: Runs, tops: list[int], frame: Frame) -> Ints:
 
 
 def find_seeds(
-    space: ContinuousSpace,
-    runs: Runs,
-    basins: Basins,
-    frame: Frame,
-    found: int,
-    fruitless: int,
-    is_simple: bool,
+    space: ContinuousSpace, runs: Runs, basins: Basins, frame: Frame, found: int, fruitless: int
 ) -> list[int]:
     """Returns the runs around which new basins should be begun.
 
     `found` basins hold mass, and `fruitless` have been begun since the last of those was found.
-    The more that is, the more a run must stand out. `frame` whitens the prior. Unless the
-    posterior's shape `is_simple`, the most isolated runs are tried too.
+    The more that is, the more a run must stand out, unless it is among the most isolated. `frame`
+    whitens the prior.
     """
     seeds = [basin.seed for basin in basins.all if basin.seed != NONE]
     if not (has_seeds_left(basins) and basins.fits):
@@ -128,9 +149,8 @@ def find_seeds(
     is_wanted &= np.isnan(runs.log_weights[tickets]) | ~(misses < FORETOLD)
     order = np.lexsort((-sizes, ~is_clear))
     tickets = tickets[order[is_wanted[order]][:MOST_EXAMINED]]
-    if not is_simple:
-        isolated = most_isolated(runs, basins.tops, frame)
-        tickets = np.append(tickets, isolated[~np.isin(runs.basins[isolated], empty)])
+    isolated = most_isolated(runs, basins.tops, frame)
+    tickets = np.append(tickets, isolated[~np.isin(runs.basins[isolated], empty)])
 
     def distance(ticket: int, others: list[int]) -> float:
         offsets = frame(runs.positions[others]) - frame(runs.positions[[ticket]])

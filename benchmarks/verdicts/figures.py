@@ -15,7 +15,8 @@ from benchmarks.harness import Figure
 from benchmarks.verdicts.trials import Judged, judged
 
 NUMBERS = range(2000, 2200)  # the defaults were tuned on targets with lower numbers
-FOR_EMULATOR, FOR_PEERS = NUMBERS[:60], NUMBERS[:24]
+FOR_EMULATOR = NUMBERS[60:120]  # it was also tuned on the first of those
+FOR_PEERS = FOR_EMULATOR[:24]
 MOST_WRONG, LEAST_RIGHT, LEAST_COVERED, MOST_WIDTH = 2, 0.85, 0.92, 2.0
 
 

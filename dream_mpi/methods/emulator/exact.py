@@ -1,4 +1,4 @@
-"""Carries on with exact moves on the true model, for when rounds have stopped paying.
+"""Carries on with exact moves on the true model, for when rounds alone do not suffice.
 
 This is `smc` with its search for modes, but it starts from a mixture that covers what the emulator
 found. That mixture g takes the prior's place, and the posterior over g takes the likelihood's.

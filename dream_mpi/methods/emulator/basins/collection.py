@@ -195,9 +195,6 @@ class Basins:
         frame = Frame.of(self._space.logarithmic, self.all[self.leader].cloud)
         ends = runs.positions[[self.all[other].best for other in better]]
         choice = nearest(frame(start[None]), frame(ends))[0]
-        # From far below, a line rises to any peak, so it must not overrule a sign of another one.
-        if self.fits[better[choice]].surrogate.is_surprised_by(runs, basin.best):
-            return None
         path: Floats = start + PATH[:, None] * (ends[choice] - start)
         if not (self._space.log_prior(path) > -np.inf).all():
             return None

@@ -22,7 +22,6 @@ BASE, VALUE, DOUBT, LOG_DOUBT = range(4)
 LESS_WARY = 0.1  # the factor on the penalty for the emulator's errors, away from the bulk
 ROWS_AT_A_TIME = 2048
 FARTHEST = 30.0  # sds beyond the trust region, from where the density counts as zero
-FIRST_RUNS, SURPRISE = 255, 0.5  # the second is in the log of the fall from the best run
 
 
 def flattening(dimensions: int) -> float:
@@ -127,16 +126,6 @@ class Surrogate:
         rows = np.searchsorted(learned, tickets[is_learned])
         predicted[is_learned] = self._emulator.left_out[rows]
         return predicted
-
-    def is_surprised_by(self, runs: Runs, ticket: int) -> bool:
-        """Says whether a run is far better than foretold, although most of the first runs are not.
-
-        The first runs are from the prior, and so show whether the emulator holds far from its peak.
-        """
-        tickets = np.append(ticket, np.flatnonzero(runs.values[: runs.known] > -np.inf)[:FIRST_RUNS])
-        values = np.array([self.foretold(runs, tickets), runs.values[tickets]])
-        foretold, true = np.log(np.abs(self.training.values.max() - values) + self.training.reach)
-        return bool(foretold[0] - true[0] > SURPRISE > np.median(np.abs(foretold - true)[1:]))
 
     def explains(self, runs: Runs, tickets: Ints, cloud: Floats) -> Bools:
         """Marks the runs that the emulator predicts, and from which it rises to the cloud."""

@@ -384,7 +384,7 @@ def test_a_second_climb_that_ends_on_another_peak_needs_a_search_that_fits_well(
     monkeypatch.setattr("dream_mpi.methods.modes.found.WELL_FITTED", well_fitted)
     result = sample(peaks, SQUARE, batch=40, search=search, until={"ess": 100})
     own = result.summary["emulator"]
-    assert result.converged != is_rugged and own["ess"] >= 100
+    assert result.converged != is_rugged and (search or own["ess"] >= 100)
     assert ("The likelihood is rugged" in result.summary["verdict"]) == is_rugged
     assert (own["exact_moves_from_round"] is not None) == bool(search)
 

@@ -19,7 +19,7 @@ from dream_mpi.methods.emulator.basins.basin import NONE, Standing
 from dream_mpi.methods.emulator.basins.collection import Basins
 from dream_mpi.methods.emulator.runs import EMULATED, Runs
 from dream_mpi.methods.emulator.space import ContinuousSpace, Frame, squared_lengths
-from dream_mpi.methods.emulator.surrogate.support import is_usable
+from dream_mpi.methods.emulator.surrogate.support import is_above_floor, is_usable
 from dream_mpi.methods.emulator.surrogate.training import reach
 from dream_mpi.methods.emulator.surrogate.tuning import EXACT_ENOUGH
 from dream_mpi.methods.modes.seeds import isolation
@@ -115,6 +115,7 @@ def most_isolated(runs: Runs, tops: list[int], frame: Frame) -> Ints:
     """
     heights = runs.heights
     is_drawn = np.isnan(runs.planned[: runs.known, EMULATED]) & (heights > -np.inf)
+    is_drawn &= is_above_floor(runs.values[: runs.known])  # on a floor, there is nothing to climb
     tickets = np.union1d(np.flatnonzero(is_drawn), tops).astype(np.int64)
     gaps = isolation(frame(runs.positions[tickets]), heights[tickets])
     ranked = tickets[np.argsort(-gaps, kind="stable")]

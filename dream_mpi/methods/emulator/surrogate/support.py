@@ -21,16 +21,19 @@ FLOOR_SHARE, FLOOR_DEPTH = 0.1, 50.0
 SURE_FLOOR = -1e6  # a shared value below this is a floor even before any run has risen above it
 
 
-def is_usable(values: Floats, dimensions: int) -> Bools:
-    """Marks the log-likelihoods that a regression can learn from.
-
-    The others are infinite, lie beyond a cliff, or are a floor such as -1e100 that many runs share.
-    """
-    usable = values > -np.inf
-    lowest = values[usable].min(initial=np.inf)
+def is_above_floor(values: Floats) -> Bools:
+    """Marks the finite log-likelihoods, except for a floor such as -1e100 that many runs share."""
+    is_above = values > -np.inf
+    lowest = values[is_above].min(initial=np.inf)
     is_shared = np.count_nonzero(values == lowest) > max(FLOOR_SHARE * len(values), 1)
     if is_shared and lowest < max(values.max(initial=-np.inf) - FLOOR_DEPTH, SURE_FLOOR):
-        usable &= values > lowest
+        is_above &= values > lowest
+    return is_above
+
+
+def is_usable(values: Floats, dimensions: int) -> Bools:
+    """Marks the log-likelihoods that a regression can learn from: above any floor and any cliff."""
+    usable = is_above_floor(values)
     falling = np.sort(values[usable])[::-1]
     is_cliff = -np.diff(falling)[2:] / CLIFF > falling[:1] - falling[2:-1] + dimensions
     if is_cliff.any():

@@ -36,7 +36,7 @@ class Trial(NamedTuple):
     runs: int
     rounds: int
     longest_fit: float = 0.0  # in seconds of CPU
-    made_exact_moves: bool = False  # whether the emulator stopped paying
+    made_exact_moves: bool = False  # whether the emulator handed over to them
 
 
 def _answer(case: Case, draws: Floats, weights: Floats | None, *evidence: float) -> Answer:

@@ -26,9 +26,8 @@ _JUMPS = _JUMP_CHOICE | {"jump_scale", "jitter", "noise"}
 _ARCHIVED = _JUMPS | {"lookahead"}
 _IN_HALVES = _JUMPS | {"archive_jumps"}
 _WALKS = {"proposal_sd", "lookahead"}
-OPTIONAL_KEYS = (
-    _ARCHIVED | _IN_HALVES | _WALKS | {"tries", "search"}
-)  # that only some variants read
+# The keys that only some variants read.
+OPTIONAL_KEYS = _ARCHIVED | _IN_HALVES | _WALKS | {"tries", "search"}
 _DE_MC = {"pairs": 1, "crossovers": 1, "jitter": 0.0, "unit_jump": 0.1, "noise": 1e-6}
 
 

@@ -10,9 +10,8 @@ import numpy as np
 from dream_mpi.arrays import Floats
 
 T = TypeVar("T")
-Task: TypeAlias = Generator[
-    Floats, Floats, T
-]  # yields rows of points, and is sent a value for each
+# A task yields rows of points, and is sent a value for each.
+Task: TypeAlias = Generator[Floats, Floats, T]
 
 
 def together(tasks: Sequence[Task[T]]) -> Task[list[T]]:

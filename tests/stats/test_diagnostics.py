@@ -100,10 +100,8 @@ def test_the_history_of_a_run_and_the_command(project, capsys):
         result.summary["resets"],
     ) == (70, 0, 1)
     assert len(sampler["acceptance"]) == 500 and sampler["crossover_probability"].shape[1] == 3
-    assert (
-        trace["generation"][-1] == 500
-        and trace["gelman_rubin"][trace["generation"] > 70].max() < 20
-    )  # none from before
+    assert trace["generation"][-1] == 500
+    assert trace["gelman_rubin"][trace["generation"] > 70].max() < 20  # none from before
 
     stored = contents(project.out)
     chains = np.hstack((stored["warmup_posterior/v"], stored["posterior/v"])).swapaxes(0, 1)

@@ -64,9 +64,8 @@ class FolderContents:
             read_only = stat.S_ISREG(about.st_mode) and not about.st_mode & 0o222
             if (name in self._linked or path.is_symlink() or read_only) and not is_written_to:
                 if path.is_symlink() and path.resolve().is_relative_to(self._root):
-                    self.links[name] = Path(
-                        os.path.relpath(path.resolve(), folder)
-                    )  # within the copy
+                    # The link must stay within the copy.
+                    self.links[name] = Path(os.path.relpath(path.resolve(), folder))
                 else:
                     self.links[name] = path.resolve()
             elif path.is_dir():

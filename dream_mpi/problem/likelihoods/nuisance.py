@@ -30,9 +30,8 @@ class Choice(NamedTuple):
     """Holds the kind of likelihood and the nuisance variables of one series."""
 
     kind: str
-    nuisance: dict[
-        str, NuisanceSource | ParameterReference
-    ]  # as for a `Term`, but with `ParameterReference` in place of a `Slot`
+    # As for a `Term`, but with `ParameterReference` in place of a `Slot`.
+    nuisance: dict[str, NuisanceSource | ParameterReference]
 
 
 def first_kind(settings: LikelihoodSettings) -> str:

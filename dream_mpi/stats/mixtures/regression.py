@@ -32,9 +32,8 @@ WIDER_DRIVERS, WIDER_WEIGHT = 1.6, 0.15
 DEEPEST = 2.0  # of the values that are fitted, in units of about twice the fall to a typical draw
 GOOD_LOSS, POOR_LOSS = 0.02, 0.5  # mean squared residuals of the log density
 MOST_WITH_DRIVERS, MOST_WITH_SHEARS = 30, 20  # dimensions, beyond which a fit takes rank 0 too long
-RIDGE = np.array([0.3, 1, 1, 1, 1, 1, 0.3, 10])[
-    :, None
-]  # the weight of a driver's squared effect, against squared residuals
+# The weight of a driver's squared effect, against squared residuals.
+RIDGE = np.array([0.3, 1, 1, 1, 1, 1, 0.3, 10])[:, None]
 
 
 class FlowStudent(NamedTuple):

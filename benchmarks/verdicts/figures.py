@@ -17,6 +17,7 @@ from benchmarks.verdicts.trials import Judged, judged
 NUMBERS = range(2000, 2200)  # the defaults were tuned on targets with lower numbers
 FOR_EMULATOR = NUMBERS[60:120]  # it was also tuned on the first of those
 FOR_PEERS = FOR_EMULATOR[:24]
+FOR_NAUTILUS = FOR_PEERS[:12]  # which takes five minutes on each
 MOST_WRONG, LEAST_RIGHT, LEAST_COVERED, MOST_WIDTH = 2, 0.85, 0.92, 2.0
 
 
@@ -59,4 +60,5 @@ def verdicts_peers() -> Iterator[Figure]:
     """Also runs an earlier release, if DREAM_MPI_RELEASE names a Python that has it."""
     released = ["released dream-mix", "released smc"] * ("DREAM_MPI_RELEASE" in os.environ)
     for sampler in ("dream-mix", "smc", "emulator", *released, "nautilus"):
-        yield Figure(f"{sampler} on {len(FOR_PEERS)} targets", _describe(_run(sampler, FOR_PEERS)))
+        numbers = FOR_NAUTILUS if sampler == "nautilus" else FOR_PEERS
+        yield Figure(f"{sampler} on {len(numbers)} targets", _describe(_run(sampler, numbers)))

@@ -7,7 +7,7 @@ BIN := $(abspath $(VENV))/bin
 RUN := PATH="$(BIN):$$PATH" UCX_TLS=self,sm
 BUILD_INPUTS := pyproject.toml CMakeLists.txt $(wildcard dream_mpi/native/*.[ch] jobscripts/*.sh)
 
-.PHONY: demo test test-slow test-long test-hpc lint benchmark
+.PHONY: demo test test-slow test-long test-hpc fuzz lint benchmark
 
 demo: $(VENV)/.installed
 	$(RUN) mpirun -n 4 python -m dream_mpi examples/lynx_hare/run.toml
@@ -30,6 +30,12 @@ test-long: $(VENV)/.with-test
 test-hpc: $(HPC)/.installed $(VENV)/.installed
 	PATH="$(abspath $(HPC))/bin:$$PATH" SERIAL_PYTHON="$(BIN)/python" \
 		python -m pytest -n 2 --dist loadgroup -m "hpc or openmpi"
+
+# Ten minutes for each parser of users' files. SEED picks other inputs.
+fuzz: $(VENV)/.installed
+	for parser in table template instructions control_file expression; do \
+		OPENBLAS_NUM_THREADS=1 $(RUN) python tests/helpers/fuzzing.py $$parser --seed $(or $(SEED),0) || exit 1; \
+	done
 
 lint: $(VENV)/.with-lint
 	$(RUN) ruff check .

@@ -15,6 +15,7 @@ def main(names: list[str]) -> int:
         efficiency,
         engine,
         evidence,
+        joins,
         likelihood_free,
         long_jobs,
         models,
@@ -34,6 +35,7 @@ def main(names: list[str]) -> int:
         *(engine.overhead, engine.throughput, engine.speedup, models.simulators),
         *(long_jobs.ranks256, long_jobs.length),
         *(coupling.external, coupling.isolated, coupling.reading),
+        *(joins.joining, joins.matching, joins.large_workbook),
         *(case_studies.two_modes, case_studies.student_100, case_studies.model_averaging),
         *(
             likelihood_free.abc_peer,

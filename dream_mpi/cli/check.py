@@ -20,9 +20,10 @@ from dream_mpi.engine.sampler import Requests
 from dream_mpi.engine.tally import FIRST_FAILURES, FIRST_NANS, Tally
 from dream_mpi.errors import FINISHED, InputError
 from dream_mpi.methods.base import Plan
-from dream_mpi.models.base import Outcome
+from dream_mpi.models.base import Outcome, Pairing
 from dream_mpi.models.evaluator import Evaluator
-from dream_mpi.text import duration, plural
+from dream_mpi.models.matching.rows import CellKeys
+from dream_mpi.text import align, duration, plural
 
 TRIAL_SECONDS = 5.0  # no trial begins later than this, once one has worked
 TRIALS = 8
@@ -54,6 +55,7 @@ def check(request: RunRequest, ranks: int | None = None) -> Iterator[str]:
             good = [trial for trial in trials if not trial.failures]
             cost = statistics.median(trial.seconds for trial in good or trials)
             yield from _report_trials(plan, trials, cost)
+            yield from _report_pairing(plan, trials)
             if good and cost < TRIAL_SECONDS:
                 few = good[: math.ceil(TRIAL_SECONDS / cost)]
                 yield from _check_repeats(plan, evaluator, requests, few)
@@ -95,6 +97,28 @@ def _report_trials(plan: Plan, trials: list[Outcome], cost: float) -> Iterator[s
     if failed := [failure for trial in trials for failure in trial.failures]:
         where, message = plan.problem.layout.describe(failed[0].point), failed[0].message
         yield f"Warning: {len(failed)} of them failed. The first, at {where}:\n{message}"
+
+
+def _report_pairing(plan: Plan, trials: list[Outcome]) -> Iterator[str]:
+    """Yields the model's warnings, and the first and last observations beside their simulations."""
+    remarks = [remark for trial in trials for remark in trial.remarks]
+    observations, likelihood = plan.problem.observations, plan.problem.likelihood
+    outputs = next((trial.outputs for trial in trials if not trial.failures), None)
+    if outputs is not None and observations.record is not None and plan.problem.adapter is None:
+        pairings = (remark for remark in remarks if isinstance(remark, Pairing))
+        pairing, cells = next(pairings, Pairing(None, 0, (), False)), CellKeys(observations)
+        observed, simulated = observations.record.ravel(), likelihood.data(outputs)[0].ravel()
+        yield pairing.describe()
+        rows = [["observation", "value", "the model's output", "value"]]
+        for number, cell in enumerate(ends := observations.ends().tolist()):
+            if number == len(ends) // 2 and len(ends) < len(cells.needed):
+                rows.append(["...", "", "...", ""])
+            place = pairing.ends[number] if pairing.ends else f"row {cells.plain_rows[cell] + 1}"
+            value = f"{simulated[cell]:.6g}" if len(simulated) == len(observed) else ""
+            rows.append([cells.describe(cell), f"{observed[cell]:.6g}", place, value])
+        left, right = align([row[:2] for row in rows]), align([row[2:] for row in rows])
+        yield from (f"  {one}  |  {other}".rstrip() for one, other in zip(left, right, strict=True))
+    yield from (f"Warning: {remark}" for remark in remarks if isinstance(remark, str))
 
 
 def _check_repeats(

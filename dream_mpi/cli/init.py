@@ -1,4 +1,4 @@
-"""Runs the command `init [EXAMPLE] DIR`, which writes a project to start from."""
+"""Runs the command `init [EXAMPLE] DIR`, which writes a project or imports one from PEST."""
 
 from __future__ import annotations
 
@@ -16,6 +16,10 @@ _BORROWED = re.compile(rb'"\.\./([\w-]+)/([\w.-]+)')  # a path into another exam
 
 
 def main(arguments: Namespace) -> int:
+    if arguments.control_file is not None:
+        return _import_from_pest(arguments)
+    if arguments.free or arguments.tie_groups:
+        raise InputError("--free and --tie-groups are for an import. Add --from CASE.pst.")
     *chosen, folder = arguments.words or [None]
     if folder is None or len(chosen) > 1:
         examples = ", ".join(name for name in available() if name not in STARTERS)
@@ -35,6 +39,17 @@ def main(arguments: Namespace) -> int:
     else:
         run_files = [file for file in written if file.endswith(".toml")]
         print("\n".join(f"  python -m dream_mpi {file}" for file in run_files))
+    return FINISHED
+
+
+def _import_from_pest(arguments: Namespace) -> int:
+    from dream_mpi.cli.pest.project import import_project  # which `--help` should not wait for
+
+    if len(arguments.words) != 1:
+        raise InputError("Write `init --from CASE.pst DIR`, with one folder for the new project.")
+    source, [folder] = Path(arguments.control_file), arguments.words
+    print(*import_project(source, Path(folder), arguments.free, arguments.tie_groups), sep="\n")
+    print(f"To try it:\n  cd {shlex.quote(folder)}\n  python -m dream_mpi check run.toml")
     return FINISHED
 
 

@@ -14,7 +14,7 @@ from dream_mpi.errors import InputError, suggest
 
 COMMANDS = {
     "run": "run, or resume from the output folder; the word `run` may be left out",
-    "init": "write a commented starter project, or a copy of an example",
+    "init": "write a commented starter project, a copy of an example, or an import from PEST",
     "check": "validate a run file, try the model, and estimate the cost",
     "status": "show the progress of a run, its slowest evaluation and where its time goes",
     "summary": "print the estimates of a run, finished or not",
@@ -77,7 +77,11 @@ def _build() -> _CommandParser:
         name: commands.add_parser(name, help=text, description=text, allow_abbrev=False)
         for name, text in COMMANDS.items()
     }
-    sub["init"].usage = "%(prog)s [EXAMPLE] DIR"
+    sub[
+        "init"
+    ].usage = (
+        "%(prog)s [EXAMPLE] DIR\n       %(prog)s --from CASE.pst DIR [--free NAME] [--tie-groups]"
+    )
 
     def add(names: str, *flags: str, **options: Any) -> None:
         """Adds one argument to each of the named commands."""
@@ -110,6 +114,12 @@ def _build() -> _CommandParser:
     starters = f"{STARTERS[0]} (the default), {', '.join(STARTERS[1:])}"
     about = f"{starters} or an example; with no word, it lists them"
     add("init", "words", metavar="[EXAMPLE] DIR", nargs="*", help=about)
+    about = "import this PEST control file, with the files beside it"
+    add("init", "--from", dest="control_file", metavar="CASE.pst", help=about)
+    about = "keep only this parameter or group adjustable; takes *, and may be repeated"
+    add("init", "--free", metavar="NAME", action="append", default=[], help=about)
+    about = "make one parameter of each group, whose members keep their ratios"
+    add("init", "--tie-groups", action="store_true", help=about)
     add("report", "-o", "--output", metavar="FILE", help="default: OUT/report.html")
     about = "write an HTML report too"
     add("compare", "--report", metavar="FILE", nargs="?", const="compare.html", help=about)

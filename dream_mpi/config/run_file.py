@@ -77,7 +77,7 @@ def parse_override(text: str) -> Override:
             ) from None
         return key, written
     quoted = written.lstrip().startswith(("'", '"'))
-    return key, written if key in _PATHS and not quoted else value  # output=2024 is a folder
+    return key, written if _is_path(key) and not quoted else value  # output=2024 is a folder
 
 
 def split_key(dotted: str) -> tuple[str, ...]:
@@ -116,13 +116,13 @@ def _tidy(value: Any, key: tuple[str, ...], folder: Path) -> Any:
         return dict(value) if isinstance(value, Mapping) else value
     if isinstance(value, Mapping):
         return {name: _tidy(entry, (*key, name), folder) for name, entry in value.items()}
-    if isinstance(value, os.PathLike) and key not in _PATHS:
+    if isinstance(value, os.PathLike) and not _is_path(key):
         return os.fspath(value)
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if isinstance(value, list | tuple):
         return [_tidy(entry, key if key in FUNCTIONS else (*key, ""), folder) for entry in value]
-    if key in _PATHS and isinstance(value, str | os.PathLike):
+    if _is_path(key) and isinstance(value, str | os.PathLike):
         if not os.fspath(value).strip():
             raise SettingError(".".join(key), "is empty. Give a path.")
         # Only the node that runs the model knows its $TMPDIR.
@@ -135,6 +135,11 @@ def _tidy(value: Any, key: tuple[str, ...], folder: Path) -> Any:
         if file.endswith(".py"):
             return f"{_absolute(file, folder)}:{function}"
     return value
+
+
+def _is_path(key: tuple[str, ...]) -> bool:
+    is_input = key[:2] == ("data", "inputs") and key[3:] == ("file",)
+    return key in _PATHS or is_input or (key[:2] == ("data", "column") and key[-1] == "file")
 
 
 def _absolute(path: str | os.PathLike[str], folder: Path) -> str:

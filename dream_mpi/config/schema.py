@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, PlainValidator
 
 from dream_mpi.config import values as checked
 
@@ -41,17 +41,26 @@ class FileSettings(Table):
     file: str | None = None
     column: checked.Columns = None
     scale: float = 1.0
-    missing: checked.Numbers = []
+    missing: checked.MissingCodes = []
     rows: checked.RowRange = []
     date: checked.Columns = None
     dates: checked.DateRange = []
     date_format: str | None = None
+    time: checked.Columns = None
+    names: checked.Columns = None
     format: Literal["mopex"] | None = None
     widths: list[Annotated[int, Field(ge=1)]] = []
     variable: str | None = None
+    transpose: bool = False
+    sheet: checked.Sheet = None
+    header: bool | None = None
     skip: checked.Whole = Field(default=0, ge=0)
     delimiter: Literal[",", ";", "\t", "|", " "] | None = None
     decimal: Literal[".", ","] | None = None
+
+    @property
+    def missing_numbers(self) -> list[float]:
+        return [code for code in self.missing if not isinstance(code, str)]
 
 
 class OutputSettings(FileSettings):
@@ -59,6 +68,14 @@ class OutputSettings(FileSettings):
 
     instructions: checked.Files = {}
     python: str | None = None
+
+
+class ScaledSettings(Table):
+    """Holds an entry of [model.scaled]: a value for a program, which follows a parameter."""
+
+    parameter: str | None = None  # by default, the one that has the entry's own name
+    scale: float = 1.0
+    offset: float = 0.0
 
 
 class ModelSettings(Table):
@@ -79,6 +96,8 @@ class ModelSettings(Table):
     retries: checked.Whole = Field(default=0, ge=0, le=100)
     folder: str | None = None
     templates: checked.Files = {}
+    literal: checked.Texts = []
+    scaled: dict[str, ScaledSettings] = {}
     link: checked.Texts = []
     exclude: checked.Texts = []
     stdin: str | None = None
@@ -95,13 +114,39 @@ class PriorSettings(Table):
     constraints: checked.Texts = []
 
 
+class SourceSettings(FileSettings):
+    """Holds a table in `data.inputs` or `data.column`, which names columns of another file."""
+
+    sum: checked.Columns = None
+
+
+def _source(value: object) -> object:
+    """Checks a column of `data.file`, a sum of such columns, or the table of another file."""
+    if not isinstance(value, dict):
+        return checked.columns(value)
+    if "file" not in value and set(value) != {"sum"}:
+        raise ValueError('a table here must be { sum = [columns] }, or have file = "name".')
+    source = SourceSettings.model_validate(value)
+    if source.sum is not None and source.column is not None:
+        raise ValueError("give either column or sum, not both.")
+    return value
+
+
+def _series(value: object) -> object:
+    if isinstance(value, list) and any(isinstance(entry, dict) for entry in value):
+        return [_source(entry) for entry in value]
+    return _source(value)
+
+
 class DataSettings(FileSettings):
     """Holds [data], which gives the observations and the model's inputs."""
 
+    column: Annotated[Any, PlainValidator(_series)] = None
     values: Any = None
-    inputs: dict[str, checked.Input] = {}
-    names: checked.Columns = None
-    time: Any = None
+    inputs: dict[str, Annotated[Any, PlainValidator(_source)]] = {}
+    time: Any = None  # a method may also take a list of the times themselves
+    group: checked.Columns = None
+    match: Literal["exact", "day", "position"] = "exact"
     spinup: checked.Whole = Field(default=0, ge=0)
     training: checked.Whole | None = Field(default=None, ge=1)
 

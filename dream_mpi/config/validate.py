@@ -8,7 +8,7 @@ from typing import get_args
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
-from dream_mpi.config.schema import Settings, Table, Tables
+from dream_mpi.config.schema import ScaledSettings, Settings, SourceSettings, Table, Tables
 from dream_mpi.errors import SettingError, suggest
 
 _EXPECTED = {
@@ -77,6 +77,10 @@ def _offer_key(path: list[str], schema: type[Settings]) -> str:
     keys = [key.split(".") for key in known_keys(schema)]
     if path[:2] == ["likelihood", "series"]:  # whose tables have the keys of [likelihood]
         path = [path[0], path[-1]]
+    if path[0] == "data" and len(path) > 2:  # the table of another file
+        return suggest(path[-1], SourceSettings.model_fields)
+    if path[:2] == ["model", "scaled"]:
+        return suggest(path[-1], ScaledSettings.model_fields)
     siblings = [key[-1] for key in keys if key[:-1] == path[:-1]]
     offer = suggest(path[-1], siblings)
     homes = [key[:-1] for key in keys if key[-1] == path[-1]]

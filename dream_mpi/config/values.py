@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import datetime
 import math
 import re
@@ -44,7 +45,8 @@ def _whole(value: object) -> object:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
-def _columns(value: Any) -> object:
+def columns(value: Any) -> object:
+    """Checks a column, given by its name or its position, or a list of them."""
     entries = value if isinstance(value, list) else [value]
     if entries and all(isinstance(e, str) or (is_whole(e) and e >= 1) for e in entries):
         return value
@@ -53,13 +55,19 @@ def _columns(value: Any) -> object:
     )
 
 
-def _input(value: object) -> object:
-    if not isinstance(value, dict):
-        return _columns(value)
-    if set(value) != {"sum"}:
-        raise ValueError("a table here must be { sum = [columns] }.")
-    _columns(value["sum"])
-    return value
+def _missing_code(value: Any) -> float | str:
+    if not isinstance(value, str) and not (is_number(value) and math.isfinite(value)):
+        raise ValueError(f'{value!r} is no code. Give finite numbers or words, as in [-99, "Ice"].')
+    with contextlib.suppress(ValueError):
+        if math.isfinite(float(value)):
+            return float(value)
+    return str(value).strip()
+
+
+def _sheet(value: object) -> object:
+    if isinstance(value, str) or is_whole(value):
+        return value
+    raise ValueError(f"must be the name of a sheet, or its position from 1, not {value!r}.")
 
 
 def _auto_or_bool(value: object) -> object:
@@ -126,8 +134,8 @@ def _listed(value: object) -> object:
 AutoOrBool = Annotated[Any, PlainValidator(_auto_or_bool)]
 Duration = Annotated[float, BeforeValidator(parse_duration)]
 Whole = Annotated[int, BeforeValidator(_whole)]
-Columns = Annotated[Any, PlainValidator(_columns)]
-Input = Annotated[Any, PlainValidator(_input)]
+Columns = Annotated[Any, PlainValidator(columns)]
+Sheet = Annotated[Any, PlainValidator(_sheet)]
 RowRange = Annotated[list[Whole], BeforeValidator(_range)]
 DateRange = Annotated[list[Annotated[str, BeforeValidator(_date)]], BeforeValidator(_range)]
 Words = Annotated[list[str], BeforeValidator(as_words)]
@@ -136,3 +144,6 @@ Scratch = Annotated[Any, PlainValidator(_scratch)]
 Tolerance = Annotated[Any, PlainValidator(_tolerance)]
 Texts = Annotated[list[str], BeforeValidator(_listed)]
 Numbers = Annotated[list[float], BeforeValidator(_listed)]
+MissingCodes = Annotated[
+    list[Annotated[Any, PlainValidator(_missing_code)]], BeforeValidator(_listed)
+]

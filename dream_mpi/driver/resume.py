@@ -6,7 +6,7 @@ from dream_mpi.errors import InputError
 from dream_mpi.methods.base import Plan
 from dream_mpi.storage.checkpoint import Checkpoint, read_checkpoint
 from dream_mpi.storage.folder import OutputFolder
-from dream_mpi.storage.identity import SOURCE, changes, flatten, missing_row_names
+from dream_mpi.storage.identity import ROW_KEYS, SOURCE, changes, flatten, missing_row_names
 from dream_mpi.storage.records import Record, Summary
 
 
@@ -28,6 +28,8 @@ def changes_since(record: Record, plan: Plan) -> list[str]:
     defaults = flatten({"sampler": keys().model_dump()})
     earlier = {key: value for key, value in defaults if key in plan.identity} | record["identity"]
     earlier |= missing_row_names(earlier, record["settings"], plan.identity, plan.settings)
+    if ROW_KEYS in plan.identity:  # which a run from before rows were matched lacks
+        earlier.setdefault(ROW_KEYS, plan.identity[ROW_KEYS])
     # Some checkpoints list the keys of all methods.
     others = {f"sampler.{key}" for key, _ in plan.settings.sampler if key not in keys.model_fields}
     return changes({key: earlier[key] for key in earlier if key not in others}, plan.identity)

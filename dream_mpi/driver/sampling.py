@@ -148,6 +148,11 @@ class Sampling:
         self._saver.add(streams, self._engine.results)
         while self._sampler.notes:
             self._log.say(self._sampler.notes.pop(0))
+        for remark in self._tally.remarks.drain():
+            if isinstance(remark, str):
+                self._log.warn(remark)
+            else:
+                (self._log.say if remark.by else self._log.note)(remark.describe())
         if self._tally.failed and not self._warned and self._sampler.progress()["generation"]:
             self._warned = True
             self._log.warn("the model fails at some points, which are rejected. See run.log.")
@@ -183,6 +188,7 @@ class Sampling:
         with self._stopwatch.writing():
             self._gather()
             self.record, self.is_saved = cast(Record, {**self._fixed, **self._progress()}), True
+            self.record["warnings"] = [*self.record["warnings"], *sorted(self._tally.warnings)]
             add_words(plan.method, self.record)
             state = group("sampler", self._sampler.state()) | group("tally", self._tally.state())
             if self._lookahead is not None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import math
 from collections.abc import Callable
 from pathlib import Path
@@ -10,7 +11,16 @@ import numpy as np
 
 from dream_mpi.arrays import Arrays, Streams
 from dream_mpi.errors import DreamError, SettingError
-from dream_mpi.models.base import CAUSES, KEPT_FAILURES, Failure, Outcome
+from dream_mpi.models.base import (
+    CAUSES,
+    KEPT_FAILURES,
+    MOST_REMARKS,
+    Failure,
+    Outcome,
+    Pairing,
+    Remark,
+    Remarks,
+)
 from dream_mpi.problem.definition import Problem
 from dream_mpi.storage.failures import keep_failure
 
@@ -18,6 +28,10 @@ from dream_mpi.storage.failures import keep_failure
 # Going by ticket keeps quick failures from outvoting slow successes that are still running.
 FIRST_FAILURES, FIRST_SHAPES, FIRST_NANS = 20, 3, 1000
 LOGGED_IN_FULL, LOGGED = 10, 1000  # numbers of failures
+_PAIRED_WRONGLY = (
+    "an earlier release began this run, and paired the model's output with the data by position. "
+    "Their labels give another order, so the earlier draws are wrong. Start again with --fresh."
+)
 
 
 class ModelAbort(DreamError):
@@ -54,6 +68,10 @@ class Tally:
         self._example = (len(self._causes), "")  # the lowest of them that failed, and its report
         self.streams = Streams()  # a row of "failures" has the point, the cause and the ticket
         self._fatal: DreamError | None = None
+        self.pairing: Pairing | None = None  # of the first output since this start
+        self.warnings: set[str] = set()  # about the model, over the whole run
+        self.remarks = Remarks()  # for the log
+        self._was_by_position = False  # the checkpoint is from a release that matched no rows
 
     @property
     def failed(self) -> int:
@@ -72,6 +90,8 @@ class Tally:
         """
         self.model_seconds += outcome.seconds
         self.retries += outcome.retries
+        for remark in outcome.remarks:
+            self._take(remark)
         if outcome.failures and self.aborts:
             self._fatal = self._fatal or self._aborted(outcome.failures[0])
             return False
@@ -86,6 +106,18 @@ class Tally:
     def raise_if_fatal(self) -> None:
         if self._fatal is not None:
             raise self._fatal
+
+    def _take(self, remark: Remark) -> None:
+        """Keeps a warning, or the first report of how the output was paired."""
+        if isinstance(remark, str):
+            if len(self.warnings) < MOST_REMARKS:
+                self.warnings.add(remark)
+                self.remarks.add(remark)
+        elif self.pairing is None:
+            self.pairing = remark
+            self.remarks.add(remark)
+            if remark.differs and self._was_by_position:
+                self._take(_PAIRED_WRONGLY)
 
     def _record(self, failure: Failure) -> None:
         """Counts and logs one failure, and decides whether the first tickets leave any hope."""
@@ -148,6 +180,7 @@ class Tally:
             "first": self._causes,
             "retries": np.array(self.retries),
             "range": np.array(self._range),
+            "warnings": np.frombuffer(json.dumps(sorted(self.warnings)).encode(), np.uint8),
         }
 
     def restore(self, state: Arrays) -> None:
@@ -157,6 +190,9 @@ class Tally:
         self._causes = state["first"].copy()
         self.retries = int(state.get("retries", 0))
         self._range = state["range"].tolist() if "range" in state else [-math.inf, math.inf]
+        self._was_by_position = "warnings" not in state
+        if "warnings" in state:
+            self.warnings = set(json.loads(state["warnings"].tobytes()))
 
 
 def _one_line(failure: Failure) -> str:

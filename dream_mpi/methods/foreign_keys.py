@@ -13,10 +13,10 @@ from dream_mpi.methods.registry import METHODS, make_method, method_for
 def foreign_keys(settings: Settings) -> Iterator[tuple[str, str, Table]]:
     """Yields each key that the method does not read: its table's name, its own, and that table."""
     taken = method_for(settings).keys_taken(settings)
-    for name in ("sampler", "abc", "data"):
+    for name in ("sampler", "abc"):
         table: Table = getattr(settings, name)
         for key, _ in table or ():
-            if f"{name}.{key}" not in taken and (name != "data" or key == "time"):
+            if f"{name}.{key}" not in taken:
                 yield name, key, table
 
 

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from dream_mpi.arrays import Floats, Ints
+from dream_mpi.text import plural
 
 SCRATCH_PREFIX = ".dream_mpi-scratch-"  # how the name of each scratch folder begins
 KEPT_FAILURES = 10  # the number of failures whose files are kept
+MOST_REMARKS = 10
 
 # By name, the mode and content of a file, or the target of a symbolic link.
 FailureFiles = dict[str, tuple[int, bytes] | Path]
@@ -30,6 +32,42 @@ FailureReports = dict[int, FailureReport]  # by row
 
 class ModelFailure(Exception):
     """Signals a failure that is no Python error. An adapter gives it a cause and a message."""
+
+
+class Pairing(NamedTuple):
+    """Says how a model's output was paired with the observations."""
+
+    by: str | None  # the keys, or None for the position
+    rows: int  # of the output, if it was matched
+    ends: tuple[str, ...]  # where it has the first and the last observations, if it is a table
+    differs: bool  # from what pairing by position would have given
+
+    def describe(self) -> str:
+        if self.by is None:
+            return "The model's output is paired with the data by position."
+        return f"The model's output has {plural(self.rows, 'row')}, and is matched by {self.by}."
+
+
+Remark = str | Pairing  # a string is a warning
+
+
+class Remarks:
+    """Collects what a model's adapter finds out while it runs, for the log. It says each once."""
+
+    def __init__(self) -> None:
+        self.new: list[Remark] = []
+        self._seen: set[Remark] = set()
+
+    def add(self, *remarks: Remark) -> None:
+        for remark in remarks:
+            if remark not in self._seen and len(self._seen) < MOST_REMARKS:
+                self._seen.add(remark)
+                self.new.append(remark)
+
+    def drain(self) -> tuple[Remark, ...]:
+        """Returns the new remarks, and forgets that they are new."""
+        found, self.new = tuple(self.new), []
+        return found
 
 
 class Remote(Protocol):
@@ -60,6 +98,7 @@ class Model:
     wants_many: bool = False  # a call may cost much the same for one row as for many
     remote: Remote | None = None  # runs it in another process
     takes_ticket: bool = False  # the function takes the ticket and `rng`, both by position
+    remarks: Remarks = field(default_factory=Remarks)
 
 
 # Checkpoints store a cause as its position here: add to the end only.
@@ -94,6 +133,7 @@ class Outcome(NamedTuple):
     outputs: Floats | None = None
     retries: int = 0
     is_held: bool = False  # the worker keeps the outputs, and `outputs` has only their first values
+    remarks: tuple[Remark, ...] = ()
 
     def span(self, first: int, stop: int) -> Outcome:
         """Returns the rows from `first` to before `stop`. The tickets must be in rising order."""
@@ -104,7 +144,8 @@ class Outcome(NamedTuple):
         seconds = self.seconds * len(tickets) / len(self.tickets)
         outputs = None if outputs is None else outputs[first:stop]
         retries = 0 if first else self.retries
-        return Outcome(tickets, self.values[first:stop], failures, seconds, outputs, retries)
+        values = self.values[first:stop]
+        return Outcome(tickets, values, failures, seconds, outputs, retries, False, self.remarks)
 
     def pick(self, rows: list[int]) -> Outcome:
         """Returns these rows, with their failures and their share of the time."""
@@ -114,7 +155,9 @@ class Outcome(NamedTuple):
         seconds = self.seconds * len(rows) / len(self.tickets)
         retries = self.retries if 0 in rows else 0  # so that parts add up to the whole
         values = self.values[rows]
-        return Outcome(tickets, values, failures, seconds, outputs, retries, self.is_held)
+        return Outcome(
+            tickets, values, failures, seconds, outputs, retries, self.is_held, self.remarks
+        )
 
     def with_tickets_restored(self) -> Outcome:
         """Returns a copy in which each look-ahead ticket is the plain ticket again."""

@@ -43,7 +43,9 @@ class Evaluator:
                 )
                 failures.append(Failure(int(tickets[row]), points[row], *report))
                 values[row] = -np.inf
-        return Outcome(tickets, values, failures, time.perf_counter() - started, outputs, retries)
+        seconds, remarks = time.perf_counter() - started, self.model.remarks
+        outcome = Outcome(tickets, values, failures, seconds, outputs, retries)
+        return outcome._replace(remarks=remarks.drain()) if remarks.new else outcome
 
     def _simulate_with_retries(
         self, tickets: Ints, x: Floats

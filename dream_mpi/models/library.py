@@ -42,7 +42,7 @@ def load_library(reference: str, problem: Problem) -> Model:
     for option in problem.model.options:
         raise SettingError(f"model.options.{option}", "cannot reach a library. Remove it.")
 
-    shape, columns = problem.likelihood.model_shape, problem.observations.inputs.values()
+    shape, columns = problem.plain_shape, problem.observations.inputs.values()
     inputs = np.concatenate([np.empty(0), *(column.T.ravel() for column in columns)])
     # Asking an array for its address takes longer than the call, so these three are used again.
     arrays = np.empty(problem.layout.model_dimensions), inputs, np.empty(math.prod(shape))

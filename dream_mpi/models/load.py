@@ -21,6 +21,8 @@ _KINDS = ("python", "command", "library", "builtin")
 _FOR_COMMANDS = (
     "folder",
     "templates",
+    "literal",
+    "scaled",
     "link",
     "exclude",
     "stdin",

@@ -18,7 +18,8 @@ def adapt_function(
     function: Callable[..., object], problem: Problem, arguments: tuple[str, ...] = ("x",)
 ) -> Model:
     """Binds the options and inputs to a function that takes `arguments` by position."""
-    settings, inputs = problem.model, problem.observations.inputs
+    settings, observations = problem.model, problem.observations
+    inputs = observations.inputs | observations.key_inputs
     for name in settings.options.keys() & {*inputs, "rng"}:
         raise SettingError(f"model.options.{name}", "the model already gets this name. Rename it.")
     for column in inputs.values():

@@ -16,6 +16,17 @@ from dream_mpi.errors import SettingError, suggest
 from dream_mpi.problem.layout import Layout
 
 KEY = "prior.constraints"
+LONGEST = 50_000  # characters
+# Python's parser reports too deep a nesting as a MemoryError.
+_MALFORMED = (
+    SyntaxError,
+    ValueError,
+    TypeError,
+    AttributeError,
+    RecursionError,
+    OverflowError,
+    MemoryError,
+)
 
 Expression = Callable[[Floats], Any]  # from (n, d) points to (n, entries), or to one number for all
 
@@ -70,11 +81,14 @@ def parse_constraint(text: str, layout: Layout) -> Expression:
 
     For a vector, it must hold in every entry.
     """
+    if len(text) > LONGEST:
+        cure = 'Split it, or name a function of x, like "model.py:allowed"'
+        raise SettingError(KEY, f"a condition has over {LONGEST:,} characters. {cure}.")
     try:
         term = _Parser(text, layout).read(ast.parse(text.strip(), mode="eval").body)
         with np.errstate(all="ignore"):
             trial = np.asarray(term(np.ones((1, layout.dimensions))))
-    except (SyntaxError, ValueError, TypeError, AttributeError, RecursionError, OverflowError):
+    except _MALFORMED:
         trial = np.empty(0)
     if trial.dtype != bool or trial.ndim != 2 or not trial.size:
         raise SettingError(
@@ -113,9 +127,8 @@ class _Parser:
             case ast.Compare(left=left, ops=ops, comparators=rest) if all(
                 type(op) in _OPERATORS for op in ops
             ):
-                links = zip(ops, itertools.pairwise((left, *rest)), strict=True)
-                comparisons = [self._apply(_OPERATORS[type(op)], *pair) for op, pair in links]
-                return _join(np.logical_and, comparisons)
+                tests = [_OPERATORS[type(op)] for op in ops]
+                return _chain(tests, [self.read(side) for side in (left, *rest)])
             case ast.Call(func=ast.Name(id=name), args=[argument], keywords=[]):
                 if name not in _FUNCTIONS:
                     raise self._unknown(name, "function", _FUNCTIONS)
@@ -143,6 +156,16 @@ class _Parser:
         return SettingError(
             KEY, f"in {self._text!r}, {name!r} is no {what}. {suggest(name, known)}"
         )
+
+
+def _chain(tests: list[Callable[..., Any]], sides: list[Expression]) -> Expression:
+    """Returns a comparison such as a < b < c, which computes each side only once."""
+
+    def holds(points: Floats) -> Any:
+        links = zip(tests, itertools.pairwise(side(points) for side in sides), strict=True)
+        return functools.reduce(np.logical_and, (test(*pair) for test, pair in links))
+
+    return holds
 
 
 def _join(function: Callable[..., Any], terms: list[Expression]) -> Expression:

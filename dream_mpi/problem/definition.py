@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 from dream_mpi.config.schema import ModelSettings, PriorSettings, Settings, Tables
@@ -39,6 +39,12 @@ class Problem:
     # Makes the `Model` from (problem, code), for a method that calls it in a way of its own.
     adapter: Callable[[Problem, UserCode], object] | None = None
 
+    @property
+    def plain_shape(self) -> tuple[int, ...]:
+        """Gives the shape of an output without labels, which follows the rows of the data file."""
+        labels = self.observations.labels
+        return self.likelihood.model_shape if labels.table_rows is None else (labels.table_length,)
+
     def prior(self, code: UserCode | None = None) -> Prior:
         """Builds the prior. `code` finds the user's own functions."""
         # Imported here because workers load this module, and SciPy takes a second to import.
@@ -69,8 +75,13 @@ def define_problem(settings: Settings, needs_data: bool = False) -> Problem:
     table = settings.likelihood
     kind, columns = nuisance.first_kind(table), nuisance.columns_named(table)
     uses_data = KINDS[kind].term is not None
-    observations = read_observations(settings.data, needs_data or uses_data, kind, columns)
+    is_matched = bool(settings.model.command or settings.model.python)
+    needed = needs_data or uses_data
+    observations = read_observations(settings.data, needed, kind, columns, is_matched)
     reader = nuisance.LikelihoodReader(table, observations if uses_data else Observations())
+    if observations.labels.gap and any(choice.nuisance.get("phi") for choice in reader.choices):
+        observations.warnings.append(observations.labels.gap)  # since errors correlate by rows
+        observations.labels = replace(observations.labels, gap=None)
     layout = make_layout(settings.parameters, list(reader.inferred))
     if uses_data:
         likelihood = Series(observations, reader.choices, layout.labels, table.series is None)

@@ -106,8 +106,10 @@ def _check_names(variables: Sequence[Variable]) -> None:
     for name in (variable.name for variable in variables):
         if name in taken:
             problem = "is taken by a dimension or an entry of the result"
-        elif "/" in name or "." in name:
-            problem = "may not contain '/' or '.'"
+        elif "/" in name:
+            problem = "may not contain '/'"
+        elif name.startswith((".", "likelihood.")):
+            problem = "may not begin with '.' or 'likelihood.'"
         elif not name or name != name.strip() or not name.isprintable():
             problem = "must be printable, with no blank at either end"
         else:

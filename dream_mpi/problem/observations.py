@@ -2,36 +2,41 @@
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from pathlib import Path
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from dream_mpi.arrays import Floats
+from dream_mpi.arrays import Floats, Ints
 from dream_mpi.config.schema import DataSettings
+from dream_mpi.config.values import is_number
 from dream_mpi.errors import SettingError
-from dream_mpi.tables.base import TableError
-from dream_mpi.tables.reader import TableReader, listed
+from dream_mpi.problem import data_files, joining
+from dream_mpi.problem.data_files import OBSERVED, DataFile, Messages, is_other_file
+from dream_mpi.problem.labels import Labels, by_group, take
+from dream_mpi.tables.dates import first_gap
+from dream_mpi.tables.keys import Key
+from dream_mpi.tables.reader import listed
 from dream_mpi.text import plural
 
-_USUAL_MISSING_CODES = (-99.0, -99.9, -99.99, -999.0, -999.9, -9999.0, -99999.0)
+_INPUTS = "data.inputs."
 
 
 @dataclass
-class Observations:
+class Observations(Messages):
     """Holds the data of a problem, with the notes and warnings that reading them gave."""
 
     values: Floats | None = None  # (rows,) or (rows, series); NaN wherever it is not fitted
     record: Floats | None = None  # the same, with the evaluation period that follows training
     inputs: dict[str, Floats] = field(default_factory=dict)
-    columns: dict[Any, Floats] = field(default_factory=dict)  # that the likelihood reads
+    key_inputs: dict[str, NDArray[Any]] = field(default_factory=dict)  # of dates or names
+    # That the likelihood reads. With groups, each has the shape of `values`.
+    columns: dict[Any, Floats] = field(default_factory=dict)
     scale: float = 1.0
-    names: list[str] | None = None  # of the rows
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    names: list[str] | None = None  # of the rows of the file
+    labels: Labels = field(default_factory=Labels)
 
     @property
     def count(self) -> int:
@@ -43,14 +48,35 @@ class Observations:
         """Counts the observed series."""
         return 0 if self.values is None else self.values[0].size
 
+    def ends(self, count: int = 3) -> Ints:
+        """Returns the first and the last few observations, as positions in the flat `record`."""
+        assert self.record is not None
+        cells = np.flatnonzero(~np.isnan(self.record))
+        return np.union1d(cells[:count], cells[-count:])
+
+    def add_input(self, name: str, values: NDArray[Any]) -> None:
+        """Adds a column that the model gets by this name."""
+        (self.inputs if values.dtype.kind == "f" else self.key_inputs)[name] = values
+
+    def rearrange(self, rows: Ints) -> None:
+        """Keeps these rows of the observations and the likelihood's columns. ABSENT gives NaN."""
+        assert self.values is not None
+        self.values = take(self.values, rows)
+        self.columns = {name: take(column, rows) for name, column in self.columns.items()}
+
 
 def read_observations(
-    data: DataSettings | None, needed: bool, kind: str, columns: Mapping[Any, str] = {}
+    data: DataSettings | None,
+    needed: bool,
+    kind: str,
+    columns: Mapping[Any, str] = {},
+    is_matched: bool = False,
 ) -> Observations:
     """Reads the data, scales the observations, and sets the spin-up and evaluation rows apart.
 
     `needed` says whether the likelihood `kind` compares the model with observations. `columns` are
-    the further columns that it reads, each with the key to name in an error.
+    the further columns that it reads, each with the key to name in an error. `is_matched` says
+    that the model's output may have keys of its own.
     """
     if data is None:
         if needed:
@@ -67,86 +93,248 @@ def read_observations(
         )
     if data.values is not None and data.column is not None:
         raise SettingError("data.values", "give either this or data.column, not both.")
-    if data.file is None and (data.values is None or data.inputs or columns or data.names):
-        raise SettingError("data.file", "is missing. Give the path of a table.")
 
-    found = Observations(scale=data.scale)
-    if data.values is not None:
-        inline = read_inline("data.values", data.values)
-        found.values = _blank_codes(inline, "data.values", data, found)
-    if data.file is not None:
-        _read_file(data, needed, columns, found)
+    found, is_matched = Observations(scale=data.scale), is_matched and data.match != "position"
+    main = _read_main_file(data, needed, columns, found, is_matched)
+    others = [
+        _read_other_file(f"{_INPUTS}{name}", entry, data, found)
+        for name, entry in data.inputs.items()
+        if is_other_file(entry)
+    ]
+    owners = _read_series(data, main, found) if needed else [main]
+    is_united = len(owners) > 1
+    forcing = [file for file in others if _hand_over(file, data, found)]
+    has_inputs = any(key.startswith(_INPUTS) for key in main.columns)
+    if data.group:
+        _split_into_groups(main, found)
+    elif has_inputs and (is_united or forcing) and not found.names:
+        forcing.insert(0, main)
+    is_stepped = bool(forcing) and _join_forcing(forcing, found)
+    if not (is_stepped or is_united or found.names or data.group):
+        _check_order(owners[0], found, may_sort=is_matched and not has_inputs)
+    _note_gaps(data, found, is_matched)
+    found.labels = replace(found.labels, match=data.match, date_format=data.date_format)
+    if data.match == "position":
+        series = found.labels.series if data.group else ()
+        found.labels = replace(found.labels, rows=(), series=series, is_inferred=False)
     if found.values is not None:
-        values = found.values * data.scale
-        absent = int(np.isnan(values[data.spinup : data.training]).sum())
-        values[: data.spinup] = np.nan
-        found.record = values.copy()
-        if data.training is not None:
-            if not data.spinup < data.training <= len(values):
-                raise SettingError(
-                    "data.training",
-                    f"is the last row to fit. Give one from {data.spinup + 1} to {len(values)}.",
-                )
-            values[data.training :] = np.nan
-        if np.isnan(values).all(axis=0).any():
-            raise SettingError(
-                "data.spinup" if data.spinup else "data.column",
-                f"no observation is left of the {len(values)} rows. Check the column and spin-up.",
-            )
-        found.values = values
-        counts = f"{plural(found.count, 'observation')}; {absent} missing"
-        later = f", {len(values) - data.training} kept for evaluation" if data.training else ""
-        found.notes.append(f"Fitting {counts}, {data.spinup} rows of spin-up{later}.")
+        _set_periods(data, found)
     return found
 
 
-def _read_file(
-    data: DataSettings, needed: bool, columns: Mapping[Any, str], found: Observations
-) -> None:
-    """Reads the wanted columns of `data.file` into `found`."""
-    wanted = {f"data.inputs.{name}": entry for name, entry in data.inputs.items()}
+def _read_main_file(
+    data: DataSettings,
+    needed: bool,
+    columns: Mapping[Any, str],
+    found: Observations,
+    is_matched: bool,
+) -> DataFile:
+    """Reads `data.file`, and puts its inputs, its keys and the likelihood's columns in `found`."""
+    wanted = {f"{_INPUTS}{name}": e for name, e in data.inputs.items() if not is_other_file(e)}
     wanted |= {f"{key} {column}": column for column, key in columns.items()}
-    reader, key, places, read = TableReader(data), "data.file", {}, {}
-    try:
-        with reader.opened(Path(str(data.file))):
-            key = "data.column" if reader.width else key
-            if needed and data.values is None:
-                if data.column is None and reader.width > 1:
-                    raise TableError(f"it has {reader.width} columns. Say which to fit, in {key}.")
-                wanted = {key: data.column or 1} | wanted
-            for key, entry in (wanted | ({"data.names": data.names} if data.names else {})).items():
-                places[key] = [reader.find(column) for column in listed(_summands(entry))]
-            if not places:
-                raise TableError("nothing is read from it. Name columns in data.inputs.")
-            key, names = "data.file", places.pop("data.names", [])[:1]
-            reader.load(itertools.chain(*places.values()), names)
-            for key, indices in places.items():
-                read[key] = np.column_stack([reader.numbers(index) for index in indices])
-            found.names = reader.texts(names[0]) if names else None
-            found.notes.append(f"Read {reader.extent()}, from {data.file}.")
-    except TableError as error:
-        raise SettingError(key.split(" ")[0], f"{data.file}: {error}") from None
-    if gap := reader.gap():
-        found.warnings.append(
-            f"the dates jump from {gap}, and each row counts as one step. Add rows with NA."
-        )
+    entries = listed(data.column)
+    if any(isinstance(entry, dict) for entry in entries):
+        wanted |= {f"{OBSERVED}[{n}]": e for n, e in enumerate(entries, 1) if not is_other_file(e)}
+    elif needed and data.values is None:
+        wanted = {OBSERVED: data.column} | wanted
+    has_others = any(map(is_other_file, (*entries, *data.inputs.values())))
+    if data.file is None or (has_others and not wanted):
+        if wanted or not (has_others or (data.values is not None and not data.names)):
+            raise SettingError("data.file", "is missing. Give the path of a table.")
+        return DataFile("data.file", "[data]")
 
-    for key, entry in wanted.items():
-        values = _blank_codes(read[key], key, data, found)
-        if not isinstance(entry, list):
-            values = values.sum(axis=1)
-        if key == "data.column":
-            found.values = values
-        elif key.startswith("data.inputs."):
-            found.inputs[key.removeprefix("data.inputs.")] = values
-            if gaps := int(np.isnan(values).sum()):
-                found.notes.append(f"{key} has {plural(gaps, 'missing value')}.")
+    settings = data.replace(time=None) if isinstance(data.time, list) else data
+    infers_keys = is_matched and OBSERVED in wanted
+    main = data_files.read_data_file("data", settings, wanted, found, infers_keys=infers_keys)
+    _apply_match(main, data)
+    found.columns = {column: main.columns[f"{key} {column}"] for column, key in columns.items()}
+    for name in data.inputs:
+        if (values := main.columns.get(f"{_INPUTS}{name}")) is not None:
+            found.add_input(name, values)
+    if data.names:
+        found.names = next(key for key in main.keys if key.kind == "name").values.tolist()
+    found.labels = Labels(main.keys or main.inferred, is_inferred=not main.keys)
+    return main
+
+
+def _read_other_file(key: str, entry: object, data: DataSettings, found: Messages) -> DataFile:
+    file = data_files.read_other_file(key, entry, data, found)
+    _apply_match(file, data)
+    return file
+
+
+def _apply_match(file: DataFile, data: DataSettings) -> None:
+    if data.match == "day":
+        file.keys = tuple(key.by_day() for key in file.keys)
+        file.inferred = tuple(key.by_day() for key in file.inferred)
+
+
+def _read_series(data: DataSettings, main: DataFile, found: Observations) -> list[DataFile]:
+    """Sets the observations and their titles, and returns the files that they come from."""
+    titles, files = main.titles.get(OBSERVED, []), [main]
+    if data.values is not None:
+        values = read_inline("data.values", data.values)
+        found.values = np.where(np.isin(values, data.missing_numbers), np.nan, values)
+        data_files.warn_of_codes(found.values, "data.values", "data", found)
+        if any(len(key.values) != len(values) for key in main.keys):
+            found.labels = Labels()  # they belong to the inputs
+    elif OBSERVED in main.columns:
+        found.values = main.columns[OBSERVED]
+    else:
+        entries = {f"{OBSERVED}[{n}]": entry for n, entry in enumerate(listed(data.column), 1)}
+        owners = {
+            key: _read_other_file(key, entry, data, found) if is_other_file(entry) else main
+            for key, entry in entries.items()
+        }
+        files = [main] * bool(main.columns) + [own for own in owners.values() if own is not main]
+        parts = [file.columns[key] for key, file in owners.items()]
+        if len(files) > 1:
+            keys, rows = joining.unite(files)
+            rows_of = {id(file): own for file, own in zip(files, rows, strict=True)}
+            parts = [take(file.columns[key], rows_of[id(file)]) for key, file in owners.items()]
+            found.columns = {name: take(own, rows[0]) for name, own in found.columns.items()}
+        found.labels = Labels(keys if len(files) > 1 else files[0].keys)
+        found.values = np.column_stack(parts) if isinstance(data.column, list) else parts[0]
+        for (key, file), part in zip(owners.items(), parts, strict=True):
+            titles += file.titles[key] if part.ndim == 2 else ["+".join(file.titles[key])]
+    if isinstance(data.time, list):
+        if len(data.time) == (count := len(found.values)) and all(map(is_number, data.time)):
+            found.labels = Labels((Key("time", ("time",), np.array(data.time, dtype=float)),))
         else:
-            found.columns[entry] = values
+            found.warnings.append(f"data.time is ignored. Give a column, or {count} numbers.")
+    if titles and all(titles):
+        found.labels = replace(found.labels, series=(Key("name", ("",), np.array(titles)),))
+    return files
 
 
-def _summands(entry: Any) -> Any:
-    return entry["sum"] if isinstance(entry, dict) else entry
+def _hand_over(file: DataFile, data: DataSettings, found: Observations) -> bool:
+    """Adds the input from another file, and returns whether it is forcing with a clock of its own.
+
+    An input with names is looked up for each row of the data.
+    """
+    [(key, values)] = file.columns.items()
+    ours = () if data.match == "position" else found.labels.rows
+    clock, own_clock = joining.clock_of(ours), joining.clock_of(file.keys)
+    is_dated = clock is not None and own_clock is not None and clock.kind == own_clock.kind
+    is_named = any(own.kind == "name" for own in file.keys)
+    if is_named and (pairs := _pair_keys(ours, file.keys)):
+        wanted, offered = zip(*pairs, strict=True)
+        values = values[joining.look_up(file, wanted, offered, np.arange(len(wanted[0].values)))]
+    elif found.values is not None and (is_named or not is_dated):
+        if data.match != "position" and (file.keys or (ours and not found.labels.is_inferred)):
+            found.warnings.append(
+                f"{key} shares no dates, times or names with the observations, so its rows are "
+                f'paired by position. Set {key}.date and data.date, or data.match = "position".'
+            )
+    found.add_input(key.removeprefix(_INPUTS), values)
+    has_clock = own_clock is not None and data.match != "position"
+    return has_clock and not is_named and (is_dated or found.values is None)
+
+
+def _pair_keys(ours: Sequence[Key], theirs: Sequence[Key]) -> list[tuple[Key, Key]]:
+    """Pairs each of their keys with one of ours, by title or else in order, or returns nothing."""
+    pairs, spare = [], list(ours)
+    for key in theirs:
+        fitting = [n for n, own in enumerate(spare) if own.kind == key.kind]
+        if not fitting:
+            return []
+        titled = [n for n in fitting if spare[n].title.casefold() == key.title.casefold()]
+        pairs.append((spare.pop((titled or fitting)[0]), key))
+    return pairs
+
+
+def _split_into_groups(main: DataFile, found: Observations) -> None:
+    """Turns the one column of a long table into a series for each group."""
+    if OBSERVED not in main.columns or main.columns[OBSERVED].ndim != 1:
+        raise SettingError("data.group", "splits one column of data.file. Name it in data.column.")
+    values, title = main.columns[OBSERVED], main.titles[OBSERVED][0]
+    found.labels = by_group(main.keys, main.group, values, title)
+    assert found.labels.table_rows is not None
+    found.rearrange(found.labels.table_rows)
+    names = found.labels.series_names
+    listing = "; ".join(names[:10]) + "; ..." * (len(names) > 10)
+    found.notes.append(f"Observed in {plural(len(names), 'group')}, in this order: {listing}.")
+
+
+def _join_forcing(files: Sequence[DataFile], found: Observations) -> bool:
+    """Cuts the forcing to the period that all of it covers.
+
+    If the observations have no other key, they get a row for each step, and the result is True.
+    """
+    clocks = [clock for file in files if (clock := joining.clock_of(file.keys or file.inferred))]
+    for file, clock in zip(files, clocks, strict=False):
+        if clock.kind != clocks[0].kind:
+            raise file.error(f"its rows go by {clock.kind}, unlike {files[0].path}. Use one kind.")
+    steps, rows = joining.common_steps(files, clocks)
+    for file, own in zip(files, rows, strict=True):
+        for key in (key for key in file.columns if key.startswith(_INPUTS)):
+            found.add_input(key.removeprefix(_INPUTS), file.columns[key][own])
+    span = f"{steps.show(0)} to {steps.show(-1)}"
+    found.notes.append(f"The inputs cover {plural(len(steps.values), 'step')}, {span}.")
+    labels = found.labels
+    if found.values is None or (clock := joining.clock_of(labels.rows)) is None:
+        return False
+    is_observed = ~np.isnan(found.values.reshape(len(found.values), -1))
+    observed = np.unique(labels.key_rows(is_observed.shape)[is_observed])
+    shortest = min(zip(files, clocks, strict=True), key=lambda one: len(one[1].values))[0]
+    if labels.is_stacked or (len(labels.rows) > 1 and not labels.is_inferred):
+        joining.look_up(shortest, [clock], [steps], observed)
+        return False
+    found.rearrange(joining.rows_at_steps(shortest, clock, steps, observed))
+    found.labels = Labels((steps._replace(titles=clock.titles),), labels.series, labels.title)
+    return True
+
+
+def _check_order(main: DataFile, found: Observations, may_sort: bool) -> None:
+    """Sorts the rows by date if they can be matched, and otherwise refuses dates out of order."""
+    if main.disorder is None or main.keys[0].kind != "date":
+        return
+    if not may_sort or found.values is None or not found.labels.rows:
+        raise main.error(main.disorder)
+    order = np.argsort(main.keys[0].values, kind="stable")
+    found.rearrange(order)
+    keys = tuple(key.pick(order) for key in main.keys)
+    found.labels = replace(found.labels, rows=keys, disorder=f"{main.path}: {main.disorder}")
+
+
+def _note_gaps(data: DataSettings, found: Observations, is_matched: bool) -> None:
+    """Notes missing inputs, and skipped dates, which matter to a model that steps through rows."""
+    found.inputs = {name: found.inputs[name] for name in data.inputs if name in found.inputs}
+    for name, values in found.inputs.items():
+        if gaps := int(np.isnan(values).sum()):
+            found.notes.append(f"{_INPUTS}{name} has {plural(gaps, 'missing value')}.")
+    keys = () if found.labels.is_inferred or found.labels.disorder else found.labels.rows
+    if keys and keys[0].kind == "date" and (gap := first_gap(keys[0].values)):
+        warning = f"the dates jump from {gap}, and each row counts as one step. Add rows with NA."
+        if found.inputs or not is_matched:
+            found.warnings.append(warning)
+        else:
+            found.labels = replace(found.labels, gap=warning)
+
+
+def _set_periods(data: DataSettings, found: Observations) -> None:
+    """Scales the observations, and leaves out the spin-up and the rows after training."""
+    assert found.values is not None
+    values = found.values * data.scale
+    absent = int(np.isnan(values[data.spinup : data.training]).sum())
+    values[: data.spinup] = np.nan
+    found.record = values.copy()
+    if data.training is not None:
+        if not data.spinup < data.training <= len(values):
+            raise SettingError(
+                "data.training",
+                f"is the last row to fit. Give one from {data.spinup + 1} to {len(values)}.",
+            )
+        values[data.training :] = np.nan
+    if np.isnan(values).all(axis=0).any():
+        raise SettingError(
+            "data.spinup" if data.spinup else "data.column",
+            f"no observation is left of the {len(values)} rows. Check the column and spin-up.",
+        )
+    found.values = values
+    counts = f"{plural(found.count, 'observation')}; {absent} missing"
+    later = f", {len(values) - data.training} kept for evaluation" if data.training else ""
+    found.notes.append(f"Fitting {counts}, {data.spinup} rows of spin-up{later}.")
 
 
 def read_inline(key: str, values: object) -> Floats:
@@ -160,15 +348,3 @@ def read_inline(key: str, values: object) -> Floats:
             key, "must be a list of finite numbers, or of equally long rows of them."
         )
     return array
-
-
-def _blank_codes(values: Floats, key: str, data: DataSettings, found: Observations) -> Floats:
-    """Replaces the codes of `data.missing` by NaN, and warns of common codes that remain."""
-    values = np.where(np.isin(values, data.missing), np.nan, values)
-    for code in _USUAL_MISSING_CODES:
-        if count := int(np.sum(abs(values - code) < 1e-4)):
-            found.warnings.append(
-                f"{key} holds {code:g} {plural(count, 'time')}, and it is taken as a measurement. "
-                f"If it marks a missing value, set data.missing = {code:g}."
-            )
-    return values

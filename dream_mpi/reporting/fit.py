@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from scipy import stats
@@ -29,7 +30,9 @@ def _series(view: View) -> list[dict[str, Floats]]:
 
 def _series_name(view: View, number: int) -> str:
     column = view.result.settings.get("data", {}).get("column")
-    name = column[number] if isinstance(column, list) else column
+    name = column[number] if isinstance(column, list) and number < len(column) else column
+    if "series_name" in view.result.labels:
+        name = str(view.result.labels["series_name"][number])
     return short_label(name) if isinstance(name, str) else f"series {number + 1}"
 
 
@@ -42,6 +45,9 @@ def fit(view: View) -> Figure | None:
         if values.shape == x.shape and (np.diff(values) > 0).all():
             x, x_name = values, short_label(name)
             break
+    for name in ("time", "date"):
+        if (own := view.result.labels.get(name)) is not None and own.shape == x.shape:
+            x, x_name = (own, name) if (own[1:] > own[:-1]).all() else (x, x_name)
     figure, axes = panels(len(series), 1, 2.8, sharex=True)
     level, size = f"{100 * view.summary['prediction']['level']:g}%", 4 if len(x) < 200 else 1.5
     inner = "parameter" if view.method.has_likelihood else "simulation"
@@ -57,7 +63,11 @@ def fit(view: View) -> Figure | None:
             panel.plot(x, own["evaluation"], "x", color=RED, markersize=size, label="not fitted")
         panel.set_ylabel(_series_name(view, number))
     axes[-1].set_xlabel(x_name)
-    axes[-1].locator_params(axis="x", integer=not (x % 1).any())
+    if x.dtype.kind == "M":
+        ticks = axes[-1].xaxis.get_major_locator()
+        axes[-1].xaxis.set_major_formatter(ConciseDateFormatter(ticks))  # type: ignore[no-untyped-call]
+    else:
+        axes[-1].locator_params(axis="x", integer=not (x % 1).any())
     add_legend(figure, axes[0])
     return figure
 

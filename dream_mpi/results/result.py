@@ -6,6 +6,10 @@ import json
 import os
 from functools import cached_property
 from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from dream_mpi.arrays import Floats
 from dream_mpi.config.schema import Tables
@@ -50,7 +54,9 @@ class Result:
     observed : numpy.ndarray or None
         The data that were fitted.
     inputs : dict of str to numpy.ndarray
-        The model's inputs from the data file.
+        The model's inputs from the data files.
+    labels : dict of str to numpy.ndarray
+        The dates, times and names of the observations, and the names of their series.
     simulations, log_likelihood : numpy.ndarray or None
         The model's output per draw, and the log-likelihood per draw and observation.
     prediction : dict of str to numpy.ndarray
@@ -154,6 +160,20 @@ class Result:
     def inputs(self) -> dict[str, Floats]:
         """Returns the `data.inputs` by name. It is empty until the run is finished."""
         return self._read("constant_data")
+
+    @cached_property
+    def labels(self) -> dict[str, NDArray[Any]]:
+        """Returns the `date`, `time` and `name` of the observations, and each `series_name`.
+
+        It has those that [data] gives, and is empty until the run is finished.
+        """
+        found: dict[str, NDArray[Any]] = dict(self._read("labels"))
+        for name, values in found.items():
+            if name == "date":
+                found[name] = values.astype("M8[s]")
+            elif values.dtype == object:
+                found[name] = np.strings.decode(values.astype(bytes), "utf-8")
+        return found
 
     @cached_property
     def abc(self) -> dict[str, Floats]:

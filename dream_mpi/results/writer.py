@@ -139,7 +139,7 @@ def _write_simulations(group: Group, history: History, problem: Problem) -> None
 
 
 def _write_data(file: Group, observations: Observations) -> None:
-    """Writes the groups `observed_data` and `constant_data`, if the run has such data."""
+    """Writes the groups `observed_data`, `labels` and `constant_data`, if the run has such data."""
     if (values := observations.values) is not None:
         group = file.create_group("observed_data")
         axes = ("row", "series")[: values.ndim]
@@ -147,10 +147,17 @@ def _write_data(file: Group, observations: Observations) -> None:
         assert observations.record is not None
         if np.isfinite(later := np.where(np.isnan(values), observations.record, np.nan)).any():
             group.create_variable("evaluation", axes, data=later)
+        if labels := observations.labels.variables((len(values), observations.series)):
+            _add_variables(group := file.create_group("labels"), labels)
+            if "date" in labels:
+                group["date"].attrs["units"] = "seconds since 1970-01-01"
+                group["date"].attrs["calendar"] = "proleptic_gregorian"
     if observations.inputs:
         group = file.create_group("constant_data")
         for name, values in observations.inputs.items():
-            sizes = dict(zip(("input_row", f"{name}_dim_1"), values.shape, strict=False))
+            is_usual = len(values) == len(next(iter(observations.inputs.values())))
+            axes = "input_row" if is_usual else f"{name}_dim_0", f"{name}_dim_1"
+            sizes = dict(zip(axes, values.shape, strict=False))
             _add_dimensions(group, sizes)
             group.create_variable(name, tuple(sizes), data=values)
 

@@ -21,6 +21,7 @@ SOURCE = "model source: "
 DATA = "data: "
 GAPS = f"{DATA}the number of observations, or their gaps"
 ROW_NAMES = f"{DATA}the names of the rows"
+ROW_KEYS = f"{DATA}the dates, times or groups of the rows"
 _ABSENT = object()
 
 
@@ -61,7 +62,12 @@ def identify(
         found[f"{DATA}column {column}"] = _digest(values)
     if (names := problem.observations.names) is not None:
         found[ROW_NAMES] = _digest(np.array(names))
+    for name, values in problem.observations.key_inputs.items():
+        found[f"{DATA}input {name}"] = _digest(values)
     if observed is not None:
+        labels = problem.observations.labels
+        keys = (*labels.rows, *(labels.series if labels.title is not None else ()))
+        found[ROW_KEYS] = [_digest(key.values) for key in keys]
         found[f"{DATA}the observations"] = _digest(observed)
         if settings.abc is not None:
             found[GAPS] = _digest(np.isnan(observed))
@@ -80,6 +86,7 @@ def _command(model: ModelSettings) -> Tables:
         "templates": list(model.templates.values()),
         "stdin": model.stdin,
         "environment": model.environment,
+        "scaled": {name: table.model_dump() for name, table in model.scaled.items()},
         "output": output,
     }
 

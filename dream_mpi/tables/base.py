@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from numpy.typing import NDArray
 
@@ -13,6 +13,24 @@ from dream_mpi.errors import suggest
 MAX_BYTES = 2**30  # the limit on a text file, or on one array in a binary file
 
 Column = str | int  # a name, or a position counted from 1
+
+# Titles of columns that say which row is which, and hold no measurement.
+DATE_TITLES = frozenset(("date", "dates", "datetime", "timestamp"))
+TIME_TITLES = frozenset(("time", "t", "year", "month", "day", "hour", "step"))
+KEY_TITLES = DATE_TITLES | TIME_TITLES | {"name", "id", "site", "station", "well", "variable"}
+
+
+class TextFormat(NamedTuple):
+    """Holds what the settings say about a text table. None means that it is detected."""
+
+    skip: int = 0
+    delimiter: str | None = None
+    decimal: str | None = None
+    header: bool | None = None
+    words: frozenset[str] = frozenset()  # that mark a missing value, in lower case
+    dates_have_blanks: bool = False
+    may_ask: bool = True  # not for a program's output, which would fail for some of its values
+    row_word: str = "line"  # what messages call a line
 
 
 class TableError(ValueError):
@@ -24,6 +42,18 @@ class ColumnSource(Protocol):
 
     @property
     def width(self) -> int: ...
+
+    @property
+    def headers(self) -> Sequence[Sequence[str]]:
+        """Lists each set of names that the file gives its columns."""
+
+    @property
+    def label_columns(self) -> Sequence[int]:
+        """Lists the columns that hold dates or text."""
+
+    @property
+    def warnings(self) -> Sequence[str]:
+        """Lists what was in doubt about the file, and about the columns found so far."""
 
     def find(self, column: Column) -> int:
         """Returns the index of a column, given its name or its position."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from types import EllipsisType
@@ -17,6 +17,7 @@ from dream_mpi.errors import suggest
 from dream_mpi.tables.base import MAX_BYTES, Column, TableError, find_column
 from dream_mpi.tables.dates import decode_times
 
+MAX_COLUMNS = 10**6
 # What netCDF leaves where nothing was written.
 _DEFAULT_FILLS = {"f": 9.969209968386869e36, "i2": -32767, "i4": -2147483647}
 
@@ -26,21 +27,38 @@ class StoredArray(NamedTuple):
 
     data: Any  # an array, which may still be on disk
     attributes: Mapping[str, ArrayLike]
-    part: str | int | EllipsisType = ...  # a field's name, or a column's index
+    part: str | tuple[int | slice, ...] | EllipsisType = ...  # a field's name, or a column
 
 
 class ArrayTable:
     """Presents the arrays of a binary file as a `ColumnSource`."""
 
-    def __init__(self, variables: Mapping[str, StoredArray], chosen: str | None) -> None:
-        """Takes the columns of the `chosen` or only variable, or else one column per variable."""
+    def __init__(
+        self,
+        variables: Mapping[str, StoredArray],
+        chosen: str | None,
+        transpose: bool = False,
+        remark: str = "",
+    ) -> None:
+        """Takes the columns of the `chosen` or only variable, or else one column per variable.
+
+        With `transpose`, the rows of a matrix serve as its columns. `remark` is added to the error
+        for a variable that is not found.
+        """
+        self._remark = remark
         if chosen is not None:
-            chosen = chosen.lstrip("/")
+            chosen = _path(chosen, variables)
+            group = {n: v for n, v in variables.items() if n.startswith(f"{chosen}/")}
+            if group:  # or a struct, whose fields are then the columns
+                variables = {name.removeprefix(f"{chosen}/"): v for name, v in group.items()}
+                chosen = None
+        if chosen is not None:
             if chosen not in variables:
-                raise TableError(f"it has no variable {chosen!r}. {suggest(chosen, variables)}")
+                offer = suggest(chosen, variables)
+                raise TableError(f"it has no variable {chosen!r}. {offer}{remark}")
             variables = {chosen: variables[chosen]}
         if not variables:
-            raise TableError("it holds no arrays. Check the file.")
+            raise TableError(f"it holds no arrays. Check the file.{remark}")
         self._names, self._columns = list(variables), list(variables.values())
         self._is_ordered = len(variables) == 1
         if self._is_ordered:
@@ -48,10 +66,18 @@ class ArrayTable:
             if data.dtype.names:
                 self._names = list(data.dtype.names)
                 self._columns = [StoredArray(data, {}, name) for name in self._names]
-            elif len(data.shape) == 2 and data.shape[1] > 1:
+            elif len(data.shape) == 2 and (count := data.shape[not transpose]) > 1:
+                if count > MAX_COLUMNS:
+                    raise TableError(
+                        f"its matrix has {count:,} columns. If those are its rows, change "
+                        "data.transpose."
+                    )
                 self._names = []
-                self._columns = [StoredArray(data, attributes, j) for j in range(data.shape[1])]
-        self.width = len(self._columns)
+                parts = ((j, slice(None)) if transpose else (slice(None), j) for j in range(count))
+                self._columns = [StoredArray(data, attributes, part) for part in parts]
+        self.width, self.headers = len(self._columns), [self._names] if self._names else []
+        self.warnings: list[str] = []
+        self.label_columns = [j for j, array in enumerate(self._columns) if _holds_labels(array)]
 
     def find(self, column: Column) -> int:
         if isinstance(column, int) and not self._is_ordered:
@@ -59,8 +85,11 @@ class ArrayTable:
                 f"its variables have no order. Name one, or set data.variable. "
                 f"{suggest('', self._names)}"
             )
-        name = column.lstrip("/") if isinstance(column, str) else column
-        return find_column(name, [self._names] if self._names else [], self.width)
+        name = _path(column, self._names) if isinstance(column, str) else column
+        try:
+            return find_column(name, self.headers, self.width)
+        except TableError as error:
+            raise TableError(f"{error}{self._remark}") from None
 
     def prepare(self, numbers: Sequence[int], texts: Sequence[int]) -> None:
         pass
@@ -104,7 +133,7 @@ class ArrayTable:
         if math.prod(data.shape) * 8 > MAX_BYTES:
             raise TableError(f"{self._label(index)} is over the limit of 1 GiB. Save a part of it.")
         try:
-            values = np.array(data[:, part] if isinstance(part, int) else data[part])
+            values = np.array(data[part])
         except OSError as error:
             raise TableError(
                 f"cannot read {self._label(index)} ({error}). Save it again."
@@ -117,8 +146,8 @@ class ArrayTable:
         return values.ravel()
 
 
-def open_arrays(path: Path, kind: str, variable: str | None, stack: ExitStack) -> ArrayTable:
-    """Opens a binary file as a table. The file stays open until `stack` is closed."""
+def open_arrays(path: Path, kind: str, stack: ExitStack) -> dict[str, StoredArray]:
+    """Returns the arrays of a binary file. The file stays open until `stack` is closed."""
     try:
         if kind == "npy":
             found = {"array": StoredArray(np.load(path, mmap_mode="r", allow_pickle=False), {})}
@@ -141,7 +170,19 @@ def open_arrays(path: Path, kind: str, variable: str | None, stack: ExitStack) -
             }
     except (OSError, ValueError, TypeError, EOFError, IndexError, KeyError) as error:
         raise TableError(f"cannot read it as {kind} ({error}). Save it again.") from None
-    return ArrayTable(found, variable)
+    return found
+
+
+def _path(name: str, known: Collection[str]) -> str:
+    """Returns the path that a name stands for. A field of a struct may follow a point."""
+    name = name.lstrip("/")
+    return name.replace(".", "/") if name not in known and name.replace(".", "/") in known else name
+
+
+def _holds_labels(array: StoredArray) -> bool:
+    """Returns whether an array holds text or dates."""
+    kind = array.data.dtype[array.part] if isinstance(array.part, str) else array.data.dtype
+    return kind.kind in "MOSU" or " since " in _text(array.attributes.get("units", ""))
 
 
 def _is_bare_dimension(item: Any) -> bool:

@@ -16,13 +16,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dream_mpi.arrays import Floats
-from dream_mpi.tables.base import Column, TableError
-from dream_mpi.tables.cells import MISSING_WORDS, decimal_marks
-from dream_mpi.tables.delimited import SAMPLE, DelimitedTable
+from dream_mpi.tables import splitting
+from dream_mpi.tables.base import Column, TableError, TextFormat
+from dream_mpi.tables.cells import MISSING_WORDS, SPREADSHEET_ERROR, decimal_marks
+from dream_mpi.tables.delimited import DelimitedTable
 
 HEAD = 300  # lines read from the top to find the layout
 LONGEST_CELL = 40
-_REMARK = re.compile(r"\n[^\S\n]*(?:#(?![Nn]/[Aa])|%|//)[^\n]*")
+_REMARK = re.compile(rf"\n[^\S\n]*(?!{SPREADSHEET_ERROR.pattern})(?:#|%|//)[^\n]*", re.IGNORECASE)
 _ODD_QUOTE = re.compile(r'"(?:(?<=[ \t]")|[ \t"])')
 
 
@@ -41,26 +42,20 @@ class TextLayout(NamedTuple):
 class TextTable:
     """Presents delimited text as a `ColumnSource`, through NumPy's parser where that is safe."""
 
-    def __init__(
-        self,
-        text: str,
-        skip: int = 0,
-        delimiter: str | None = None,
-        decimal: str | None = None,
-        like: TextTable | None = None,
-    ) -> None:
+    def __init__(self, text: str, form: TextFormat, like: TextTable | None = None) -> None:
         """Finds the layout, or reuses that of `like`, an earlier output of the same program."""
-        self._text, self._options = text.rstrip("\n"), (skip, delimiter, decimal)
+        self._text, self._form = text.rstrip("\n"), form
         self._numbers: dict[int, Floats] = {}
         self._texts: dict[int, NDArray[Any]] = {}
         self._lines = self._text.count("\n") + 1
         self._layout: TextLayout | None
         self._layout = like._layout if like and like._shares_layout(self) else self._find_layout()
         self._lines_read = (0, 0)  # the numbers of the first and the last line
+        self.warnings: Sequence[str] = self._reference.warnings
 
     @cached_property
     def _whole(self) -> DelimitedTable:
-        return DelimitedTable(self._text, *self._options)
+        return DelimitedTable(self._text, self._form)
 
     @property
     def _reference(self) -> DelimitedTable:
@@ -70,10 +65,21 @@ class TextTable:
     def width(self) -> int:
         return self._reference.width
 
+    @property
+    def headers(self) -> Sequence[Sequence[str]]:
+        return self._reference.headers
+
+    @property
+    def label_columns(self) -> Sequence[int]:
+        return self._reference.label_columns
+
     def find(self, column: Column) -> int:
-        return self._reference.find(column)
+        index = self._reference.find(column)
+        self.warnings = self._reference.warnings
+        return index
 
     def prepare(self, numbers: Sequence[int], texts: Sequence[int]) -> None:
+        self._numbers, self._texts = {}, {}
         if self._layout is not None:
             try:
                 self._load(self._layout, set(numbers), set(texts))
@@ -88,7 +94,7 @@ class TextTable:
 
     def place(self, row: int) -> str:
         if self._layout is not None and row in (0, -1):
-            return f"line {self._lines_read[row]}"
+            return f"{self._form.row_word} {self._lines_read[row]}"
         return self._whole.place(row)
 
     def _shares_layout(self, other: TextTable) -> bool:
@@ -106,10 +112,10 @@ class TextTable:
 
     def _find_layout(self) -> TextLayout | None:
         """Returns the layout that the two ends of the file show, or None if they show none."""
-        head = self._text.split("\n", HEAD + self._options[0])
-        tail = head.pop().rsplit("\n", 2 * SAMPLE)[-2 * SAMPLE :]
+        head = self._text.split("\n", HEAD + self._form.skip)
+        tail = head.pop().rsplit("\n", 2 * splitting.SAMPLE)[-2 * splitting.SAMPLE :]
         try:
-            sample = DelimitedTable("\n".join(head + tail), *self._options)
+            sample = DelimitedTable("\n".join(head + tail), self._form)
         except TableError:
             return None
         first, sizes = sample.rows[0].line, {len(row.cells) for row in sample.rows}
@@ -126,8 +132,8 @@ class TextTable:
             body = _REMARK.sub("", body)
         if '"' in body and (sample.delimiter == " " or _ODD_QUOTE.search(body)):
             raise IrregularTable  # where the two parsers read quotes differently
-        decimal = self._options[2] or "."
-        if self._options[2] is None and "," in body and (sample.delimiter != "," or '"' in body):
+        decimal = self._form.decimal or "."
+        if self._form.decimal is None and "," in body and (sample.delimiter != "," or '"' in body):
             marks = decimal_marks(cell for row in sample.rows for cell in row.cells)
             if len(marks) != 1:
                 raise IrregularTable
@@ -146,7 +152,8 @@ class TextTable:
         if any(np.strings.strip(rows[f"f{index}"]).any() for index in spare):
             raise IrregularTable
         self._texts = {j: np.strings.strip(rows[f"f{j}"]).astype(str) for j in texts}
-        self._numbers = {j: _to_numbers(rows[f"f{j}"], decimal) for j in numbers}
+        words = MISSING_WORDS | self._form.words
+        self._numbers = {j: _to_numbers(rows[f"f{j}"], decimal, words) for j in numbers}
         gaps = not numbers or all(np.isnan(column).any() for column in self._numbers.values())
         empty_row = rf'\n[\s"{sample.delimiter}]*(?=\n|$)'
         if gaps and sample.delimiter != " " and re.search(empty_row, body):
@@ -183,7 +190,7 @@ def _parse(body: str, layout: TextLayout, kinds: dict[int, str], texts: set[int]
     return rows
 
 
-def _to_numbers(column: NDArray[Any], decimal: str) -> Floats:
+def _to_numbers(column: NDArray[Any], decimal: str, words: frozenset[str]) -> Floats:
     """Converts a parsed column, of numbers or of byte strings, to floats."""
     if column.dtype.kind == "S":
         cells = np.strings.strip(column)
@@ -192,7 +199,7 @@ def _to_numbers(column: NDArray[Any], decimal: str) -> Floats:
         letters[(letters >= ord("A")) & (letters <= ord("Z"))] += ord("a") - ord("A")
         first = letters[:: cells.itemsize]
         odd = np.flatnonzero((first < ord("0")) | (first > ord("9")))
-        cells[odd[np.isin(cells[odd], [word.encode() for word in MISSING_WORDS])]] = b"nan"
+        cells[odd[np.isin(cells[odd], [word.encode() for word in words])]] = b"nan"
         if any(mark in cells.tobytes() for mark in (b"_." if decimal == "," else b"_")):
             raise IrregularTable
         letters[letters == ord("d")] = ord("e")

@@ -8,9 +8,12 @@ from collections.abc import Iterable
 
 MISSING_WORDS = frozenset(("", "na", "n/a", "#n/a", "nan", "-nan", "+nan", "null", "none"))
 
+NUMBER_OR_DATE = re.compile(r"[-+]?\.?\d[-+\d.,/: eETZ]*")
+SPREADSHEET_ERROR = re.compile(r"#(?:N/A|NAME\?|(?:DIV/0|VALUE|REF|NUM|NULL|SPILL|CALC)!)", re.I)
+
 _SPELLING = str.maketrans({"\u2212": "-", "d": "e", "D": "e"})
 _EXPONENT = r"(?:[eE][-+]?\d+)?"
-_PLAIN = re.compile(rf"[-+]?(?:\d+\.?\d*|\.\d+){_EXPONENT}", re.ASCII)
+_PLAIN = re.compile(rf"[-+]?(?:\d+(?:\.\d*)?|\.\d+){_EXPONENT}", re.ASCII)
 _LOOSE = re.compile(rf"[-+]?[.,]?\d[\d.,'\u00a0\u202f]*{_EXPONENT}", re.ASCII)
 _BARE_EXPONENT = re.compile(r"([-+]?\d?\.\d+)([-+]\d{3})", re.ASCII)  # as Fortran writes 1e-100
 _GROUPED = {

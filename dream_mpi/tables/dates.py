@@ -11,47 +11,69 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dream_mpi.arrays import Floats
+from dream_mpi.arrays import Floats, Ints
 from dream_mpi.tables.base import TableError
 
 Dates = NDArray[np.datetime64]
 Place = Callable[[int], str]
 
 _SECONDS = {"d": 86400, "h": 3600, "mi": 60, "s": 1}
+_DATENUM_OF_1970 = 719_529
 
 
 def parse_date(text: str, pattern: str | None = None) -> datetime.datetime:
     """Returns the local time as written, and ignores any time zone. Raises ValueError."""
+    return _parse_with_zone(text, pattern).replace(tzinfo=None)
+
+
+def _parse_with_zone(text: str, pattern: str | None) -> datetime.datetime:
+    if pattern == "datenum":  # MATLAB counts days from the year 0
+        seconds = round((float(text) - _DATENUM_OF_1970) * 86400)
+        return datetime.datetime(1970, 1, 1) + datetime.timedelta(seconds=seconds)
     if pattern is not None:
-        return datetime.datetime.strptime(text, pattern).replace(tzinfo=None)
+        return datetime.datetime.strptime(text, pattern)
     if found := re.fullmatch(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)(?:[ T](\d)(:.*)|([ T].*))?", text):
         clock = f" 0{found[4]}{found[5]}" if found[4] else found[6] or ""
         text = f"{found[1]}-{found[2]:0>2}-{found[3]:0>2}{clock}"
-    return datetime.datetime.fromisoformat(text).replace(tzinfo=None)
+    return datetime.datetime.fromisoformat(text)
 
 
-def read_dates(cells: NDArray[Any], pattern: str | None, place: Place) -> Dates:
-    """Converts a column to dates, by the strptime `pattern` or else as ISO dates."""
+def read_dates(
+    cells: NDArray[Any], pattern: str | None, place: Place
+) -> tuple[Dates, Dates | None]:
+    """Converts a column to dates, by the strptime `pattern` or else as ISO dates.
+
+    It returns them as they are written, and also in UTC if each has a time zone.
+    """
     if cells.dtype.kind == "M":
-        return cells.astype("M8[s]")
+        return _to_seconds(cells), None
     if pattern is None and (np.strings.find(cells, "-", 5) == 7).all():
         with warnings.catch_warnings():
             warnings.simplefilter("error")  # NumPy only warns about a time zone
             try:
-                return cells.astype("M8[s]")
+                return cells.astype("M8[s]"), None
             except (ValueError, Warning):
                 pass
     dates = []
     for row, cell in enumerate(cells.tolist()):
         try:
-            dates.append(parse_date(cell, pattern))
-        except (ValueError, re.error):
+            dates.append(_parse_with_zone(cell, pattern))
+        except (ValueError, OverflowError, re.error):
             wanted = f"does not fit {pattern!r}" if pattern else "is not a date like 2020-01-31"
             raise TableError(
                 f"{place(row)}: {cell!r} {wanted}. Correct it, or set "
-                'data.date_format, as to "%d/%m/%Y".'
+                'data.date_format, as to "%d/%m/%Y", or to "datenum" for MATLAB\'s days.'
             ) from None
-    return np.array(dates, dtype="M8[s]")
+    local = np.array([date.replace(tzinfo=None) for date in dates], dtype="M8[s]")
+    if any(date.tzinfo is None for date in dates):
+        return local, None
+    return local, local - np.array([date.utcoffset() for date in dates], dtype="m8[s]")
+
+
+def _to_seconds(dates: Dates) -> Dates:
+    """Rounds dates to whole seconds, since a model's clock may be off by a rounding error."""
+    is_finer = np.datetime_data(dates.dtype)[0] in ("ms", "us", "ns")
+    return (dates + np.timedelta64(500, "ms") if is_finer else dates).astype("M8[s]")
 
 
 def compose_dates(parts: Sequence[Floats], place: Place) -> Dates:
@@ -92,25 +114,19 @@ def decode_times(values: Floats, units: str, calendar: str) -> Dates:
     return dates
 
 
-def within(dates: Dates, ends: Sequence[str], place: Place) -> slice:
-    """Checks that the dates rise, and returns the rows between the two `ends`, both included.
+def within(all_dates: Dates, ends: Sequence[str]) -> Ints:
+    """Returns the rows whose dates lie between the two `ends`, both included.
 
-    A last date without a time includes its whole day. Without `ends`, all rows are returned.
+    A last date without a time includes its whole day.
     """
-    for row in np.flatnonzero(~(np.diff(dates) > np.timedelta64(0))).tolist():
-        raise TableError(
-            f"{place(row + 1)}: {show(dates[row + 1])} does not come after {show(dates[row])}. "
-            "Sort the rows, and remove repeats."
-        )
-    if not ends:
-        return slice(None)
+    dates = np.unique(all_dates)
     first, last = (np.datetime64(parse_date(end), "s") for end in ends)
     last += np.timedelta64(86399 if len(ends[1]) <= 10 else 0, "s")
-    rows = slice(np.searchsorted(dates, first), np.searchsorted(dates, last, side="right"))
+    rows = np.flatnonzero((first <= all_dates) & (all_dates <= last))
     step = np.diff(dates).max() if len(dates) > 1 else np.timedelta64(1, "D")
     day = np.timedelta64(1, "D")
     too_late = dates[-1] + step + day * (step < day)
-    if rows.start >= rows.stop or first <= dates[0] - step or last >= too_late:
+    if not len(rows) or first <= dates[0] - step or last >= too_late:
         raise TableError(
             f"it runs from {show(dates[0])} to {show(dates[-1])}, which does not cover "
             f"{ends[0]} to {ends[1]}. Correct data.dates."

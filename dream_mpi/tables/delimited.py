@@ -2,93 +2,137 @@
 
 from __future__ import annotations
 
-import csv
-import re
-from collections import Counter
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dream_mpi.arrays import Floats
-from dream_mpi.tables.base import Column, TableError, find_column
+from dream_mpi.tables import splitting
+from dream_mpi.tables.base import Column, TableError, TextFormat, find_column, fold
 from dream_mpi.tables.cells import decimal_marks, is_missing, looks_numeric, parse_number
+from dream_mpi.tables.headers import FIXED_WIDTH_HINT, find_first_row, has_row_names
+from dream_mpi.tables.splitting import Row, fits, is_comment, split
 
-_COMMENT = ("#", "%", "//")
-_NUMBER_OR_DATE = re.compile(r"[-+]?\.?\d[-+\d.,/: eETZ]*")
-_SPOILT_NUMBER = re.compile(r"[-+]?inf(inity)?$|#\w|[<>~] ?\d|(\w+ )?\d+[.,]\d+\W*$", re.IGNORECASE)
-_OPEN_CELL = re.compile(r'(^|[,;\t|])"([^"]|"")*$')
-_CLOSED_CELL = re.compile(r'([^"]|"")*"($|[,;\t|])')
 _TOTALS = ("total", "totals", "sum", "mean", "average")
-_FIXED = ' For columns of fixed width, set data.widths, or data.format = "mopex".'
-SAMPLE = 200  # lines from which the delimiter and the kinds of column are judged
-
-
-class Row(NamedTuple):
-    """Holds the cells of one row, and its line number in the file."""
-
-    line: int
-    cells: list[str]
 
 
 class DelimitedTable:
     """Parses title and comment lines, then an optional header, and then rows of equal width."""
 
-    def __init__(
-        self, text: str, skip: int = 0, delimiter: str | None = None, decimal: str | None = None
-    ) -> None:
-        numbered = list(_logical_lines(text, skip))
-        lines = [(number, line) for number, line in numbered if line.strip()]
-        content = [(number, line) for number, line in lines if not is_comment(line)]
+    def __init__(self, text: str, form: TextFormat) -> None:
+        numbered = splitting.logical_lines(text, form.skip)
+        self._lines = {number: line for number, line in numbered if line.strip()}
+        content = {number: line for number, line in self._lines.items() if not is_comment(line)}
         if not content:
             raise TableError("it holds no rows. Check the file and data.skip.")
-        self.delimiter = delimiter or _find_delimiter([line for _, line in content], decimal)
-        self._decimal = decimal
-        rows = [Row(number, self._split(line, number)) for number, line in content]
+        self._form, self._decimal, lines = form, form.decimal, list(content.values())
+        self.delimiter = form.delimiter or splitting.find_delimiter(lines, form.decimal)
+        is_open = self.delimiter == "\t" and not form.delimiter and not form.dates_have_blanks
+        self._is_mixed = is_open and splitting.has_blanks_between_numbers(lines)
+        if self._is_mixed and _blanks_give_columns(lines):
+            self.delimiter = " "
+        rows = [Row(n, split(line, self.delimiter, n)) for n, line in content.items()]
         rows = [row for row in rows if any(row.cells) or len(row.cells) == 1]
-        first = _first_data_row(rows, self.delimiter == " ")
-        self.rows = rows[first:]
-        self.width = _common_width(self.rows, rows[first - 1].cells if first else [])
-        self._check_rows({number for number, _ in lines})
         # A header may be commented out, or have a row of units below it.
-        self._headers = [
-            self._split(line.lstrip().lstrip("#%/") if is_comment(line) else line, number)
-            for number, line in reversed(lines[: self.rows[0].line])
-            if number < self.rows[0].line and not (is_comment(line) and '"' in line)
+        comments = [
+            Row(n, split(line.lstrip().lstrip("#%/"), self.delimiter, n))
+            for n, line in self._lines.items()
+            if n not in content and '"' not in line
         ]
-        self._check_header(rows[:first])
+        first, warning = find_first_row(rows, comments, form, self.delimiter == " ")
+        self.rows, self.warnings = rows[first:], [warning] if warning else []
+        if not self.rows:
+            raise TableError("it holds a header and no rows. Check the file and data.header.")
+        self.width = splitting.common_width(self.rows, rows[first - 1].cells if first else [])
+        self._check_rows()
+        self._above = rows[:first]
+        above = [row for row in (*self._above, *comments) if row.line < self.rows[0].line]
+        self._candidates = [] if form.header is False else sorted(above, reverse=True)
+        self._check_header(self._above)
+
+    @cached_property
+    def headers(self) -> list[list[str]]:
+        """Lists the lines above the rows that have a name for each column, the nearest first."""
+        found = [cells[: self.width] for _, cells in self._candidates if fits(cells, self.width)]
+        if not found and self.delimiter == "\t":  # a header of blanks above rows of tabs
+            words = (" ".join(cells).split() for _, cells in self._candidates[:1])
+            found = [names for names in words if len(names) == self.width]
+        if not found and self._short_header:
+            line, names = self._short_header
+            if self._form.header or has_row_names(self._lines[line], self.rows):
+                found = [["", *names]]
+        return found
+
+    @property
+    def _short_header(self) -> Row | None:
+        """Gives the line above the rows if it has one name too few, as R writes a header."""
+        is_short = self._above and len(self._above[-1].cells) == self.width - 1
+        return self._above[-1] if is_short and self._form.header is not False else None
+
+    @cached_property
+    def label_columns(self) -> list[int]:
+        """Lists the columns that hold mostly text, such as dates or names."""
+        sample = (row.cells[: self.width] for row in self.rows[-splitting.SAMPLE :])
+        columns = ([c for c in cells if not self._is_gap(c)] for cells in zip(*sample, strict=True))
+        return [j for j, c in enumerate(columns) if 2 * sum(map(looks_numeric, c)) < len(c)]
 
     def find(self, column: Column) -> int:
         """Returns the index of a column, given its name or its position."""
-        headers = [names for names in self._headers if _fits(names, self.width)]
-        return find_column(column, headers, self.width)
+        short, doubt = self._short_header, None
+        if isinstance(column, int):
+            if self._is_mixed and column > 1:
+                counted = "blanks and tabs alike" if self.delimiter == " " else "tabs only"
+                doubt = (
+                    f"it has blanks as well as tabs between numbers, and its columns are counted "
+                    f'by {counted}. Name them, or set data.delimiter to " " or "\\t".'
+                )
+        elif short and fold(column) in map(fold, short.cells):
+            lacking = f"line {short.line} has one name fewer than there are columns"
+            if not self.headers:
+                raise TableError(
+                    f"{lacking}. If the first column is the one without, set data.header = true. "
+                    "Otherwise add the name, or give positions."
+                )
+            is_sure = self._form.header or self._lines[short.line].lstrip().startswith('"')
+            if self.headers[0][1:] == short.cells and not is_sure:
+                doubt = (
+                    f"{lacking}, so the first column is taken for R's row names. "
+                    "Set data.header = true if that is right."
+                )
+        if doubt and doubt not in self.warnings:
+            self.warnings.append(doubt)
+        return find_column(column, self.headers, self.width)
 
     def texts(self, index: int) -> NDArray[Any]:
-        return np.array([row.cells[index] for row in self.rows])
+        cells = [row.cells[index] for row in self.rows]
+        if len(cells) * max(map(len, cells)) > 2**28:  # an array gives each the longest's room
+            raise TableError(f"column {index + 1} has too much text for labels. Choose another.")
+        return np.array(cells)
 
     def place(self, row: int) -> str:
         """Returns where a row is in the file, for a message."""
-        return f"line {self.rows[row].line}"
+        return f"{self._form.row_word} {self.rows[row].line}"
 
     def numbers(self, index: int) -> Floats:
         """Returns one column as numbers, with NaN for missing values."""
         cells = [row.cells[index] for row in self.rows]
         decimal = self._decimal or self._find_decimal(cells)
-        values = [parse_number(cell, decimal) for cell in cells]
+        values = [math.nan if self._is_gap(c) else parse_number(c, decimal) for c in cells]
         if None in values:
-            row = self.rows[values.index(None)]
+            row = values.index(None)
             raise TableError(
-                f"line {row.line}, column {index + 1}: {row.cells[index]!r} is not a number with "
-                f"the decimal mark '{decimal}'. Correct it, or write NA for a missing value."
+                f"{self.place(row)}, column {index + 1}: {cells[row]!r:.60} is not a number with "
+                f"the decimal mark '{decimal}'. Correct it, or if it marks a missing value, list "
+                "it in data.missing."
             )
         return np.array(values, dtype=np.float64)
 
-    def _split(self, line: str, number: int) -> list[str]:
-        try:
-            return _split(line, self.delimiter)
-        except csv.Error as error:
-            raise TableError(f"line {number}: {error}. Correct that line.") from None
+    def _is_gap(self, cell: str) -> bool:
+        return is_missing(cell) or cell.lower() in self._form.words
 
     def _find_decimal(self, cells: Sequence[str]) -> str:
         """Returns the decimal mark that this column proves, or else the whole table."""
@@ -105,14 +149,15 @@ class DelimitedTable:
                 )
         return "."
 
-    def _check_rows(self, filled_lines: set[int]) -> None:
+    def _check_rows(self) -> None:
         """Refuses rows of the wrong width, a row of totals, and blank lines in a single column."""
         for row in self.rows:
-            if not _fits(row.cells, self.width):
+            if not fits(row.cells, self.width):
                 raise TableError(
                     f"line {row.line} has {len(row.cells)} values where most have {self.width}. "
                     "Correct it, write NA for a missing value, or start a remark with #."
-                    + (_FIXED if self.delimiter == " " else "")
+                    + FIXED_WIDTH_HINT
+                    * (self.delimiter == " ")
                 )
         if (label := self.rows[-1].cells[0]).lower().rstrip(":") in _TOTALS:
             raise TableError(
@@ -121,7 +166,7 @@ class DelimitedTable:
             )
         if self.width == 1:
             for line in range(self.rows[0].line, self.rows[-1].line):
-                if line not in filled_lines:
+                if line not in self._lines:
                     raise TableError(
                         f"line {line} is blank, which in a single column could be a missing "
                         "value. Write NA there, or remove the line."
@@ -138,105 +183,8 @@ class DelimitedTable:
                 )
 
 
-def _logical_lines(text: str, skip: int) -> Iterator[tuple[int, str]]:
-    """Yields numbered lines, and joins those over which a quoted cell runs."""
-    lines, index = text.split("\n"), skip
-    while index < len(lines):
-        line, length = lines[index], 1
-        if line.count('"') % 2 and _OPEN_CELL.search(line) and not is_comment(line):
-            ahead = enumerate(lines[index + 1 : index + 20], start=2)
-            length = next((n for n, later in ahead if _CLOSED_CELL.match(later)), 1)
-            line = " ".join(lines[index : index + length])
-        yield index + 1, line
-        index += length
-
-
-def is_comment(line: str) -> bool:
-    start = line.lstrip()
-    return start.startswith(_COMMENT) and not start.upper().startswith("#N/A")
-
-
-def _fits(cells: Sequence[str], width: int) -> bool:
-    """Returns whether the row has `width` cells, apart from empty ones at its end."""
-    return len(cells) >= width and not any(cells[width:])
-
-
-def _split(line: str, delimiter: str) -> list[str]:
-    if '"' not in line:
-        cells = line.split(None if delimiter == " " else delimiter)
-    else:
-        line = line.strip().replace("\t", " ") if delimiter == " " else line
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    return [cell.strip() for cell in cells]
-
-
-def _find_delimiter(lines: Sequence[str], decimal: str | None) -> str:
-    """Returns the delimiter that most of the last lines use, or " " for white space."""
-    sample = [re.sub(r'"[^"]*"', "q", line) for line in lines[-SAMPLE:]]
-    for delimiter in ";|\t,":
-        if 2 * sum(delimiter in line for line in sample) <= len(sample) or delimiter == decimal:
-            continue
-        # Blank-separated numbers may be padded with tabs, or have decimal commas.
-        if delimiter == "\t" and len({line.count("\t") for line in sample[1:]}) > 1:
-            if len({len(line.split()) for line in sample[1:]}) == 1:
-                continue
-        if delimiter == "," and all(re.search(r",\d+ +[-+]?\d+(,| |$)", s) for s in sample[-3:]):
-            continue
-        return delimiter
-    return " "
-
-
-def _common_width(rows: Sequence[Row], header: Sequence[str] = ()) -> int:
-    """Returns the most common number of cells per row, without empty columns at the end."""
-    counts = Counter(len(row.cells) for row in rows)
-    width = max(counts, key=lambda size: (counts[size], size))
-    named = sum(map(bool, header))
-    while width > max(named, 1) and not any(any(row.cells[width - 1 :]) for row in rows):
-        width -= 1  # a delimiter at the end of each line
-    return width
-
-
-def _first_data_row(rows: Sequence[Row], is_blank: bool) -> int:
-    """Returns the index of the first row that reads like the rows below it.
-
-    Flawed rows of data just above it count too, so that they are reported and not skipped.
-    """
-    sample = [row for row in rows[-SAMPLE:] if any(map(looks_numeric, row.cells))]
-    if not sample:
-        raise TableError("it holds no numbers. Check the file and data.delimiter.")
-    width = _common_width(sample)
-    sample = [row for row in sample if len(row.cells) >= width]
-    numeric = [
-        j for j in range(width) if 2 * sum(_is_value(r.cells[j]) for r in sample) > len(sample)
-    ]
-
-    def is_data(cells: Sequence[str]) -> bool:
-        if not _fits(cells, width) or not all(_is_value(cells[j]) for j in numeric):
-            return False
-        return any(cells[j] for j in numeric) or any(re.match(r"\d", cell) for cell in cells)
-
-    first = next((i for i, row in enumerate(rows) if is_data(row.cells)), 0)
-    clean = first
-    while first > 0 and _is_flawed_data(rows[first - 1].cells, numeric):
-        first -= 1
-    if first == 0 < clean:  # only a header above would prove that the flawed row is data
-        line = rows[clean - 1].line
-        raise TableError(
-            f"line {line} could be a header or a flawed row of data. "
-            f"Correct it, or set data.skip = {line} and give columns by position."
-            + (_FIXED if is_blank else "")
-        )
-    return first
-
-
-def _is_flawed_data(cells: Sequence[str], numeric: Sequence[int]) -> bool:
-    """Returns whether a row is data with a flaw, and not a header, a row of units or a title."""
-    if _NUMBER_OR_DATE.fullmatch(cells[0]):
-        return True
-    if len(cells) <= max(numeric, default=0):
-        return False
-    return any(looks_numeric(cells[j]) or _SPOILT_NUMBER.match(cells[j]) for j in numeric)
-
-
-def _is_value(cell: str) -> bool:
-    return is_missing(cell) or looks_numeric(cell)
+def _blanks_give_columns(lines: Sequence[str]) -> bool:
+    """Returns whether the first and last lines with tabs all have the same number of words."""
+    ends = [*lines[: splitting.SAMPLE], *lines[-splitting.SAMPLE :]]
+    tabs = lines[-1].count("\t")
+    return len({len(line.split()) for line in ends if line.count("\t") == tabs}) == 1

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from dream_mpi.tables.base import TableError
 from dream_mpi.tables.cells import is_missing, looks_numeric
-from dream_mpi.tables.delimited import is_comment
+from dream_mpi.tables.splitting import is_comment
 
 # NOAA's daily files of the Model Parameter Estimation Experiment.
 MOPEX_WIDTHS = (4, 2, 2, 10, 10, 10, 10, 10)

@@ -2,19 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from dream_mpi.arrays import Floats
+from dream_mpi.arrays import Floats, Ints
 from dream_mpi.config.schema import FileSettings
-from dream_mpi.tables import dates, fixed
-from dream_mpi.tables.base import MAX_BYTES, Column, ColumnSource, TableError, find_column, fold
-from dream_mpi.tables.binary import open_arrays
+from dream_mpi.tables import dates, fixed, matlab
+from dream_mpi.tables.base import (
+    MAX_BYTES,
+    Column,
+    ColumnSource,
+    TableError,
+    TextFormat,
+    find_column,
+    fold,
+)
+from dream_mpi.tables.binary import ArrayTable, open_arrays
 from dream_mpi.tables.bulk import TextTable
+from dream_mpi.tables.keys import Key, KeyKind
+from dream_mpi.tables.workbook import sheet_as_text
 from dream_mpi.text import plural, read_text
 
 _SIGNATURES = {
@@ -22,6 +33,10 @@ _SIGNATURES = {
     b"\x89HDF": "hdf5",
     b"CDF\x01": "netcdf3",
     b"CDF\x02": "netcdf3",
+    b"PK\x03\x04": "workbook",
+    b"\xd0\xcf\x11\xe0": "old workbook",
+    matlab.SIGNATURE + b"5.0 MAT-file": "matlab",
+    matlab.SIGNATURE + b"7.3 MAT-file": "matlab",
 }
 _HDF5_SUFFIXES = (".h5", ".hdf5", ".mat")  # HDF5's signature may follow a user block in these
 
@@ -32,53 +47,77 @@ class TableReader:
     It remembers the layout of a text file, which makes the next file of that layout faster to read.
     """
 
-    def __init__(self, settings: FileSettings) -> None:
-        self._settings, self._is_mopex = settings, settings.format == "mopex"
+    def __init__(self, settings: FileSettings, may_ask: bool = True) -> None:
+        """Without `may_ask`, a first line that could be data or a header is taken as data."""
+        self.settings, self._is_mopex = settings, settings.format == "mopex"
         self._last: TextTable | None = None
-        self._source: ColumnSource
-        self._rows, self._length = slice(None), 0
-        self._dates: dates.Dates | None = None
-        self.missing = [*settings.missing, *([fixed.MOPEX_MISSING] if self._is_mopex else [])]
+        self.source: ColumnSource
+        self._rows: slice | Ints = slice(None)
+        self._length = 0
+        self._found_as: dict[int, str] = {}  # the name by which each column was asked for
+        self.missing = [*settings.missing_numbers, *[fixed.MOPEX_MISSING] * self._is_mopex]
+        words = frozenset(code.lower() for code in settings.missing if isinstance(code, str))
+        given = settings.skip, settings.delimiter, settings.decimal, settings.header
+        self._form = TextFormat(*given, words, " " in (settings.date_format or ""), may_ask)
 
     @contextmanager
     def opened(self, path: Path) -> Iterator[None]:
         """Keeps a file open for the other methods until the block ends."""
         with ExitStack() as stack:
             try:
-                self._source = self._open(path, stack)
+                self.use(self._open(path, stack))
             except OSError as error:
                 raise TableError(f"cannot read it ({error.strerror}). Check the path.") from None
             yield
 
+    def use(self, source: ColumnSource) -> None:
+        """Has the other methods read from this source."""
+        self.source, self._found_as = source, {}
+
     @property
     def width(self) -> int:
-        return self._source.width
+        return self.source.width
+
+    @property
+    def headers(self) -> Sequence[Sequence[str]]:
+        """Lists each set of names that the columns have."""
+        return [fixed.MOPEX_NAMES] if self._is_mopex else self.source.headers
 
     def find(self, column: Column) -> int:
         """Returns the index of a column, given its name or its position."""
         if self._is_mopex and isinstance(column, str):
             name = fixed.MOPEX_SPELLINGS.get(fold(column), column)
-            return find_column(name, [fixed.MOPEX_NAMES], len(fixed.MOPEX_NAMES))
-        return self._source.find(column)
+            return find_column(name, self.headers, len(fixed.MOPEX_NAMES))
+        index = self.source.find(column)
+        if isinstance(column, str):
+            self._found_as[index] = column
+        return index
+
+    def title(self, column: Column) -> str:
+        """Returns the name of a column, which is empty if the file has no header."""
+        if isinstance(column, str):
+            return column
+        if column - 1 in self._found_as:
+            return self._found_as[column - 1]
+        # A row of units may lie below the names, and a title above them, which fills fewer cells.
+        header = max(self.headers[:2][::-1], key=lambda names: sum(map(bool, names)), default=None)
+        return header[column - 1] if header else ""
+
+    def date_columns(self) -> list[int]:
+        """Returns the column of the dates, or those of their parts, or none."""
+        date = self.settings.date or ([1, 2, 3] if self._is_mopex else [])
+        found = [self.find(column) for column in listed(date)]
+        if len(found) not in (0, 1, 3, 4, 5, 6) or (self.settings.dates and not found):
+            raise TableError("set data.date to its column of dates, or to its year, month and day.")
+        return found
 
     def load(self, numbers: Iterable[int], texts: Iterable[int] = ()) -> None:
-        """Reads the given columns, and selects the rows by date or by number."""
-        settings, source, numbers, texts = self._settings, self._source, [*numbers], [*texts]
-        date = settings.date or ([1, 2, 3] if self._is_mopex else [])
-        when = [self.find(column) for column in listed(date)]
-        if len(when) not in (0, 1, 3, 4, 5, 6) or (settings.dates and not when):
-            raise TableError("set data.date to its column of dates, or to its year, month and day.")
-        source.prepare([*numbers, *when[len(when) == 1 :]], [*texts, *when[: len(when) == 1]])
+        """Reads the given columns and the dates, and selects the rows by date or by number."""
+        settings, source, when = self.settings, self.source, self.date_columns()
+        numbers, texts = [*numbers, *when[len(when) == 1 :]], [*texts, *when[: len(when) == 1]]
+        source.prepare(numbers, texts)
         self._length = len(source.numbers(numbers[0]) if numbers else source.texts(texts[0]))
-        self._rows, self._dates = slice(None), None
-        if when:
-            self._dates = (
-                dates.read_dates(source.texts(when[0]), settings.date_format, source.place)
-                if len(when) == 1
-                else dates.compose_dates([source.numbers(j) for j in when], source.place)
-            )
-            self._check_length(self._dates)
-            self._rows = dates.within(self._dates, settings.dates, source.place)
+        self._rows = slice(None)
         if settings.rows:
             first, last = (n + self._length + 1 if n < 0 else n for n in settings.rows)
             if settings.dates or not 1 <= first <= last <= self._length:
@@ -87,34 +126,55 @@ class TableReader:
                     "data.rows, counted from 1, or else data.dates."
                 )
             self._rows = slice(first - 1, last)
+        elif settings.dates:
+            self._rows = dates.within(self.key("date", when).values, settings.dates)
 
     def numbers(self, index: int) -> Floats:
         """Returns the selected rows of a loaded column, with NaN for missing values."""
-        values = self._check_length(self._source.numbers(index))[self._rows]
+        values = self._check_length(self.source.numbers(index))[self._rows]
+        if not self.missing:
+            return values
         # A code such as -99.9 has a slightly different value in single precision.
         single = np.array(self.missing).clip(-3e38, 3e38).astype(np.float32)
-        codes = [*self.missing, *single.tolist()]
-        return np.where(np.isin(values, codes), np.nan, values) if self.missing else values
+        return np.where(np.isin(values, [*self.missing, *single.tolist()]), np.nan, values)
 
-    def texts(self, index: int) -> list[str]:
-        """Returns the selected rows of a loaded column as strings."""
-        return [str(cell) for cell in self._check_length(self._source.texts(index))[self._rows]]
+    def texts(self, index: int) -> NDArray[Any]:
+        """Returns the selected rows of a loaded column as strings, or as dates if it has those."""
+        return self._check_length(self.source.texts(index))[self._rows]
+
+    def key(self, kind: KeyKind, indices: Sequence[int], date_format: str | None = None) -> Key:
+        """Returns the selected rows of a loaded column as a key. A date may take several columns.
+
+        `date_format` serves if the settings have none.
+        """
+        titles = tuple(self.title(index + 1) for index in indices)
+        if kind == "time":
+            return Key(kind, titles, self.numbers(indices[0]))
+        if len(indices) > 1:
+            parts = [self.numbers(index) for index in indices]
+            return Key(kind, titles, dates.compose_dates(parts, self.place))
+        cells = self.texts(indices[0])
+        if kind == "name":
+            return Key(kind, titles, cells.astype(str))
+        cells = cells if cells.dtype.kind in "MU" else cells.astype(str)
+        pattern = self.settings.date_format or date_format
+        return Key(kind, titles, *dates.read_dates(cells, pattern, self.place))
+
+    def place(self, row: int) -> str:
+        """Returns where one of the selected rows is in the file, for a message."""
+        return self.source.place(int(np.arange(self._length)[self._rows][row]))
 
     def extent(self) -> str:
         """Describes which rows were read, for the log."""
-        used, place = range(self._length)[self._rows], self._source.place
+        used, place = np.arange(self._length)[self._rows], self.source.place
         text = f"{plural(self._length, 'row')}, {place(0)} to {place(-1)}"
+        if len(used) < used[-1] + 1 - used[0]:
+            return f"{text}, and kept {len(used):,} of them"
         if len(used) < self._length:
-            text += f", and kept rows {used.start + 1:,} to {used.stop:,}"
-        if self._dates is not None:
-            text += f" ({' to '.join(map(dates.show, self._dates[[used[0], used[-1]]]))})"
+            text += f", and kept rows {used[0] + 1:,} to {used[-1] + 1:,}"
         return text
 
-    def gap(self) -> str | None:
-        """Describes the first gap in the dates of the selected rows, or returns None."""
-        return None if self._dates is None else dates.first_gap(self._dates[self._rows])
-
-    def _check_length(self, column: Any) -> Any:
+    def _check_length(self, column: NDArray[Any]) -> NDArray[Any]:
         if len(column) != self._length:
             raise TableError(
                 f"its columns have {self._length:,} and {len(column):,} rows. Choose others."
@@ -122,25 +182,40 @@ class TableReader:
         return column
 
     def _open(self, path: Path, stack: ExitStack) -> ColumnSource:
-        settings = self._settings
+        settings, form = self.settings, self._form
         with path.open("rb") as file:
-            start = file.read(8)
+            start = file.read(128)
         kind = next((kind for mark, kind in _SIGNATURES.items() if start.startswith(mark)), None)
-        if kind or path.suffix.lower() in _HDF5_SUFFIXES:
-            return open_arrays(path, kind or "hdf5", settings.variable, stack)
-        try:
-            if path.stat().st_size > MAX_BYTES:
-                raise ValueError("it is over the limit of 1 GiB")
-            text = read_text(path)
-        except ValueError as error:
-            raise TableError(f"{error}. Save the columns you need as CSV.") from None
-        delimiter: str | None = settings.delimiter
-        if widths := (fixed.MOPEX_WIDTHS if self._is_mopex else settings.widths):
-            text, delimiter = fixed.with_tabs(text, widths, settings.skip), "\t"
-        self._last = TextTable(text, settings.skip, delimiter, settings.decimal, self._last)
+        if kind is None and path.suffix.lower() in _HDF5_SUFFIXES and b"\0" in start:
+            kind = "hdf5"
+        if settings.sheet is not None and kind not in ("workbook", "old workbook"):
+            raise TableError("it is no workbook, and so has no sheets. Remove data.sheet.")
+        if kind == "old workbook":
+            raise TableError("it is an .xls workbook, or has a password. Save it as plain .xlsx.")
+        if kind == "matlab":
+            return matlab.open_matlab(path, settings.variable, settings.transpose, stack)
+        if kind == "workbook":
+            text = sheet_as_text(path, settings.sheet, settings.decimal)
+            form = form._replace(delimiter="\t", decimal=".", row_word="row")
+        elif kind:
+            return ArrayTable(open_arrays(path, kind, stack), settings.variable, settings.transpose)
+        else:
+            text = _read_text(path)
+            if widths := (fixed.MOPEX_WIDTHS if self._is_mopex else settings.widths):
+                text, form = fixed.with_tabs(text, widths, form.skip), form._replace(delimiter="\t")
+        self._last = TextTable(text, form, self._last)
         return self._last
 
 
-def listed(columns: Any) -> list[Column]:
-    """Returns one column, or a list of columns, as a list."""
-    return columns if isinstance(columns, list) else [columns]
+def _read_text(path: Path) -> str:
+    try:
+        if path.stat().st_size > MAX_BYTES:
+            raise ValueError("it is over the limit of 1 GiB")
+        return read_text(path)
+    except ValueError as error:
+        raise TableError(f"{error}. Save the columns you need as CSV.") from None
+
+
+def listed(columns: Any) -> list[Any]:
+    """Returns one column, or a list of columns, as a list. None gives an empty list."""
+    return columns if isinstance(columns, list) else [] if columns is None else [columns]

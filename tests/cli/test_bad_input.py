@@ -58,7 +58,7 @@ CASES = [
     (["parameters.a={prior='loguniform', min=0, max=1}"], "parameters.a", "above 0"),
     (["parameters.draw={min=0, max=1}"], "parameters.draw", "Rename"),
     (["parameters.'a/b'={min=0, max=1}"], "parameters.a/b", "Rename"),
-    (["parameters.'a.b'={min=0, max=1}"], "parameters.a.b", "Rename"),
+    (["parameters.'likelihood.b'={min=0, max=1}"], "parameters.likelihood.b", "Rename"),
     (["model.builtin=hymod"], "model", "exactly one"),
     (["model.python=model.py"], "model.python", "model.py:function"),
     (["model.python=absent.py:f"], "model.python", "no file"),

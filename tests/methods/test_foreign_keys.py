@@ -102,10 +102,10 @@ def test_the_warning_comes_before_the_queue_and_names_the_right_methods(capsys, 
     assert warning in "".join(capsys.readouterr())
 
 
-def test_a_time_column_is_for_piecewise_abc(capsys):
+def test_times_are_for_every_method(capsys):
     settings = ABC | SAMPLES | {"sampler.method": "abc-rejection", "data.time": [1, 2]}
     assert dream_mpi.run("run.toml", settings).status == "finished"
-    assert warned_keys(capsys) == {"data.time"}
+    assert not warned_keys(capsys)
 
 
 def test_a_model_that_only_another_method_can_run_is_refused():

@@ -97,6 +97,11 @@ def test_any_template_gives_text_or_a_template_error(header, text):
         ("@T =@ @day@ !a!\n@T =@ !b!", "T = hour 1\nT = day 2\nT = 3", [2, 3]),
         ("l1 @(@ !a! @)@ !dum!\n& !b!", "f(1.5) text 7", [1.5, 7]),
         ("l1 t3 !a! (b)8:12 [c]13:14", "1234 -12.75 99", [4, -12.75, 99]),
+        ("l1 w !a!", "1,2 3", [3]),
+        ("l1 !a.1! !b.x!", "1,2", [1, 2]),
+        ("l1 @h =@ !a!\nl1 !b!", "title\nx = 1\nh = 2\n3", [2, 3]),
+        ("l2 @h@ !a!", "h 1\nx\nh 3\nh 4", [4]),
+        ("l2 @h@ !a!", "h 1\nx\nh 3\nx", [3]),
         ("L1 (A)1:9", "     5.0-100", [5e-100]),
     ],
 )
@@ -113,6 +118,7 @@ def test_instructions(instructions, output, expected):
         ("l1", "1", "no observation"),
         ("l3 !a!", "1\n2\n", "too few lines"),
         ("@end@ !a!", "1", "no further 'end'"),
+        ("l1 !a! @x@ !b!", "1\n2 x 3", "line 1 has no 'x'"),
         ("l1 !a! !b!", "1", "line 1 has no 'b'"),
         ("l1 !a!", "*****", "'*****', for a, is no number"),
         ("l1 [a]1:5", "1 234", "no number"),
@@ -123,6 +129,18 @@ def test_instructions(instructions, output, expected):
 def test_what_does_not_fit_the_instructions_is_named(instructions, output, message):
     with pytest.raises(InstructionError, match=re.escape(message)):
         Instructions(f"pif @\n{instructions}").read(output)
+
+
+def test_instructions_that_need_w_to_stop_at_commas_work_with_a_warning():
+    parsed = Instructions("jif @\nl1 w !a!")
+    assert parsed.read("1 2") == [2] and parsed.warning is None
+    assert parsed.read("1,2") == [2] and "stops at commas" in parsed.warning
+
+
+def test_a_near_miss_can_be_meant_as_text():
+    with pytest.raises(TemplateError, match=re.escape('model.literal = ["depth"]')):
+        parse_template("{depth} {k}", VALUES)
+    assert parse_template("{depth} {k}", VALUES, ["depth"]).fill(VALUES) == "{depth} 0.25"
 
 
 @given(

@@ -15,14 +15,14 @@ from dream_mpi import InputError
 from dream_mpi.config.schema import DataSettings
 from dream_mpi.problem.observations import read_observations
 from dream_mpi.tables import bulk
-from dream_mpi.tables.base import TableError
+from dream_mpi.tables.base import TableError, TextFormat
 from dream_mpi.tables.delimited import DelimitedTable
 
 NAN = float("nan")
 
 
 def column(text, name, **options):
-    table = bulk.TextTable(text, **options)
+    table = bulk.TextTable(text, TextFormat(**options))
     table.prepare([index := table.find(name)], [])
     return table.numbers(index)
 
@@ -54,6 +54,21 @@ def read(file, **keys):
         ("time,2m_temp\n1,2\n", "2m_temp", [2]),
         ("q\n0.5-100\n1.5+101\n", 1, [0.5e-100, 1.5e101]),
         ("q,Q\n1,2\n", "Q", [2]),
+        ("45.1\n250\ny m d\tq\tr\n1980 01 01\t2.5\t7\n1980 01 02\t3\t8\n", 4, [2.5, 3]),
+        ("y m d\tq\n1980 01 01\t2.5\n1980 01 02\t3\n", "d", [1, 2]),
+        ("when\tq\n2020-01-01 12:00\t2.5\n2020-01-01 13:00\t3\n", 2, [2.5, 3]),
+        ("site name\tq\nWell 1\t1 234,5\nWell 2\t2,5\n", 2, [1234.5, 2.5]),
+        ("t q\n1\t2.5\n2\t3\n", "q", [2.5, 3]),
+        ('"t" "q"\n"a" 1 2.5\n"b" 2 3\n', "t", [1, 2]),
+        ("t\tq\n1\t11\t2.5\n3\t12\t3\n", "q", [2.5, 3]),
+        ('"","t","q"\n"1",11,2.5\n"2",12,3\n', "q", [2.5, 3]),
+        ("\tq\n0\t2.5\n1\t3.5\n", "q", [2.5, 3.5]),
+        ("t,,q\n1,5,2.5\n2,6,3\n", "q", [2.5, 3]),
+        ("t,,q\n1,5,\n2,6,\n", "q", [NAN, NAN]),
+        (",0,1\n0,2.5,7.5\n1,3.5,8.5\n", 2, [2.5, 3.5]),
+        ("date,01013500\n2020-01-01,2.5\n2020-01-02,3\n", "01013500", [2.5, 3]),
+        ("0,1\n1,2.7\n2,7.4\n", 2, [1, 2.7, 7.4]),
+        ("# t q\n0 1\n0.5 1.6\n", "q", [1, 1.6]),
     ],
 )
 def test_files_as_people_save_them(text, name, expected):
@@ -75,8 +90,14 @@ def test_files_as_people_save_them(text, name, expected):
         ("day,q,site\n2020-01-01,ice,a\n2020-01-02,1,b\n2020-01-03,1,b\n", "q", "line 2, col"),
         ("site,q\na,#DIV/0!\nb,1\nc,2\n", "q", "line 2, column 2"),
         ("site,q\na,1\nb,2\nTotal,3\n", "q", "line 4 is labelled 'Total'"),
+        ("q,r\n1,2\n#DIV/0!,3\n4,5\n6,7\n", "q", "line 3, column 1: '#DIV/0!'"),
+        ("0,1\n10.5,3.1\n11.5,2.9\n", 2, "line 1 could be a header or a row of data"),
+        ("0\n3.1\n2.9\n", 1, "data.header"),
+        ("well,2020\nW1,3.1\nW2,2.9\n", 2, "data.header"),
+        ("date q\n2020-01-01 3.1 0.2\n2020-01-02 2.9 0.3\n", "q", "one name fewer"),
+        ("t,q\n1,2\n2,Ice\n3,4\n", "q", "'Ice' .* list it in data.missing"),
         ("q,q\n1,2\n", "q", "2 columns are named"),
-        ("t q\n1 1 2\n2 2 3\n", "q", "no header with 3 names"),
+        ("t q\n1.5 1 2\n2.5 2 3\n", "q", "one name fewer"),
     ],
 )
 def test_what_is_ambiguous_is_refused(text, name, message):
@@ -88,6 +109,41 @@ def test_options_settle_what_is_ambiguous():
     assert column("q\n1,5\n2,5\n", 1, decimal=",").tolist() == [1.5, 2.5]
     assert column("t;q\n1;1,234\n", "q", decimal=".").tolist() == [1234]
     assert column("t,1,2\n1,5,6\n", 2, skip=1).tolist() == [5]
+    numbered = "0,1\n10.5,3.1\n11.5,2.9\n"
+    assert column(numbered, "1", header=True).tolist() == [3.1, 2.9]
+    assert column(numbered, 2, header=False).tolist() == [1, 3.1, 2.9]
+    assert column("t,q\n0,1\n0.5,1.6\n", 2, header=True).tolist() == [1, 1.6]
+    assert column("depth,10,20\n1,5.5,6.5\n2,7.5,8.5\n", "20", header=True).tolist() == [6.5, 8.5]
+    assert column("x y\nW1 1 2\nW2 3 4\n", "x", header=True).tolist() == [1, 3]
+    assert column("a b\tq\n1 2\t3\n4 5\t6\n", 2, delimiter="\t").tolist() == [3, 6]
+
+
+@pytest.mark.parametrize(
+    ("text", "name", "message"),
+    [
+        ("y m\tq\n1980 01\t2.5\n1980 02\t3\n", 3, "counted by blanks and tabs alike"),
+        ("y m\tmean q\n1980 01\t2.5\n1980 02\t3\n", 2, "counted by tabs only"),
+        ("t q\n1 11 2.5\n2 12 3\n", "q", "R's row names"),
+        ("2001,2002\n" + "1.5,2.5\n" * 5, 2, "line 1 is taken as data"),
+    ],
+)
+def test_what_is_read_but_in_doubt_is_warned_about(project, text, name, message):
+    [warning] = read(project.write("q.txt", text), column=name).warnings
+    assert message in warning
+
+
+@pytest.mark.parametrize("rows", [4, 2000])
+def test_words_for_missing_values(project, rows):
+    cells = ["ICE", "Eqp", "-99", "***", *map(str, range(rows))]
+    text = "t\tq\n" + "".join(f"{t}\t{cell}\n" for t, cell in enumerate(cells))
+    found = read(project.write("q.rdb", text), column="q", missing=["Ice", "eqp", "-99", "***"])
+    np.testing.assert_array_equal(found.values, [NAN] * 4 + list(range(rows)))
+
+
+def test_a_date_with_blanks_keeps_its_column_among_tabs(project):
+    file = project.write("q.txt", "01 02 2020\t2.5\n02 02 2020\t3\n")
+    found = read(file, column=2, date=1, date_format="%d %m %Y")
+    assert found.values.tolist() == [2.5, 3] and not found.warnings
 
 
 @given(
@@ -195,12 +251,12 @@ def test_the_quick_reader_and_the_careful_one_agree(delimiter, usual, width, fla
         rows[row] = cells
     text = "\n".join(delimiter.join(r) + delimiter * trailing for r in ["tuq"[-width:], *rows])
     with pytest.MonkeyPatch.context() as patch:
-        for name, lines in (("bulk.HEAD", 4), ("bulk.SAMPLE", 5), ("delimited.SAMPLE", 5)):
+        for name, lines in (("bulk.HEAD", 4), ("splitting.SAMPLE", 5)):
             patch.setattr(f"dream_mpi.tables.{name}", lines)
         for name in {1, "q"}:
 
             def careful(name=name):
-                table = DelimitedTable(text)
+                table = DelimitedTable(text, TextFormat())
                 return table.numbers(table.find(name))
 
             assert outcome(lambda name=name: column(text, name)) == outcome(careful)
@@ -213,7 +269,7 @@ def test_the_quick_reader_and_the_careful_one_agree(delimiter, usual, width, fla
 def test_long_files_do_not_go_cell_by_cell(line):
     lines = [line.format(i, f"{i}.25", f"{i},25") for i in range(2000)]
     lines[900:901] = "# gauge moved", line.format(900, "NA", "").replace("NAD0", "NA")
-    table = bulk.TextTable("Title\n" + "\n".join(lines))
+    table = bulk.TextTable("Title\n" + "\n".join(lines), TextFormat())
     table.prepare([1], [0])
     expected = np.where(np.arange(2000) == 900, NAN, np.arange(2000) + 0.25)
     np.testing.assert_array_equal(table.numbers(1), expected)
@@ -258,7 +314,8 @@ def test_a_range_of_rows_or_dates(project, text, keys):
         (DAYS.replace("2020-02-", "01/02/20"), {"date": 1}, "line 2: .* data.date_format"),
         ("d m y q\n30 1 2020 4\n", {"date": [1, 2, 3]}, "year, month and day"),
         ("   q\n 1.5\n  2.5\n", {"widths": [4]}, "line 3 .* more than the 4"),
-        ("PK\x03\x04\x00", {}, "not a text file"),
+        ("PK\x03\x04\x00", {}, "cannot read it as a workbook"),
+        ("GIF89a\x00", {}, "not a text file"),
     ],
 )
 def test_what_does_not_fit_is_named(project, text, keys, message):

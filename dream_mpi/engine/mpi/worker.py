@@ -109,7 +109,7 @@ class Worker:
             outcome, outputs = self._hold_back(outcome)
         else:
             outputs = outcome.outputs if stage.needs_outputs else None
-        if outputs is not None or outcome.failures or outcome.retries:
+        if outputs is not None or outcome.failures or outcome.retries or outcome.remarks:
             self.channel.send(0, Tag.OUTCOME, outcome._replace(outputs=outputs))
         else:
             reply = np.empty((len(rows), 3))

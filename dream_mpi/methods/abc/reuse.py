@@ -15,7 +15,15 @@ from dream_mpi.methods.abc.proposals import Proposals
 from dream_mpi.methods.abc.reference_table import ReferenceTable
 from dream_mpi.methods.base import Plan
 from dream_mpi.models.base import FailureReports, Model
-from dream_mpi.storage.identity import DATA, GAPS, ROW_NAMES, SOURCE, changes, missing_row_names
+from dream_mpi.storage.identity import (
+    DATA,
+    GAPS,
+    ROW_KEYS,
+    ROW_NAMES,
+    SOURCE,
+    changes,
+    missing_row_names,
+)
 
 KEY = "abc.table"
 # The simulations and their summaries depend on the keys of a run's identity that begin like this.
@@ -51,6 +59,8 @@ class Reuse:
             "model.output.instructions" in plan.identity
         ):  # which put the outputs in the names' order
             other += [line for line in changed if line.startswith(ROW_NAMES)]
+        if table.origin.get(ROW_KEYS) and plan.settings.model.command:  # which matched them
+            other += [line for line in changed if line.startswith(ROW_KEYS)]
         if other or table.count != comparison.count:
             listing = "".join(f"  - {line}\n" for line in other or ["the number of summaries"])
             raise SettingError(

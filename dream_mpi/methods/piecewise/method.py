@@ -43,7 +43,7 @@ class PiecewiseAbc(NumberedAbc):
     grows_by = "evaluations"
 
     def keys_taken(self, settings: Settings) -> set[str]:
-        own = {"abc.row_epsilon", "abc.pilot_epsilon", "abc.noisy", "data.time"}
+        own = {"abc.row_epsilon", "abc.pilot_epsilon", "abc.noisy"}
         return super().keys_taken(settings) | own
 
     def resolve(self, settings: Settings, earlier: Tables) -> Settings:
@@ -73,7 +73,7 @@ class PiecewiseAbc(NumberedAbc):
         assert data is not None
         is_column = isinstance(data.time, str) or is_whole(data.time)
         columns = {data.time: "data.time"} if is_column else {}
-        observations = read_observations(data, True, self.name, columns)
+        observations = read_observations(data.replace(time=None), True, self.name, columns)
         self._transitions = Transitions(self.keys, abc_of(settings), observations, data)
         priors = {f"parameters.{name}": table for name, table in settings.parameters.items()}
         parts = make_layout(settings.parameters, []), observations, self._transitions

@@ -13,8 +13,8 @@ import numpy as np
 
 from dream_mpi.arrays import Floats
 from dream_mpi.config.command_paths import is_code
-from dream_mpi.errors import SettingError
-from dream_mpi.models.base import Model, ModelFailure, draw_seed
+from dream_mpi.errors import SettingError, suggest
+from dream_mpi.models.base import Model, ModelFailure, Remarks, draw_seed
 from dream_mpi.models.external.output import Output
 from dream_mpi.models.external.templates import (
     PestTemplate,
@@ -42,17 +42,19 @@ class Command:
         self._problem, self._home = problem, home
         self._variables = [v for v in layout.variables if v.offset < layout.model_dimensions]
         self._labels = layout.labels[: layout.model_dimensions]
-        known = self._values(np.full(len(self._labels), 0.5), seed=1)
-        self._arguments = [_parse(KEY, word, known) for word in settings.command]
+        self._scaled = self._find_scaled()
+        known = self._values(np.full(len(self._labels), 0.5), seed=1), settings.literal
+        self._arguments = [_parse(KEY, word, *known) for word in settings.command]
         self._stdin = (
-            None if settings.stdin is None else _parse("model.stdin", settings.stdin, known)
+            None if settings.stdin is None else _parse("model.stdin", settings.stdin, *known)
         )
         self._templates = {
-            inside("model.templates", target): _load_template(Path(source), known)
+            inside("model.templates", target): _load_template(Path(source), *known)
             for source, target in settings.templates.items()
         }
         self._share_widths()
-        self._output = Output(problem, code)
+        self._remarks = Remarks()
+        self._output = Output(problem, code, self._remarks)
         self._contents = FolderContents(settings, {*self._templates, *self._output.files})
         self._workspace = Workspace(self._contents, home / "folder")
         self._environment = {**os.environ, **settings.environment}
@@ -60,12 +62,12 @@ class Command:
 
         templates = [*self._arguments, *(template for template, _ in self._templates.values())]
         used = {name for t in (*templates, self._stdin) if t for name in t.names}
-        self._check_used(used)
+        self._check_used(used | {self._scaled[name][0] for name in used & self._scaled.keys()})
         self._is_seeded = "seed" in used and "seed" not in self._labels
 
     def as_model(self) -> Model:
         stochastic = self._is_seeded or bool(self._problem.model.stochastic)
-        return Model(self, KEY, takes_rng=self._is_seeded, stochastic=stochastic)
+        return Model(self, KEY, False, self._is_seeded, stochastic, remarks=self._remarks)
 
     def digests(self) -> Iterator[tuple[str, str]]:
         """Yields the name and the digest of each file that defines the model."""
@@ -123,7 +125,25 @@ class Command:
             numbers = [int(n) if label in whole else n for n, label in pairs]
         vectors = {v.name: numbers[v.columns] for v in self._variables if v.size}
         each = dict(zip(self._labels, numbers, strict=True))
-        return {"seed": seed, **self._problem.model.options, **vectors, **each}
+        scaled = {
+            name: each[p] * scale + offset for name, (p, scale, offset) in self._scaled.items()
+        }
+        return {"seed": seed, **self._problem.model.options, **vectors, **each, **scaled}
+
+    def _find_scaled(self) -> dict[str, tuple[str, float, float]]:
+        """Returns the parameter, the scale and the offset of each entry of `model.scaled`."""
+        settings, labels, found = self._problem.model, set(self._labels), {}
+        for name, table in settings.scaled.items():
+            key, parameter = f"model.scaled.{name}", table.parameter or name
+            if parameter not in labels:
+                offer = suggest(parameter, self._labels)
+                raise SettingError(key, f"{parameter!r} is no parameter. {offer}")
+            if name in settings.options or (name in labels and name != parameter):
+                raise SettingError(
+                    key, "the program already gets a value of this name. Remove one."
+                )
+            found[name] = parameter, table.scale, table.offset
+        return found
 
     def _share_widths(self) -> None:
         """Narrows each parameter to its narrowest PEST field, so all files get the same digits."""
@@ -157,24 +177,26 @@ class Command:
                         f"never reaches the program. Write {{{label}}} in model.command, in "
                         "model.stdin, or in one of model.templates.",
                     )
-        for name in self._problem.observations.inputs:
+        for name in (*self._problem.observations.inputs, *self._problem.observations.key_inputs):
             raise SettingError(
                 f"data.inputs.{name}", "cannot reach a program. Put its file in model.folder."
             )
 
 
-def _parse(key: str, text: str, known: TemplateValues) -> Template:
+def _parse(key: str, text: str, known: TemplateValues, literal: list[str]) -> Template:
     try:
-        return Template(text, known)
+        return Template(text, known, literal)
     except TemplateError as error:
         raise SettingError(key, str(error).removeprefix("line 1: ")) from None
 
 
-def _load_template(path: Path, known: TemplateValues) -> tuple[Template | PestTemplate, str]:
+def _load_template(
+    path: Path, known: TemplateValues, literal: list[str]
+) -> tuple[Template | PestTemplate, str]:
     """Returns a template file, parsed, and its encoding. Line ends stay as they are."""
     try:
         text, encoding = decode(path.read_bytes())
-        return parse_template(text, known), encoding
+        return parse_template(text, known, literal), encoding
     except OSError as error:
         problem = f"cannot read it ({error.strerror}). Check the path."
     except TemplateError as error:

@@ -2,14 +2,21 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
 from dream_mpi.tables.cells import parse_number
 
-_BLANKS = " \t,"  # PEST++ takes commas for white space
-_WORD, _GAP = re.compile(r"[^ \t,]+"), re.compile(r"[ \t,]+")
+# As in PEST++, a comma ends a number, but the instruction w does not stop at one.
+_BLANKS = " \t,"
+_WORD = re.compile(r"[^ \t,]+")
+_GAP, _GAP_OR_COMMA = re.compile(r"[ \t]+"), re.compile(r"[ \t,]+")
+_COMMA_WARNING = (
+    "it can only be read if the instruction w stops at commas, which it does not in PEST. So that "
+    "is assumed. Write a comma as a marker, like @,@, or skip a number with !dum!."
+)
 _ITEMS = {
     "advance": re.compile(r"[lL]()(\d{1,9})()"),
     "blank": re.compile(r"[wW]()()()"),
@@ -39,7 +46,7 @@ class Instructions:
 
     def __init__(self, text: str) -> None:
         header, *lines = text.split("\n")
-        found = re.fullmatch(r"\s*pif\s+([^\w\s\[\]():&!])\s*", header, re.IGNORECASE)
+        found = re.fullmatch(r"\s*(?:pif|jif)\s+([^\w\s\[\]():&!])\s*", header, re.IGNORECASE)
         if found is None:
             raise InstructionError("line 1 must be pif, a blank and a sign such as @. Correct it.")
         self._items: list[Item] = []
@@ -49,24 +56,38 @@ class Instructions:
         self.names = [item.text for item in reading if item.text != "dum"]
         if not self.names:
             raise InstructionError("it reads no observation. Add one, such as !flow1!.")
+        self.warning: str | None = None  # about the outputs read so far
 
     def read(self, text: str) -> list[float]:
         """Returns a value for each of `names` from a program's output."""
-        lines, items, values = text.removesuffix("\n").split("\n"), self._items, []
+        lines = text.removesuffix("\n").split("\n")
+        try:
+            return self._follow(lines, _GAP)
+        except InstructionError as error:
+            try:
+                values = self._follow(lines, _GAP_OR_COMMA)
+            except InstructionError:
+                raise error from None
+        self.warning = _COMMA_WARNING
+        return values
+
+    def _follow(self, lines: list[str], gaps: re.Pattern[str]) -> list[float]:
+        """Carries out the instructions. `gaps` are what the instruction w moves over."""
+        items, values = self._items, []
         row, line, cursor = -1, "", 0  # `cursor` counts the characters already read
         for number, (kind, name, first, last, source) in enumerate(items):
             cell = None
             if kind in ("advance", "primary"):
-                row = row + first if kind == "advance" else self._search(lines, row + 1, number)
-                if row >= len(lines):
-                    sought = f"has no further {name!r}" if name else "has too few lines"
+                markers = self._markers_from(number)
+                if (row := _search(lines, row + max(first, 1), max(first, 1), markers)) < 0:
+                    sought = f"has no further {markers[0]!r}" if markers else "has too few lines"
                     raise InstructionError(f"it {sought}, for line {source} of the instructions.")
                 line = lines[row]
                 cursor = line.index(name) + len(name)
             elif kind == "secondary":
                 cursor = place + len(name) if (place := line.find(name, cursor)) >= 0 else -1
             elif kind == "blank":
-                gap = _GAP.search(line, cursor)
+                gap = gaps.search(line, cursor)
                 cursor = gap.end() if gap and gap.end() < len(line) else -1
             elif kind == "tab":
                 cursor = first if first <= len(line) else -1
@@ -96,25 +117,29 @@ class Instructions:
                 values.append(value)
         return values
 
-    def _search(self, lines: list[str], start: int, number: int) -> int:
-        """Returns the next line that has this primary marker and the markers directly after it.
+    def _markers_from(self, number: int) -> list[str]:
+        """Returns the markers with which the line of instructions that begins here goes on."""
+        markers = [self._items[number].text] * (self._items[number].kind == "primary")
+        while (number := number + 1) < len(self._items) and self._items[number].kind == "secondary":
+            markers.append(self._items[number].text)
+        return markers
 
-        If there is none, it returns the number of lines.
-        """
-        markers = [self._items[number].text]
-        for item in self._items[number + 1 : number + 100]:
-            if item.kind != "secondary":
+
+def _search(lines: list[str], start: int, step: int, markers: list[str]) -> int:
+    """Returns the first line from `start` on that has the markers in their order, or -1.
+
+    After `lN`, PEST++ tries every Nth line. Those come first here, and then the lines between.
+    """
+    between = range(start, len(lines)) if step > 1 else ()
+    for row in itertools.chain(range(start, len(lines), step), between):
+        place = 0
+        for marker in markers:
+            if (place := lines[row].find(marker, place)) < 0:
                 break
-            markers.append(item.text)
-        for row in range(start, len(lines)):
-            place = 0
-            for marker in markers:
-                if (place := lines[row].find(marker, place)) < 0:
-                    break
-                place += len(marker)
-            else:
-                return row
-        return len(lines)
+            place += len(marker)
+        else:
+            return row
+    return -1
 
 
 def _parse_line(line: str, mark: str, number: int, is_first: bool) -> Iterator[Item]:

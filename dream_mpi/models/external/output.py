@@ -11,12 +11,17 @@ from typing import Any
 
 import numpy as np
 
+from dream_mpi.arrays import Floats, Ints
 from dream_mpi.config.schema import OutputSettings
-from dream_mpi.errors import SettingError
-from dream_mpi.models.base import ModelFailure
+from dream_mpi.errors import SettingError, suggest
+from dream_mpi.models.base import ModelFailure, Pairing, Remarks
 from dream_mpi.models.external.instructions import Instructions
 from dream_mpi.models.external.workspace import inside
+from dream_mpi.models.matching.matcher import Matcher
+from dream_mpi.models.matching.rows import CellKeys, Mismatch
 from dream_mpi.problem.definition import Problem
+from dream_mpi.problem.labels import take
+from dream_mpi.tables.keys import Key, join
 from dream_mpi.tables.reader import TableReader, listed
 from dream_mpi.text import read_text
 from dream_mpi.user_code import UserCode
@@ -27,9 +32,12 @@ KEY = "model.output"
 class Output:
     """Reads the output of a program in the way that [model.output] describes."""
 
-    def __init__(self, problem: Problem, code: UserCode) -> None:
+    def __init__(self, problem: Problem, code: UserCode, remarks: Remarks) -> None:
         self._settings = settings = problem.model.output or OutputSettings()
-        self._shape, self._reader = problem.likelihood.model_shape, TableReader(settings)
+        self._shape, self._reader = problem.plain_shape, TableReader(settings, may_ask=False)
+        self._remarks, self._reading = remarks, Path()  # the file that is being read
+        has_data = problem.observations.values is not None
+        self._matcher = Matcher(problem, remarks) if has_data else None
         given = settings.model_dump(exclude_defaults=True).keys() - {"scale"}
         others = {"instructions": set(), "python": {"file"}}
         for way in given & others.keys():
@@ -47,35 +55,48 @@ class Output:
 
     def read(self, folder: Path, stdout: Path) -> Any:
         """Returns the scaled values of one run. Raises ModelFailure if they cannot be read."""
-        path, settings = folder / self._file if self._file else stdout, self._settings
+        self._reading = path = folder / self._file if self._file else stdout
         try:
             if self._instructions:
-                found = []
-                for name, instructions in self._instructions:
-                    found += instructions.read(read_text(path := folder / name))
-                values = np.array(found)[self._order].reshape(self._shape)
+                values = self._in_order(self._read_by_instructions(folder), self._order)
             elif self._function:
                 path.stat()
             else:
                 values = self._read_table(path)
         except (OSError, ValueError) as error:
+            path = self._reading
             where = "standard output" if path == stdout else path.relative_to(folder)
-            problem = re.sub(r"\bdata\.(?=\w)", f"{KEY}.", str(error))
+            problem = re.sub(r"\bdata\.(?!match)(?=\w)", f"{KEY}.", str(error))
             if not path.exists():
                 problem = "the program did not write it."
-            raise ModelFailure("output", f"{where}: {problem}") from None
+            cause = "shape" if isinstance(error, Mismatch) else "output"
+            raise ModelFailure(cause, f"{where}: {problem}") from None
         if self._function:
             values = self._function(path)
-        return values if settings.scale == 1 else np.multiply(values, settings.scale)
+            values = self._matcher(values) if self._matcher else values
+        return values if self._settings.scale == 1 else np.multiply(values, self._settings.scale)
+
+    def _in_order(self, values: Floats, order: Ints | None = None) -> Any:
+        """Shapes values like the observations. `order` has the value for each row of the data."""
+        values = (values if order is None else take(values, order)).reshape(self._shape)
+        if self._matcher is None:
+            return values
+        return self._matcher.by_position(values) if order is None else self._matcher.split(values)
 
     def _read_table(self, path: Path) -> Any:
         if self._is_plain and (values := self._plain_numbers(path)) is not None:
-            return values
+            return self._in_order(values)
         reader, column = self._reader, self._settings.column
         with reader.opened(path):
-            indices = [reader.find(c) for c in listed(column)] if column else range(reader.width)
-            reader.load(indices)
-            return np.column_stack([reader.numbers(index) for index in indices])
+            if self._matcher is not None:
+                values = self._matcher.match(reader)
+            else:
+                indices = list(map(reader.find, listed(column))) or range(reader.width)
+                reader.load(indices)
+                values = np.column_stack([reader.numbers(index) for index in indices])
+            for warning in reader.source.warnings:
+                self._remarks.add(f"the program's output: {warning}".replace("data.", f"{KEY}."))
+        return values
 
     def _plain_numbers(self, path: Path) -> Any:
         """Returns the file's numbers if it holds just the right count and nothing else, or None.
@@ -86,29 +107,43 @@ class Output:
             text = path.read_bytes()
             words = text.replace(b", ", b" ").replace(b"D", b"e").split()
             if len(words) == math.prod(self._shape) and b"_" not in text:
-                return np.array(list(map(float, words))).reshape(self._shape)
+                return np.array(list(map(float, words)))
         return None
 
-    def _match_names(self, problem: Problem) -> Any:
-        """Returns the index that puts the instructions' values in the order of the observations."""
-        key, wanted = f"{KEY}.instructions", problem.observations.names
+    def _read_by_instructions(self, folder: Path) -> Floats:
+        """Returns the values that all instruction files read, in their order."""
+        found = []
+        for name, instructions in self._instructions:
+            self._reading = folder / name
+            found += instructions.read(read_text(self._reading))
+            if instructions.warning is not None:
+                self._remarks.add(f"{name}: {instructions.warning}")
+        return np.array(found)
+
+    def _match_names(self, problem: Problem) -> Ints | None:
+        """Returns the instructions' value for each row of the data, or None if they go in order."""
+        key, observations = f"{KEY}.instructions", problem.observations
         names = [name for _, instructions in self._instructions for name in instructions.names]
         for name in (name for name, count in Counter(names).items() if count > 1):
             raise SettingError(key, f"read {name!r} more than once. Rename one, or call it dum.")
-        if wanted is not None:
-            places = {name: place for place, name in enumerate(names)}
-            for name in (name for name in wanted if name.lower() not in places):
-                raise SettingError(
-                    "data.names", f"no instruction reads {name!r}. Correct the name."
-                )
-            names = wanted
-        if len(names) != (size := math.prod(self._shape)):
+        wanted = observations.names if observations.labels.match != "position" else None
+        if len(wanted or names) != (size := math.prod(self._shape)):
             raise SettingError(
                 key,
-                f"give {len(names):,} values, where {size:,} are needed. Read one for each "
-                "observation, or match them by name with data.names.",
+                f"give {len(wanted or names):,} values, where {size:,} are needed. Read one for "
+                "each observation, or match them by name with data.names.",
             )
-        return slice(None) if wanted is None else [places[name.lower()] for name in wanted]
+        if wanted is None or observations.record is None:
+            return None
+        ours, theirs = (Key("name", ("name",), np.array(own)) for own in (wanted, names))
+        order, cells = join([ours], [theirs]), CellKeys(observations)
+        needed = cells.plain_rows[cells.needed]
+        for row in needed[order[needed] < 0][:1]:
+            offer = suggest(wanted[row].lower(), names)
+            raise SettingError("data.names", f"no instruction reads {wanted[row]!r}. {offer}")
+        ends = (theirs.show(order[row]) for row in cells.plain_rows[observations.ends()])
+        self._remarks.add(Pairing("name", len(names), tuple(ends), False))
+        return order
 
 
 def _load_instructions(path: Path) -> Instructions:

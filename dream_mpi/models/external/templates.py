@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import re
+from collections import defaultdict
 from collections.abc import Collection, Mapping
 from typing import Any, cast
 
@@ -12,7 +13,7 @@ from dream_mpi.errors import suggest
 TemplateValues = Mapping[str, object]  # numbers, lists of them for vectors, and any options
 
 _PLACEHOLDER = re.compile(r"\{\{([^{}\n]+)\}\}|(?<!\$)\{([^{}\n]+)\}")
-_PEST_HEADER = re.compile(r"[ \t]*ptf[ \t]+(\S)[ \t]*(?:\r*\n|\r|$)", re.IGNORECASE)
+_PEST_HEADER = re.compile(r"[ \t]*[pj]tf[ \t]+(\S)[ \t]*(?:\r*\n|\r|$)", re.IGNORECASE)
 
 
 class TemplateError(ValueError):
@@ -25,23 +26,28 @@ class Template:
     Braces around anything but a known name stay as they are, so JSON and shell need no escapes.
     """
 
-    def __init__(self, text: str, known: TemplateValues) -> None:
-        """Parses the text. `known` has an example value of the right kind for each name."""
+    def __init__(self, text: str, known: TemplateValues, literal: Collection[str] = ()) -> None:
+        """Parses the text. `known` has an example value of the right kind for each name.
+
+        The names in `literal` are meant as text, however much they look like a parameter.
+        """
         self._texts, self._fields = [""], []
-        position = 0
+        position, line, checked = 0, 1, set()
         for found in _PLACEHOLDER.finditer(text):
             inside = found[1] or found[2]
             name, _, form = (inside, "", "") if inside in known else inside.partition(":")
             name = name.strip()
             self._texts[-1] += text[position : found.start()]
+            line += text.count("\n", position, found.start())
             position = found.end()
             if name in known and found[2]:
-                _check_format(name, form, known[name], _line(text, found.start()))
+                _check_format(name, form, known[name], line)
                 self._fields.append((name, form))
                 self._texts.append("")
             else:
-                if found[2]:
-                    _check_spelling(name, known, _line(text, found.start()))
+                if found[2] and name not in literal and name not in checked:
+                    _check_spelling(name, known, line)
+                    checked.add(name)
                 self._texts[-1] += found[0][1:-1] if name in known else found[0]
         self._texts[-1] += text[position:]
         self.names = {name for name, _ in self._fields}
@@ -62,10 +68,6 @@ def _format_entries(value: Any, form: str) -> list[str]:
     return [format(int(e) if form.endswith("d") and e == int(e) else e, form) for e in entries]
 
 
-def _line(text: str, position: int) -> int:
-    return text.count("\n", 0, position) + 1
-
-
 def _check_format(name: str, form: str, example: Any, line: int) -> None:
     try:
         if max(map(int, re.findall(r"\d+", form)), default=0) > 1000:
@@ -82,7 +84,10 @@ def _check_spelling(name: str, known: Collection[str], line: int) -> None:
     if re.fullmatch(r"\w+(\[\d+\])?", name):
         near = difflib.get_close_matches(name.lower(), [k.lower() for k in known], n=1, cutoff=0.8)
         if near or (name.endswith("]") and name.partition("[")[0] in known):
-            raise TemplateError(f"line {line}: {{{name}}} is no parameter. {suggest(name, known)}")
+            raise TemplateError(
+                f"line {line}: {{{name}}} is no parameter. {suggest(name, known)} "
+                f'If it is meant as text, set model.literal = ["{name}"].'
+            )
 
 
 class PestTemplate:
@@ -91,7 +96,10 @@ class PestTemplate:
     def __init__(self, text: str, mark: str, known: TemplateValues) -> None:
         if mark.isalnum():
             raise TemplateError(f"line 1: {mark!r} cannot mark parameters. Use a sign such as ~.")
-        numbers = [name for name, value in known.items() if isinstance(value, int | float)]
+        numbers = {name: None for name, value in known.items() if isinstance(value, int | float)}
+        spellings = defaultdict(list)
+        for name in numbers:
+            spellings[name.lower()].append(name)
         pieces = text.split(mark)
         self._texts, self._fields = pieces[::2], []
         self.widths: dict[str, int] = {}  # each name's narrowest field, which decides its digits
@@ -102,7 +110,7 @@ class PestTemplate:
             if "\n" in inside or "\r" in inside or number == len(pieces) - 1:
                 raise TemplateError(f"line {line} has an odd number of {mark}. Close the field.")
             name = inside.strip()
-            same = [name] if name in numbers else [n for n in numbers if n.lower() == name.lower()]
+            same = [name] if name in numbers else spellings[name.lower()]
             if len(same) != 1:
                 raise TemplateError(
                     f"line {line}: {name!r} is no parameter. {suggest(name, numbers)}"
@@ -134,10 +142,12 @@ def fit_number(value: float, width: int) -> str:
     raise TemplateError(f"{value!r} does not fit a field of {width} characters. Widen the field.")
 
 
-def parse_template(text: str, known: TemplateValues) -> Template | PestTemplate:
+def parse_template(
+    text: str, known: TemplateValues, literal: Collection[str] = ()
+) -> Template | PestTemplate:
     """Returns a `PestTemplate` if the text has a PEST header, and a `Template` otherwise."""
     if header := _PEST_HEADER.match(text):
         return PestTemplate(text[header.end() :], header[1], known)
     if re.match(r"\s*ptf\b", text, re.IGNORECASE):
         raise TemplateError("line 1 is no PEST header. Write it as ptf, a blank and one sign.")
-    return Template(text, known)
+    return Template(text, known, literal)

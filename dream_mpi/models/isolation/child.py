@@ -20,6 +20,7 @@ import numpy as np
 
 from dream_mpi.errors import DreamError
 from dream_mpi.models.adapt import adapt
+from dream_mpi.models.base import Remarks
 from dream_mpi.models.isolation import wire
 from dream_mpi.models.isolation.forker import Live, fork, private
 from dream_mpi.models.isolation.processes import adopt_orphans, end_descendants
@@ -82,7 +83,7 @@ def _run(data: socket.socket, stderr: int, home: Path, live: Live) -> None:
             known = error if isinstance(error, DreamError) else DreamError(traceback.format_exc())
             wire.send(data, pickle.dumps(known))
             return
-        wire.send(data, pickle.dumps(dataclasses.replace(model, function=None)))
+        wire.send(data, pickle.dumps(dataclasses.replace(model, function=None, remarks=Remarks())))
         simulator, width = None, 1 + problem.layout.model_dimensions
         while True:
             request = wire.receive(data)
@@ -93,4 +94,5 @@ def _run(data: socket.socket, stderr: int, home: Path, live: Live) -> None:
                 part = slice(first, first + step)
                 outputs, reports = simulator(tickets[part], rows[part, 1:])
                 sys.stdout.flush()
-                wire.send(data, outputs.tobytes() + (pickle.dumps(reports) if reports else b""))
+                news = reports, model.remarks.drain()
+                wire.send(data, outputs.tobytes() + (pickle.dumps(news) if any(news) else b""))

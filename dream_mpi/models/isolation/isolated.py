@@ -107,7 +107,7 @@ class Isolated:
         self._problem, self._live, self._shape = problem, live, problem.likelihood.shape
         self._child: Child | None = None
         self._model: Model
-        self._failures_packed = 0
+        self._failures_packed, self._remarks = 0, base.Remarks()
 
     def load(self) -> Model:
         """Has a new runner load the model, and returns a `Model` that calls it through this."""
@@ -118,7 +118,7 @@ class Isolated:
         if isinstance(found := pickle.loads(reply), DreamError):
             raise found
         assert isinstance(found, Model)
-        self._model = dataclasses.replace(found, remote=self)
+        self._model = dataclasses.replace(found, remote=self, remarks=self._remarks)
         return self._model
 
     def close(self) -> None:
@@ -162,7 +162,9 @@ class Isolated:
             outputs, reports = np.full(shape, np.nan), dict.fromkeys(range(len(rows)), reply)
         else:
             outputs = np.frombuffer(reply, count=math.prod(shape)).reshape(shape)
-            reports = pickle.loads(reply[outputs.nbytes :]) if len(reply) > outputs.nbytes else {}
+            news = reply[outputs.nbytes :]
+            reports, remarks = pickle.loads(news) if news else ({}, ())
+            self._remarks.add(*remarks)
         if self._problem.model.command and not reports and np.isnan(outputs).any():
             if np.isnan(outputs[0][~np.isnan(self._fitted)]).any():
                 message = "the program's output holds NaN or a missing value."

@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dream_mpi.config.schema import LikelihoodSettings, SeriesSettings, Tables
 from dream_mpi.config.values import is_number, is_whole
-from dream_mpi.errors import SettingError
+from dream_mpi.errors import SettingError, suggest
 from dream_mpi.problem.likelihoods.base import NuisanceSource
 from dream_mpi.problem.likelihoods.formal import INTEGRATED, SOLVED
 from dream_mpi.problem.likelihoods.kinds import KINDS, Nuisance, kind_name
 from dream_mpi.problem.observations import Observations
+from dream_mpi.tables.base import fold
 
 _KEYS = [key for key in SeriesSettings.model_fields if key != "kind"]
+_OWN_KEYS = {"column", "parameter", "prior", "min", "max"}  # of a table that is one variable
 
 
 class ParameterReference(NamedTuple):
@@ -105,6 +109,8 @@ class LikelihoodReader:
                 about = about._replace(default=INTEGRATED)
             label, value = given.get(key, (key, about.default))
             values[key] = self._read(name, key, label, value, about)
+            if isinstance(values[key], np.ndarray) and values[key].ndim == 2:  # of all groups
+                values[key] = values[key][:, number - 1]
         # A column is in the units of the observations, unless the errors are of their transforms.
         if name != "lognormal" and values.get("boxcox", 1) == 1:
             for key in (key for key, (_, value) in given.items() if _is_column(value)):
@@ -126,8 +132,32 @@ class LikelihoodReader:
                 value = shared[number - 1]
             if value is not None:
                 yield key, f"likelihood.{key}_{number}", value
+            elif (by_name := self._by_series_name(key, shared)) is not None:
+                yield key, f"likelihood.{key}_{self._suffixes[number - 1]}", by_name[number - 1]
             elif shared is not None:
                 yield key, f"likelihood.{key}", shared
+
+    def _by_series_name(self, key: str, table: Any) -> list[Any] | None:
+        """Returns each series' value from a table that goes by their names, or else None."""
+        names = self._observations.labels.series_names
+        if not isinstance(table, dict) or table.keys() & _OWN_KEYS:
+            return None
+        given, wanted = {fold(name): value for name, value in table.items()}, list(map(fold, names))
+        if not given.keys() & wanted:
+            return None
+        for name in (name for name in table if fold(name) not in wanted):
+            raise SettingError(
+                f"likelihood.{key}", f"{name!r} is no series. {suggest(name, names)}"
+            )
+        for name in (name for name in names if fold(name) not in given):
+            raise SettingError(f"likelihood.{key}", f"has no entry for {name!r}. Add one.")
+        return [given[name] for name in wanted]
+
+    @cached_property
+    def _suffixes(self) -> list[str]:
+        """Names each series in the labels of its inferred variables, or else numbers it."""
+        words = [re.sub(r"\W+", "_", name) for name in self._observations.labels.series_names]
+        return words if len(set(words)) == len(words) else [str(n + 1) for n in range(len(words))]
 
     def _read(self, kind: str, name: str, label: str, value: Any, about: Nuisance) -> Any:
         """Returns a nuisance variable as a number, a word, a column or a parameter."""
@@ -153,7 +183,10 @@ class LikelihoodReader:
         raise SettingError(key, f"cannot be {value!r} here. {_forms(name, about)}")
 
     def _by_row(self, key: str, value: Any, about: Nuisance) -> Any:
-        """Returns one value per data row, from a column of the data or from a list."""
+        """Returns one value per data row, from a list or from a column of the data.
+
+        With `data.group`, such a column is split into the series as the observations are.
+        """
         record, series = self._observations.record, self._observations.series
         assert record is not None
         fills_rows = about.by_row and len(value) == len(record)

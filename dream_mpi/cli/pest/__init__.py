@@ -1,0 +1,1 @@
+"""Writes a project from a PEST control file, for `init --from`."""

@@ -1,0 +1,1 @@
+"""Pairs what a model gives with the observations, by dates, times and names where it can."""

@@ -46,8 +46,8 @@ def fit(view: View) -> Figure | None:
             x, x_name = values, short_label(name)
             break
     for name in ("time", "date"):
-        if (own := view.result.labels.get(name)) is not None and own.shape == x.shape:
-            x, x_name = (own, name) if (own[1:] > own[:-1]).all() else (x, x_name)
+        if (key := view.result.labels.get(name)) is not None and key.shape == x.shape:
+            x, x_name = (key, name) if (key[1:] > key[:-1]).all() else (x, x_name)
     figure, axes = panels(len(series), 1, 2.8, sharex=True)
     level, size = f"{100 * view.summary['prediction']['level']:g}%", 4 if len(x) < 200 else 1.5
     inner = "parameter" if view.method.has_likelihood else "simulation"

@@ -51,6 +51,7 @@ class TextTable:
         self._layout: TextLayout | None
         self._layout = like._layout if like and like._shares_layout(self) else self._find_layout()
         self._lines_read = (0, 0)  # the numbers of the first and the last line
+        self._rows_read = 0  # fewer than those lines if there are blank ones or remarks
         self.warnings: Sequence[str] = self._reference.warnings
 
     @cached_property
@@ -93,8 +94,9 @@ class TextTable:
         return self._texts[index] if index in self._texts else self._whole.texts(index)
 
     def place(self, row: int) -> str:
-        if self._layout is not None and row in (0, -1):
-            return f"{self._form.row_word} {self._lines_read[row]}"
+        first, last = self._lines_read
+        if self._layout is not None and (row <= 0 or self._rows_read == last + 1 - first):
+            return f"{self._form.row_word} {last if row < 0 else first + row}"
         return self._whole.place(row)
 
     def _shares_layout(self, other: TextTable) -> bool:
@@ -158,7 +160,7 @@ class TextTable:
         empty_row = rf'\n[\s"{sample.delimiter}]*(?=\n|$)'
         if gaps and sample.delimiter != " " and re.search(empty_row, body):
             raise IrregularTable  # `DelimitedTable` drops a row of empty cells, and NumPy keeps it
-        self._lines_read = len(layout.above) + 1, self._lines
+        self._lines_read, self._rows_read = (len(layout.above) + 1, self._lines), len(rows)
 
 
 def _normalised(body: str, delimiter: str, decimal: str) -> str:

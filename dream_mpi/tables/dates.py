@@ -135,9 +135,13 @@ def within(all_dates: Dates, ends: Sequence[str]) -> Ints:
 
 
 def first_gap(dates: Dates) -> str | None:
-    """Describes the first gap in dates that are mostly evenly spaced, or returns None."""
+    """Describes the first gap in dates that rise and are mostly evenly spaced, or returns None."""
     steps = np.diff(dates).astype(np.int64)
-    if len(steps) > 2 and np.mean(abs(steps / np.median(steps) - 1) < 0.1) > 0.75:
+    if (
+        len(steps) > 2
+        and (steps > 0).all()
+        and np.mean(abs(steps / np.median(steps) - 1) < 0.1) > 0.75
+    ):
         for row in np.flatnonzero(steps > 1.5 * np.median(steps)):
             return f"{show(dates[row])} to {show(dates[row + 1])}"
     return None

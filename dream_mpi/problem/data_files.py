@@ -97,7 +97,7 @@ def read_data_file(
                     raise TableError(f"it has {reader.width} columns. Say which to use, in {own}.")
                 places[key] = [reader.find(column) for column in columns or [1]]
                 found.titles[key] = [reader.title(column) for column in columns or [1]]
-            if not places:
+            if not (places or settings.names):
                 raise TableError("nothing is read from it. Name columns in data.inputs.")
             named: dict[str, list[int]] = {}
             for word in ("time", "names", "group"):

@@ -10,6 +10,7 @@ MISSING_WORDS = frozenset(("", "na", "n/a", "#n/a", "nan", "-nan", "+nan", "null
 
 NUMBER_OR_DATE = re.compile(r"[-+]?\.?\d[-+\d.,/: eETZ]*")
 SPREADSHEET_ERROR = re.compile(r"#(?:N/A|NAME\?|(?:DIV/0|VALUE|REF|NUM|NULL|SPILL|CALC)!)", re.I)
+_OVERFLOW = re.compile(r"[-+]?(?:inf(?:inity)?|\*+|nan\(\w*\)|1\.#\w+)", re.IGNORECASE)
 
 _SPELLING = str.maketrans({"\u2212": "-", "d": "e", "D": "e"})
 _EXPONENT = r"(?:[eE][-+]?\d+)?"
@@ -31,6 +32,11 @@ def looks_numeric(cell: str) -> bool:
     if not (_LOOSE.fullmatch(cell.translate(_SPELLING)) or _BARE_EXPONENT.fullmatch(cell)):
         return False
     return any(parse_number(cell, mark) is not None for mark in ".,")
+
+
+def is_label(cell: str) -> bool:
+    """Returns whether the cell is text, and neither a number nor what is left of a failed one."""
+    return not (looks_numeric(cell) or _OVERFLOW.fullmatch(cell) or SPREADSHEET_ERROR.match(cell))
 
 
 def parse_number(cell: str, decimal: str) -> float | None:

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from dream_mpi.arrays import Floats
 from dream_mpi.tables import splitting
 from dream_mpi.tables.base import Column, TableError, TextFormat, find_column, fold
-from dream_mpi.tables.cells import decimal_marks, is_missing, looks_numeric, parse_number
+from dream_mpi.tables.cells import decimal_marks, is_label, is_missing, looks_numeric, parse_number
 from dream_mpi.tables.headers import FIXED_WIDTH_HINT, find_first_row, has_row_names
 from dream_mpi.tables.splitting import Row, fits, is_comment, split
 
@@ -78,7 +78,7 @@ class DelimitedTable:
         """Lists the columns that hold mostly text, such as dates or names."""
         sample = (row.cells[: self.width] for row in self.rows[-splitting.SAMPLE :])
         columns = ([c for c in cells if not self._is_gap(c)] for cells in zip(*sample, strict=True))
-        return [j for j, c in enumerate(columns) if 2 * sum(map(looks_numeric, c)) < len(c)]
+        return [j for j, c in enumerate(columns) if 2 * sum(map(is_label, c)) > len(c)]
 
     def find(self, column: Column) -> int:
         """Returns the index of a column, given its name or its position."""

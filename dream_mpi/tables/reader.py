@@ -68,7 +68,11 @@ class TableReader:
                 self.use(self._open(path, stack))
             except OSError as error:
                 raise TableError(f"cannot read it ({error.strerror}). Check the path.") from None
-            yield
+            try:
+                yield
+            except TableError:
+                self._last = None  # its layout may have been misjudged
+                raise
 
     def use(self, source: ColumnSource) -> None:
         """Has the other methods read from this source."""

@@ -210,6 +210,26 @@ def test_what_cannot_be_matched_is_named(tmp_path, text, data, written, output, 
         from_program(tmp_path, text, data, written, output)
 
 
+@pytest.mark.parametrize("cell", ["inf", "*****", "failed"])
+def test_a_spoilt_column_fails_that_evaluation_and_no_later_one(tmp_path, cell):
+    problem = problem_for(tmp_path, "flow\n4\n6\n", {}, {"command": ["true"]})
+    output, path = Output(problem, UserCode(), Remarks()), tmp_path / "stdout"
+    path.write_text(f"time,q\n1,{cell}\n2,{cell}\n")
+    with pytest.raises(ModelFailure):
+        output.read(tmp_path, path)
+    path.write_text("time,q\n1,4\n2,6\n")
+    assert output.read(tmp_path, path).tolist() == [4, 6]
+
+
+def test_instructions_take_their_names_from_a_file_beside_inline_values(tmp_path):
+    (source := tmp_path / "stdout.ins").write_text("pif @\nl1 !w10! !w2! !w1!")
+    data, output = (
+        {"values": [2, 4, 20], "names": "well"},
+        {"instructions": {str(source): "stdout"}},
+    )
+    assert_matched(*from_program(tmp_path, WELLS, data, "20 4 2", output))
+
+
 def test_rows_that_are_not_fitted_need_no_simulated_value(tmp_path):
     observed, simulated, _ = from_function(tmp_path, DATED, BY_DATE | {"spinup": 1}, FLOWS[2:])
     np.testing.assert_array_equal(simulated, [NAN, 6, 10])

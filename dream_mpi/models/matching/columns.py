@@ -36,8 +36,9 @@ class OutputColumns(NamedTuple):
     unused: list[int]  # columns that are left aside because they look like keys
 
 
-def choose_columns(reader: TableReader, labels: Labels, series: int) -> OutputColumns:
-    """Assigns the columns of the reader's open table, for observations of this many series."""
+def choose_columns(reader: TableReader, labels: Labels, shape: tuple[int, int]) -> OutputColumns:
+    """Assigns the columns of the reader's open table, for observations of this shape."""
+    series = shape[1]
     settings, texts = reader.settings, list(reader.source.label_columns)
     declared: dict[KeyKind, list[list[int]]] = {
         "date": [when] if (when := reader.date_columns()) else [],
@@ -54,7 +55,9 @@ def choose_columns(reader: TableReader, labels: Labels, series: int) -> OutputCo
     across, places, values = None, np.empty(0, dtype=np.int64), free
     for search in sorted(searches, key=lambda one: not one.is_of_series):
         if search.key.kind == "name" and not search.is_sure and across is None:
-            found = _among_titles(reader, search.key, free)
+            # A series' column that holds text is then reported, and no other takes its place.
+            eligible = free if given or not search.is_of_series else [*free, *texts]
+            found = _among_titles(reader, search.key, eligible)
             if search.is_of_series and series > 1 and len(free) == series and len(given) != series:
                 _refuse_misplaced(search.key, found, free)
             count = len(np.unique(found[found >= 0]))
@@ -63,8 +66,8 @@ def choose_columns(reader: TableReader, labels: Labels, series: int) -> OutputCo
                 places = np.where(found >= 0, np.searchsorted(values, found), ABSENT)
     if across is None and not given:
         titled = _titled(reader, (labels.title,)) if labels.title else []
-        measured = [j for j in free if len(free) == series or not _has_key_title(reader, j)]
-        values = titled or measured or free
+        is_complete = len(free) == reader.width and len(free) in (series, shape[0] * series)
+        values = titled or [j for j in free if is_complete or not _has_key_title(reader, j)]
     if not values:
         raise TableError("it has no column of numbers beside its keys. Add the simulated values.")
 

@@ -72,7 +72,7 @@ class Matcher:
         header = reader.width, reader.headers, reader.source.label_columns
         if header != self._header:
             self._header, self._keys = None, None
-            self._columns = choose_columns(reader, self._labels, self._cells.shape[1])
+            self._columns = choose_columns(reader, self._labels, self._cells.shape)
             self._header = header
         columns = self._columns
         reader.load([*columns.values, *columns.times], columns.labels)

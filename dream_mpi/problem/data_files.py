@@ -145,6 +145,8 @@ def _read(
     keys = {columns[0]: reader.key(kind, columns) for kind, columns in key_columns}
     found.keys, found.group = tuple(keys.values()), tuple(keys[i] for i in named["group"])
     found.inferred = tuple(filter(None, (_try_key(reader, *guess) for guess in guesses)))
+    if any(key.kind == "date" for key in found.inferred):  # beside which "T" is no time
+        found.inferred = tuple(key for key in found.inferred if key.kind != "time")
     for key in (key for key in found.keys if key.kind != "name"):
         for row in np.flatnonzero(np.isnan(key.values)).tolist():
             raise TableError(f"{reader.place(row)} has no {key.kind}. Fill it in, or remove it.")

@@ -148,7 +148,8 @@ def _refuse_misplaced(key: Key, found: Ints, columns: list[int]) -> None:
 
 
 def _has_key_title(reader: TableReader, index: int) -> bool:
-    return fold(reader.title(index + 1)) in KEY_TITLES
+    title = fold(reader.title(index + 1))
+    return title in KEY_TITLES and (title != "t" or index == 0)  # or else it may be a temperature
 
 
 def _is_key_like(reader: TableReader, index: int) -> bool:

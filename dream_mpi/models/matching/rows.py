@@ -109,7 +109,8 @@ def match_cells(
     if (len(failed) < len(cells.needed) and not is_vague) or any(
         search.is_declared for search in searches
     ):
-        raise Mismatch(reason)
+        escape = ' To pair the rows as they come, set data.match = "position".'
+        raise Mismatch(reason + escape * (length == cells.shape[0]))
     return Unmatched(reason, offered)
 
 

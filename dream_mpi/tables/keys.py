@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from itertools import compress, repeat
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -97,12 +98,6 @@ def distinct(keys: Sequence[Key]) -> Ints:
     return np.argsort(np.argsort(firsts))[codes]
 
 
-def loose_name(name: str) -> str:
-    """Returns a name without what programs change in passing: case, blanks and leading zeros."""
-    name = fold(name).removeprefix("'")  # which keeps a spreadsheet from taking it for a formula
-    return found[1].lstrip("0") or "0" if (found := _WHOLE.fullmatch(name)) else name
-
-
 def _encode(wanted: Key, offered: Key) -> tuple[Ints, Ints]:
     """Numbers the wanted values, and gives each offered value its number, or ABSENT."""
     if wanted.kind == "name":
@@ -140,16 +135,34 @@ def _encode_times(wanted: Floats, offered: Floats) -> tuple[Ints, Ints]:
 
 def _encode_names(wanted: list[str], offered: list[str]) -> tuple[Ints, Ints]:
     """Matches names as they are written, and loosely only those that this does not find."""
-    codes = {name: code for code, name in enumerate(dict.fromkeys(wanted))}
-    ours = np.fromiter(map(codes.__getitem__, wanted), np.int64, len(wanted))
-    theirs = np.fromiter(map(codes.get, offered, [ABSENT] * len(offered)), np.int64, len(offered))
-    lacking = np.flatnonzero(np.bincount(theirs[theirs >= 0], minlength=len(codes)) == 0)
-    if len(lacking):
-        names, merged = list(codes), np.arange(len(codes))
-        loose: dict[str, int] = {}
-        merged[lacking] = [loose.setdefault(loose_name(names[n]), n) for n in lacking.tolist()]
-        spare = np.flatnonzero(theirs < 0)
-        others = [offered[row] for row in spare.tolist()]
-        found = {name: loose.get(loose_name(name), ABSENT) for name in dict.fromkeys(others)}
-        ours, theirs[spare] = merged[ours], list(map(found.__getitem__, others))
+    ours, theirs = _encode_texts(wanted, offered)
+    is_found = np.bincount(theirs[theirs >= 0], minlength=len(wanted)) > 0
+    if (is_lacking := ~is_found[ours]).any():
+        lacking, is_spare = np.flatnonzero(is_lacking), theirs < 0
+        sides = compress(wanted, is_lacking.tolist()), compress(offered, is_spare.tolist())
+        loose_ours, loose_theirs = _encode_texts(*map(_loosen, sides))
+        ours[lacking] = lacking[loose_ours]
+        theirs[is_spare] = np.where(loose_theirs < 0, ABSENT, lacking[loose_theirs])
     return ours, theirs
+
+
+def _encode_texts(wanted: list[str], offered: list[str]) -> tuple[Ints, Ints]:
+    """Numbers each text by the last wanted row that has it."""
+    rows = dict(zip(wanted, range(len(wanted)), strict=True))
+    theirs = np.fromiter(map(rows.get, offered, repeat(ABSENT)), np.int64, len(offered))
+    if len(rows) == len(wanted):
+        return np.arange(len(wanted)), theirs
+    return np.fromiter(map(rows.__getitem__, wanted), np.int64, len(wanted)), theirs
+
+
+def _loosen(names: Iterable[str]) -> list[str]:
+    """Returns names without what programs change in passing: case, blanks and leading zeros."""
+    return [
+        name if name[:1].isalpha() and " " not in name and name.isprintable() else _tidy(name)
+        for name in map(str.casefold, names)
+    ]
+
+
+def _tidy(name: str) -> str:
+    name = fold(name).removeprefix("'")  # which keeps a spreadsheet from taking it for a formula
+    return found[1].lstrip("0") or "0" if (found := _WHOLE.fullmatch(name)) else name

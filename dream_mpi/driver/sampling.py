@@ -148,8 +148,8 @@ class Sampling:
         self._saver.add(streams, self._engine.results)
         while self._sampler.notes:
             self._log.say(self._sampler.notes.pop(0))
-        for remark in self._tally.remarks.drain():
-            if isinstance(remark, str):
+        while self._tally.to_log:
+            if isinstance(remark := self._tally.to_log.pop(0), str):
                 self._log.warn(remark)
             else:
                 (self._log.say if remark.by else self._log.note)(remark.describe())

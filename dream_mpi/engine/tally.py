@@ -19,7 +19,6 @@ from dream_mpi.models.base import (
     Outcome,
     Pairing,
     Remark,
-    Remarks,
 )
 from dream_mpi.problem.definition import Problem
 from dream_mpi.storage.failures import keep_failure
@@ -70,8 +69,8 @@ class Tally:
         self._fatal: DreamError | None = None
         self.pairing: Pairing | None = None  # of the first output since this start
         self.warnings: set[str] = set()  # about the model, over the whole run
-        self.remarks = Remarks()  # for the log
-        self._was_by_position = False  # the checkpoint is from a release that matched no rows
+        self.to_log: list[Remark] = []
+        self._was_by_position = False  # a release that matched no rows began the run
 
     @property
     def failed(self) -> int:
@@ -110,12 +109,12 @@ class Tally:
     def _take(self, remark: Remark) -> None:
         """Keeps a warning, or the first report of how the output was paired."""
         if isinstance(remark, str):
-            if len(self.warnings) < MOST_REMARKS:
+            if remark not in self.warnings and len(self.warnings) < MOST_REMARKS:
                 self.warnings.add(remark)
-                self.remarks.add(remark)
+                self.to_log.append(remark)
         elif self.pairing is None:
             self.pairing = remark
-            self.remarks.add(remark)
+            self.to_log.append(remark)
             if remark.differs and self._was_by_position:
                 self._take(_PAIRED_WRONGLY)
 
@@ -180,6 +179,7 @@ class Tally:
             "first": self._causes,
             "retries": np.array(self.retries),
             "range": np.array(self._range),
+            "was_by_position": np.array(self._was_by_position),
             "warnings": np.frombuffer(json.dumps(sorted(self.warnings)).encode(), np.uint8),
         }
 
@@ -190,7 +190,7 @@ class Tally:
         self._causes = state["first"].copy()
         self.retries = int(state.get("retries", 0))
         self._range = state["range"].tolist() if "range" in state else [-math.inf, math.inf]
-        self._was_by_position = "warnings" not in state
+        self._was_by_position = bool(state.get("was_by_position", "warnings" not in state))
         if "warnings" in state:
             self.warnings = set(json.loads(state["warnings"].tobytes()))
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -16,7 +15,14 @@ from dream_mpi.arrays import Floats
 from dream_mpi.config.schema import DataSettings, FileSettings, SourceSettings
 from dream_mpi.errors import SettingError
 from dream_mpi.tables import dates
-from dream_mpi.tables.base import DATE_TITLES, KEY_TITLES, TIME_TITLES, TableError, fold
+from dream_mpi.tables.base import (
+    DATE_TITLES,
+    KEY_TITLES,
+    TIME_TITLES,
+    TableError,
+    fold,
+    in_terms_of,
+)
 from dream_mpi.tables.keys import Key, KeyKind, distinct, show_row
 from dream_mpi.tables.reader import TableReader, listed
 from dream_mpi.text import plural
@@ -107,10 +113,10 @@ def read_data_file(
             _read(reader, places, named, found, infers_keys)
             span = _span(found.keys)
             messages.notes.append(f"Read {reader.extent()}{span}, from {found.path}.")
-            doubts = [_in_terms_of(table, f"{found.path}: {w}") for w in reader.source.warnings]
+            doubts = [f"{found.path}: {in_terms_of(table, w)}" for w in reader.source.warnings]
             messages.warnings += [text for text in doubts if text not in messages.warnings]
     except TableError as error:
-        message = f"{found.path}: {_in_terms_of(table, str(error))}"
+        message = f"{found.path}: {in_terms_of(table, str(error))}"
         raise SettingError(key.split(" ")[0], message) from None
     for key, entry in wanted.items():
         if (values := found.columns[key]).dtype.kind == "f":
@@ -208,11 +214,6 @@ def _span(keys: Sequence[Key]) -> str:
     for key in (key for key in keys if key.kind == "date"):
         return f" ({dates.show(key.values.min())} to {dates.show(key.values.max())})"
     return ""
-
-
-def _in_terms_of(table: str, text: str) -> str:
-    """Rewrites the settings in a reader's message, which it gives as those of [data]."""
-    return re.sub(r"(?<![\w/.-])data\.(?=[a-z_]+\b)(?!inputs|column\[)", f"{table}.", text)
 
 
 def require_distinct(file: DataFile, keys: Sequence[Key], reason: str) -> None:

@@ -34,6 +34,12 @@ class Labels:
     date_format: str | None = None
 
     @property
+    def names(self) -> Key | None:
+        """Gives the first key that names the rows, if the run file declares one."""
+        declared = () if self.is_inferred else self.rows
+        return next((key for key in declared if key.kind == "name"), None)
+
+    @property
     def series_names(self) -> list[str]:
         return [", ".join(names) for names in zip(*(k.values for k in self.series), strict=True)]
 

@@ -35,7 +35,6 @@ class Observations(Messages):
     # That the likelihood reads. With groups, each has the shape of `values`.
     columns: dict[Any, Floats] = field(default_factory=dict)
     scale: float = 1.0
-    names: list[str] | None = None  # of the rows of the file
     labels: Labels = field(default_factory=Labels)
 
     @property
@@ -102,15 +101,15 @@ def read_observations(
         if is_other_file(entry)
     ]
     owners = _read_series(data, main, found) if needed else [main]
-    is_united = len(owners) > 1
+    is_united, is_named = len(owners) > 1, found.labels.names is not None
     forcing = [file for file in others if _hand_over(file, data, found)]
     has_inputs = any(key.startswith(_INPUTS) for key in main.columns)
     if data.group:
         _split_into_groups(main, found)
-    elif has_inputs and (is_united or forcing) and not found.names:
+    elif has_inputs and (is_united or forcing) and not is_named:
         forcing.insert(0, main)
     is_stepped = bool(forcing) and _join_forcing(forcing, found)
-    if not (is_stepped or is_united or found.names or data.group):
+    if not (is_stepped or is_united or is_named or data.group):
         _check_order(owners[0], found, may_sort=is_matched and not has_inputs)
     _note_gaps(data, found, is_matched)
     found.labels = replace(found.labels, match=data.match, date_format=data.date_format)
@@ -151,8 +150,6 @@ def _read_main_file(
     for name in data.inputs:
         if (values := main.columns.get(f"{_INPUTS}{name}")) is not None:
             found.add_input(name, values)
-    if data.names:
-        found.names = next(key for key in main.keys if key.kind == "name").values.tolist()
     found.labels = Labels(main.keys or main.inferred, is_inferred=not main.keys)
     return main
 
@@ -177,6 +174,8 @@ def _read_series(data: DataSettings, main: DataFile, found: Observations) -> lis
         found.values = np.where(np.isin(values, data.missing_numbers), np.nan, values)
         data_files.warn_of_codes(found.values, "data.values", "data", found)
         if any(len(key.values) != len(values) for key in main.keys):
+            if data.names:
+                found.warnings.append("data.names is ignored. Give one for each of data.values.")
             found.labels = Labels()  # they belong to the inputs
     elif OBSERVED in main.columns:
         found.values = main.columns[OBSERVED]
@@ -199,7 +198,8 @@ def _read_series(data: DataSettings, main: DataFile, found: Observations) -> lis
             titles += file.titles[key] if part.ndim == 2 else ["+".join(file.titles[key])]
     if isinstance(data.time, list):
         if len(data.time) == (count := len(found.values)) and all(map(is_number, data.time)):
-            found.labels = Labels((Key("time", ("time",), np.array(data.time, dtype=float)),))
+            times, names = Key("time", ("time",), np.array(data.time, float)), found.labels.names
+            found.labels = Labels((times,) if names is None else (times, names))
         else:
             found.warnings.append(f"data.time is ignored. Give a column, or {count} numbers.")
     if titles and all(titles):

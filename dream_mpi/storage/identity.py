@@ -60,8 +60,8 @@ def identify(
     found |= {f"{DATA}input {name}": _digest(values) for name, values in inputs.items()}
     for column, values in problem.observations.columns.items():
         found[f"{DATA}column {column}"] = _digest(values)
-    if (names := problem.observations.names) is not None:
-        found[ROW_NAMES] = _digest(np.array(names))
+    if (names := problem.observations.labels.names) is not None:
+        found[ROW_NAMES] = _digest(np.array(names.values.tolist()))
     for name, values in problem.observations.key_inputs.items():
         found[f"{DATA}input {name}"] = _digest(values)
     if observed is not None:
@@ -121,7 +121,7 @@ def missing_row_names(
     if not (column := then.get("data", {}).get("names")) or ROW_NAMES in earlier:
         return {}
     is_same = settings.data is not None and settings.data.names == column
-    return {ROW_NAMES: now[ROW_NAMES] if is_same else column}
+    return {ROW_NAMES: now.get(ROW_NAMES, column) if is_same else column}
 
 
 def recorded(settings: Settings) -> Tables:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
@@ -74,6 +75,11 @@ class ColumnSource(Protocol):
 def fold(name: str) -> str:
     """Returns a name in lower case and with single spaces, for loose comparison."""
     return " ".join(name.casefold().split())
+
+
+def in_terms_of(table: str, message: str) -> str:
+    """Rewrites the settings in a reader's message, which it gives as those of [data]."""
+    return re.sub(r"(?<![\w/.-])data\.(?=[a-z_]+\b)(?!inputs|match|column\[)", f"{table}.", message)
 
 
 def find_column(column: Column, headers: Sequence[Sequence[str]], width: int) -> int:

@@ -236,6 +236,22 @@ def test_instructions_take_their_names_from_a_file_beside_inline_values(tmp_path
     assert_matched(*from_program(tmp_path, WELLS, data, "20 4 2", output))
 
 
+def test_instructions_follow_the_names_of_the_file_that_has_the_observations(tmp_path):
+    (source := tmp_path / "stdout.ins").write_text("pif @\nl1 !w1! !w2! !w10!")
+    (other := tmp_path / "heads.csv").write_text("well,head\nW10,20\nW1,2\nW2,4\n")
+    data = {"column": {"file": str(other), "column": "head"}, "names": "well"}
+    output = {"instructions": {str(source): "stdout"}}
+    assert_matched(*from_program(tmp_path, WELLS, data, "2 4 20", output))
+
+
+def test_one_instruction_for_observations_of_several_dates_is_warned_about(tmp_path):
+    (source := tmp_path / "stdout.ins").write_text("pif @\nl1 !w1! !w2!")
+    text = "well,date,head\nW1,2001-01-01,1\nW2,2001-01-01,2\nW1,2001-01-02,3\n"
+    output = {"instructions": {str(source): "stdout"}}
+    _, values, [warning] = from_program(tmp_path, text, BY_WELL | {"date": "date"}, "1 2", output)
+    assert values.tolist() == [1, 2, 1] and "named 'W1' differ" in warning
+
+
 def test_rows_that_are_not_fitted_need_no_simulated_value(tmp_path):
     observed, simulated, _ = from_function(tmp_path, DATED, BY_DATE | {"spinup": 1}, FLOWS[2:])
     np.testing.assert_array_equal(simulated, [NAN, 6, 10])
@@ -349,11 +365,12 @@ def test_a_run_that_was_paired_wrongly_is_warned_about_when_it_continues(dated, 
     from dream_mpi.engine.tally import Tally
 
     with monkeypatch.context() as patch:  # a checkpoint as the first release wrote it
-        state = Tally.state
-        patch.setattr(
-            Tally, "state", lambda t: {k: v for k, v in state(t).items() if k != "warnings"}
-        )
+        state, new = Tally.state, ("warnings", "was_by_position")
+        patch.setattr(Tally, "state", lambda t: {k: v for k, v in state(t).items() if k not in new})
         dream_mpi.run("run.toml", quiet=True)
+    with monkeypatch.context() as patch:  # saved again before any output is seen
+        patch.setattr(Tally, "_take", lambda tally, remark: None)
+        dream_mpi.run("run.toml", {"sampler.generations": 15}, quiet=True)
     result = dream_mpi.run("run.toml", {"sampler.generations": 20}, quiet=True)
     assert any("the earlier draws are wrong" in warning for warning in result.summary["warnings"])
 

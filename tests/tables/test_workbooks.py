@@ -135,7 +135,7 @@ def test_matlab_names_dates_and_a_matrix_on_its_side(tmp_path, write):
     wells, days = np.array(["W1", "W10", "Süd"], dtype=object), 730486 + np.arange(3.0) / 2
     write(path := tmp_path / "q.mat", {"q": MATRIX[:, 1], "well": wells, "t": days, "M": MATRIX.T})
     found = read(path, column="q", names="well", date="t", date_format="datenum")
-    assert found.names == wells.tolist()
+    assert found.labels.names.values.tolist() == wells.tolist()
     assert str(found.labels.rows[0].values[1]) == "2000-01-01T12:00:00"
     assert "data.transpose = true" in read(path, variable="M", column=2).warnings[0]
     path.write_bytes(path.read_bytes()[:200])

@@ -149,8 +149,7 @@ class RejectionAbc(WeightedAbc):
             plan.identity["abc.table"] = f"the one made with seed {table.origin['seed']}"
 
     def warnings(self, plan: Plan) -> list[str]:
-        is_edited = self.reuse is not None and self.reuse.is_edited
-        return ["the model's source has changed since the reference table was made."] * is_edited
+        return [] if self.reuse is None else self.reuse.warnings
 
     def check_resume(self, plan: Plan, record: Record) -> None:
         """Refuses any change that would have let in a point that was rejected, and so is gone."""

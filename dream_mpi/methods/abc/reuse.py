@@ -30,6 +30,11 @@ KEY = "abc.table"
 _SUMMARY_KEYS = ("abc.summary", "abc.levels", "abc.lags", f"{DATA}input", GAPS)
 _SHARED = ("model.", "parameters.", "prior.", "order", f"{SOURCE}prior.", *_SUMMARY_KEYS)
 _FREE = ("model.block", "model.store", "model.vectorized")  # exceptions, which may differ
+_EDITED = "the model's source has changed since the reference table was made."
+_MOVED = (
+    "the reference table was made for observations with other dates, times or names. If the "
+    "model returns labels, the table's summaries are of the wrong rows, so make a new one."
+)
 
 
 def within_table(keys: ParticleSettings, path: str, output: str) -> ParticleSettings:
@@ -55,12 +60,13 @@ class Reuse:
         changed = changes(table.origin | names, plan.identity)
         shared = [line for line in changed if line.startswith(_SHARED)]
         other = [line for line in shared if not line.startswith(_FREE)]
-        if (
-            "model.output.instructions" in plan.identity
-        ):  # which put the outputs in the names' order
+        if "model.output.instructions" in plan.identity:  # which order the outputs by name
             other += [line for line in changed if line.startswith(ROW_NAMES)]
-        if table.origin.get(ROW_KEYS) and plan.settings.model.command:  # which matched them
-            other += [line for line in changed if line.startswith(ROW_KEYS)]
+        moved = [
+            line for line in changed if line.startswith(ROW_KEYS) and table.origin.get(ROW_KEYS)
+        ]
+        if plan.settings.model.command:  # whose output was matched with those keys
+            other += moved
         if other or table.count != comparison.count:
             listing = "".join(f"  - {line}\n" for line in other or ["the number of summaries"])
             raise SettingError(
@@ -69,7 +75,8 @@ class Reuse:
         observed = comparison.summariser(table.data[None])[0, : table.count]
         if not np.allclose(observed, table.observed):
             raise SettingError(KEY, "was made before abc.summary was edited. Make a new table.")
-        self.is_edited = any(line.startswith(SOURCE) for line in changed)
+        self.warnings = [_EDITED] * any(line.startswith(SOURCE) for line in changed)
+        self.warnings += [_MOVED] * bool(moved)
         self.table, self._shape, kernel = table, comparison.shape, str(comparison.settings.kernel)
         d = table.points(0, 1).size  # which sets the chunks, and so the kernel's draws
         self._widths = Proposals(lambda rng, count: np.empty((count, 0)), d, kernel, plan.seed, 0)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import math
-import re
 from collections import Counter
 from pathlib import Path
 from typing import Any
@@ -13,15 +12,16 @@ import numpy as np
 
 from dream_mpi.arrays import Floats, Ints
 from dream_mpi.config.schema import OutputSettings
-from dream_mpi.errors import SettingError, suggest
-from dream_mpi.models.base import ModelFailure, Pairing, Remarks
+from dream_mpi.errors import SettingError
+from dream_mpi.models.base import ModelFailure, Remarks
 from dream_mpi.models.external.instructions import Instructions
 from dream_mpi.models.external.workspace import inside
 from dream_mpi.models.matching.matcher import Matcher
-from dream_mpi.models.matching.rows import CellKeys, Mismatch
+from dream_mpi.models.matching.rows import Mismatch
 from dream_mpi.problem.definition import Problem
 from dream_mpi.problem.labels import take
-from dream_mpi.tables.keys import Key, join
+from dream_mpi.tables.base import in_terms_of
+from dream_mpi.tables.keys import Key
 from dream_mpi.tables.reader import TableReader, listed
 from dream_mpi.text import read_text
 from dream_mpi.user_code import UserCode
@@ -50,7 +50,7 @@ class Output:
             (inside(f"{KEY}.instructions", name), _load_instructions(Path(source)))
             for source, name in settings.instructions.items()
         ]
-        self._order = self._match_names(problem) if self._instructions else None
+        self._order = self._match_names() if self._instructions else None
         self.files = {name for name in (self._file, *dict(self._instructions)) if name} - {"."}
 
     def read(self, folder: Path, stdout: Path) -> Any:
@@ -66,7 +66,7 @@ class Output:
         except (OSError, ValueError) as error:
             path = self._reading
             where = "standard output" if path == stdout else path.relative_to(folder)
-            problem = re.sub(r"\bdata\.(?!match)(?=\w)", f"{KEY}.", str(error))
+            problem = in_terms_of(KEY, str(error))
             if not path.exists():
                 problem = "the program did not write it."
             cause = "shape" if isinstance(error, Mismatch) else "output"
@@ -95,7 +95,7 @@ class Output:
                 reader.load(indices)
                 values = np.column_stack([reader.numbers(index) for index in indices])
             for warning in reader.source.warnings:
-                self._remarks.add(f"the program's output: {warning}".replace("data.", f"{KEY}."))
+                self._remarks.add(f"the program's output: {in_terms_of(KEY, warning)}")
         return values
 
     def _plain_numbers(self, path: Path) -> Any:
@@ -120,29 +120,20 @@ class Output:
                 self._remarks.add(f"{name}: {instructions.warning}")
         return np.array(found)
 
-    def _match_names(self, problem: Problem) -> Ints | None:
+    def _match_names(self) -> Ints | None:
         """Returns the instructions' value for each row of the data, or None if they go in order."""
-        key, observations = f"{KEY}.instructions", problem.observations
+        key, size = f"{KEY}.instructions", math.prod(self._shape)
         names = [name for _, instructions in self._instructions for name in instructions.names]
         for name in (name for name, count in Counter(names).items() if count > 1):
             raise SettingError(key, f"read {name!r} more than once. Rename one, or call it dum.")
-        wanted = observations.names if observations.labels.match != "position" else None
-        if len(wanted or names) != (size := math.prod(self._shape)):
+        offered = Key("name", ("name",), np.array(names))
+        order = None if self._matcher is None else self._matcher.by_name(offered)
+        if (count := len(names if order is None else order)) != size:
             raise SettingError(
                 key,
-                f"give {len(wanted or names):,} values, where {size:,} are needed. Read one for "
-                "each observation, or match them by name with data.names.",
+                f"give {count:,} values, where {size:,} are needed. Read one for each "
+                "observation, or match them by name with data.names.",
             )
-        if wanted is None or observations.record is None:
-            return None
-        ours, theirs = (Key("name", ("name",), np.array(own)) for own in (wanted, names))
-        order, cells = join([ours], [theirs]), CellKeys(observations)
-        needed = cells.plain_rows[cells.needed]
-        for row in needed[order[needed] < 0][:1]:
-            offer = suggest(wanted[row].lower(), names)
-            raise SettingError("data.names", f"no instruction reads {wanted[row]!r}. {offer}")
-        ends = (theirs.show(order[row]) for row in cells.plain_rows[observations.ends()])
-        self._remarks.add(Pairing("name", len(names), tuple(ends), False))
         return order
 
 

@@ -8,15 +8,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dream_mpi.arrays import Floats
+from dream_mpi.arrays import Floats, Ints
 from dream_mpi.config.schema import FileSettings
+from dream_mpi.errors import SettingError, suggest
 from dream_mpi.models.base import ModelFailure, Pairing, Remarks
 from dream_mpi.models.matching.columns import OutputColumns, choose_columns
 from dream_mpi.models.matching.rows import CellKeys, CellMatch, Mismatch, Unmatched, match_cells
 from dream_mpi.problem.definition import Problem
 from dream_mpi.tables.base import TableError
 from dream_mpi.tables.frames import as_table, split_batch
-from dream_mpi.tables.keys import show_row
+from dream_mpi.tables.keys import Key, distinct, join, show_row
 from dream_mpi.tables.reader import TableReader
 
 _ON_PURPOSE = 'If that is right, set data.match = "position".'
@@ -91,6 +92,24 @@ class Matcher:
         if columns.across is not None and columns.across.is_of_series:
             values = values[:, columns.places]
         return self.split(values[:, 0] if values.shape[1] == 1 else values)
+
+    def by_name(self, offered: Key) -> Ints | None:
+        """Returns the offered name for each row of the data, or None if the rows have no names."""
+        if (names := self._labels.names) is None:
+            return None
+        order, needed = join([names], [offered]), self._cells.plain_rows[self._cells.needed]
+        for name in names.values[needed[order[needed] < 0][:1]].tolist():
+            offer = suggest(name.lower(), offered.values.tolist())
+            raise SettingError("data.names", f"no instruction reads {name!r}. {offer}")
+        rows = distinct([key.pick(needed) for key in self._labels.rows])
+        for row in needed[rows != distinct([names.pick(needed)])][:1].tolist():
+            self._remarks.add(
+                f"the observations named {names.show(row)} differ in their other keys, and are "
+                "all compared with the one value of that name. Give each its own name."
+            )
+        ends = (offered.show(order[row]) for row in self._cells.plain_rows[self._ends])
+        self._remarks.add(Pairing("name", len(offered.values), tuple(ends), False))
+        return order
 
     def by_position(self, output: Any, lead: tuple[int, ...] = ()) -> Any:
         """Takes output without keys as it is. `lead` is the shape of a batch."""

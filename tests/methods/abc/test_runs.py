@@ -261,6 +261,15 @@ def test_a_table_is_refused_once_its_summary_function_has_changed(abc):
         run(own | {"abc.table": "table"})
 
 
+def test_a_table_that_was_made_for_other_times_is_warned_about(abc):
+    own = REJECTION | {"abc": {"epsilon": 3, "keep_table": True}, "data.values": [2, 5]}
+    run(own | {"data.time": [0, 1]}, "table")
+    for shift in (0, 1):
+        times = {"data.time": [shift, shift + 1], "abc.table": "table"}
+        warnings = run(own | times, f"out{shift}").summary["warnings"]
+        assert any("other dates, times" in warning for warning in warnings) == shift
+
+
 def test_a_program_as_the_simulator(abc):
     abc.edit("run.toml", 'model.python = "model.py:f"', 'model.command = ["echo", "{a}", "{b}"]')
     result = run(

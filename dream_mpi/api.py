@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from dream_mpi.config.run_file import FUNCTIONS, split_key
+from dream_mpi.config.run_file import FUNCTIONS, split_key, takes_functions
 from dream_mpi.config.schema import Tables
 from dream_mpi.driver.earlier_signals import EarlierSignals
 from dream_mpi.driver.execute import execute
@@ -121,6 +121,7 @@ def sample(
     output: str | os.PathLike[str] | None = None,
     model: Mapping[str, Any] | None = None,
     prior: Mapping[str, Any] | None = None,
+    derived: Mapping[str, str | Callable[..., Any]] | None = None,
     prediction: Mapping[str, Any] | None = None,
     evidence: Mapping[str, Any] | None = None,
     checkpoint: Mapping[str, Any] | None = None,
@@ -163,6 +164,8 @@ def sample(
         Further keys of the [model] table.
     prior : mapping, optional
         The [prior] table, for constraints or a prior density of your own.
+    derived : mapping, optional
+        The [derived] table: an expression or a function of x for each further quantity to report.
     prediction : mapping, optional
         The [prediction] table. Even an empty one asks for predictive intervals.
     evidence : mapping, optional
@@ -222,6 +225,7 @@ def sample(
         "model": {**model_keys, "python": function},
         "parameters": {name: _as_table(name, entry) for name, entry in parameters.items()},
         "prior": prior or {},
+        "derived": derived or {},
         "likelihood": likelihood if isinstance(likelihood, Mapping) else {"kind": likelihood},
         "abc": abc,
         "prediction": prediction,
@@ -351,9 +355,9 @@ def _name_functions(value: Any, key: tuple[str, ...], live: dict[str, Function])
     """
     if isinstance(value, Mapping) and any(key == known[: len(key)] for known in FUNCTIONS):
         return {name: _name_functions(entry, (*key, name), live) for name, entry in value.items()}
-    if key in FUNCTIONS and isinstance(value, list | tuple):
+    if takes_functions(key) and isinstance(value, list | tuple):
         return [_name_functions(entry, key, live) for entry in value]
-    if key in FUNCTIONS and callable(value):
+    if takes_functions(key) and callable(value):
         name = ".".join(key)
         while name in live:
             name += "+"

@@ -32,6 +32,7 @@ class Purpose(IntEnum):
     EVIDENCE = 16
     EMULATOR = 17
     SEARCH = 18
+    SUPPORT = 19
 
 
 def generator(

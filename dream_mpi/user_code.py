@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib.util
+import re
 import sys
 import traceback
 import types
@@ -27,6 +28,12 @@ class UserCode(ExitStack):
         super().__init__()
         self.live = live or {}
         self._modules: dict[str, types.ModuleType] = {}
+        self._folder = Path.cwd()  # which a model may leave for its copy of `model.folder`
+
+    @property
+    def has_imported(self) -> bool:
+        """Says whether any of the user's files has run in this process."""
+        return bool(self._modules)
 
     def function(self, key: str, reference: str) -> Function:
         """Finds the function "file.py:name" or "package.module:name". Errors name `key`."""
@@ -54,7 +61,7 @@ class UserCode(ExitStack):
         """Returns a module's file without importing it: an isolated model must not load here."""
         if module in sys.modules:
             return getattr(sys.modules[module], "__file__", None) or ""
-        with _on_path(Path.cwd()):
+        with _on_path(self._folder):
             found = importlib.util.find_spec(module)
         return (found and found.origin) or ""
 
@@ -64,15 +71,34 @@ class UserCode(ExitStack):
                 raise SettingError(key, f"there is no file {where}. Check the path.")
             self.enter_context(_importable(Path(where).parent))
         else:
-            self.enter_context(_on_path(Path.cwd()))  # as `python -m` does, for `dream-mpi` too
+            self.enter_context(_on_path(self._folder))  # as `python -m` does
         try:
-            return _run_file(Path(where)) if where.endswith(".py") else _import(key, where)
+            return self._run_file(Path(where)) if where.endswith(".py") else _import(key, where)
         except SettingError:
             raise
         except (Exception, SystemExit) as error:
             raise SettingError(
                 key, f"importing {where} failed. Mend this error:\n{user_traceback(error)}"
             ) from None
+
+    def _run_file(self, path: Path) -> types.ModuleType:
+        """Runs a file as the module of its name, by which other processes can import it.
+
+        If another module has that name, or the file has relative imports, it goes in a package.
+        """
+        source, name, earlier = path.read_bytes(), path.stem, sys.modules.get(path.stem)
+        is_taken = earlier is not None and getattr(earlier, "__file__", None) != str(path)
+        if is_taken or "." in name or re.search(rb"^\s*from\s+\.", source, re.MULTILINE):
+            package = sys.modules.setdefault(_PACKAGE, types.ModuleType(_PACKAGE))
+            package.__path__ = [str(path.parent), *getattr(package, "__path__", ())]
+            name = f"{_PACKAGE}.{name.replace('.', '_')}"
+        elif earlier is not None:  # the caller has imported this file, perhaps before an edit
+            self.callback(sys.modules.__setitem__, name, earlier)
+        specification = importlib.util.spec_from_file_location(name, path)
+        assert specification is not None
+        module = sys.modules[name] = importlib.util.module_from_spec(specification)
+        exec(compile(source, path, "exec", dont_inherit=True), vars(module))
+        return module
 
 
 def user_traceback(error: BaseException) -> str:
@@ -95,17 +121,6 @@ def _import(key: str, name: str) -> types.ModuleType:
         raise SettingError(
             key, f'there is no module {name!r}. Install it, or give a file: "model.py:function".'
         ) from None
-
-
-def _run_file(path: Path) -> types.ModuleType:
-    """Runs a file inside a package of its own, so that its name shadows no other module."""
-    package = sys.modules.get(_PACKAGE) or types.ModuleType(_PACKAGE)
-    package.__path__ = [str(path.parent), *getattr(package, "__path__", ())]
-    module = types.ModuleType(f"{_PACKAGE}.{path.stem}")
-    module.__file__, module.__package__ = str(path), _PACKAGE
-    sys.modules.update({_PACKAGE: package, module.__name__: module})
-    exec(compile(path.read_bytes(), path, "exec", dont_inherit=True), vars(module))
-    return module
 
 
 @contextmanager

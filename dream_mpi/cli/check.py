@@ -43,8 +43,8 @@ def check(request: RunRequest, ranks: int | None = None) -> Iterator[str]:
     """Yields the report line by line, and raises what the run itself would raise."""
     with request.naming_source():
         settings = read_settings(request)
-        if settings.model.command and settings.model.scratch is False:
-            # The program would otherwise run in the output folder, which must not be touched.
+        if (settings.model.command or settings.model.folder) and settings.model.scratch is False:
+            # The model would otherwise run in the output folder, which must not be touched.
             settings = settings.replace(model=settings.model.replace(scratch=True))
         with planned(request, settings) as plan:
             yield f"Settings: {plan.describe()}."
@@ -56,6 +56,7 @@ def check(request: RunRequest, ranks: int | None = None) -> Iterator[str]:
             cost = statistics.median(trial.seconds for trial in good or trials)
             yield from _report_trials(plan, trials, cost)
             yield from _report_pairing(plan, trials)
+            yield from _report_derived(plan, requests, good)
             if good and cost < TRIAL_SECONDS:
                 few = good[: math.ceil(TRIAL_SECONDS / cost)]
                 yield from _check_repeats(plan, evaluator, requests, few)
@@ -119,6 +120,22 @@ def _report_pairing(plan: Plan, trials: list[Outcome]) -> Iterator[str]:
         left, right = align([row[:2] for row in rows]), align([row[2:] for row in rows])
         yield from (f"  {one}  |  {other}".rstrip() for one, other in zip(left, right, strict=True))
     yield from (f"Warning: {remark}" for remark in remarks if isinstance(remark, str))
+
+
+def _report_derived(plan: Plan, requests: Requests, good: list[Outcome]) -> Iterator[str]:
+    """Yields the derived quantities at the first point that worked, and any warning about them."""
+    if not good:
+        return
+    found = plan.derived(requests.points[requests.tickets == good[0].tickets[0]])
+    found |= {name: values for (name, _), values in (good[0].derived or {}).items()}
+    shown = (
+        f"{name} = {values[0, 0]:.6g}" + ", ..." * (values.size > 1)
+        for name, values in found.items()
+        if values.size
+    )
+    if listing := "; ".join(shown):
+        yield f"Derived at the first point: {listing}."
+    yield from (f"Warning: {warning}" for warning in plan.derived.warnings.values())
 
 
 def _check_repeats(

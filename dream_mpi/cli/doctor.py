@@ -18,9 +18,10 @@ import h5py
 from threadpoolctl import threadpool_info
 
 from dream_mpi.driver.finish import versions
-from dream_mpi.engine.mpi.channel import find_communicator, library_name
+from dream_mpi.engine.mpi.channel import find_communicator
 from dream_mpi.engine.mpi.launcher import find_launch
 from dream_mpi.errors import FAILED, FINISHED, InputError
+from dream_mpi.mpi_library import library_name
 from dream_mpi.text import plural
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
 import re
 import shlex
@@ -14,8 +13,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from dream_mpi.config.values import parse_duration
-from dream_mpi.engine.mpi.channel import library_name
 from dream_mpi.errors import DreamError, InputError
+from dream_mpi.mpi_library import find_srun
 from dream_mpi.native import core
 
 # Installed by CMake, and so beside the compiled core also when the Python files are elsewhere.
@@ -101,18 +100,7 @@ def parse_minutes(text: str) -> int:
 
 def default_launcher() -> list[str]:
     """Returns the srun command if srun can start this MPI library, or else the library's mpirun."""
-    library = library_name()
-    if "CRAY" in library.upper():
-        return ["srun"]
-    wanted = "pmix" if "Open MPI" in library else "pmi2"
-    offered = wanted  # assumed if there is no SLURM to ask
-    with contextlib.suppress(OSError, subprocess.TimeoutExpired):
-        done = subprocess.run(["srun", "--mpi=list"], capture_output=True, text=True, timeout=20)
-        if not done.returncode:
-            offered = done.stdout + done.stderr
-    if "Intel" not in library and re.search(rf"\b{wanted}\b", offered):
-        return ["srun", f"--mpi={wanted}"]
-    return [shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun"]
+    return find_srun() or [shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun"]
 
 
 def submit(script: str) -> str:

@@ -23,7 +23,7 @@ def main(arguments: Namespace) -> int:
     accept = arguments.accept_model_change
     request = RunRequest(arguments.run_file, overrides, accept_model_change=accept)
     plan, _ = plan_against_output(request)
-    ranks = plan.useful_ranks if arguments.ranks is None else arguments.ranks
+    ranks = plan.ranks_for(plan.useful_ranks - 1) if arguments.ranks is None else arguments.ranks
     if ranks < 1 or arguments.max_restarts < 0:
         raise InputError("--ranks must be at least 1, and --max-restarts at least 0.")
     for warning in (*plan.ignored, *rank_warning(plan, ranks)):

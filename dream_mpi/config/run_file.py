@@ -34,6 +34,7 @@ FUNCTIONS = (
     ("prior", "constraints"),
     ("abc", "summary"),
     ("abc", "distance"),
+    ("derived",),  # and each key within it
 )
 _AS_GIVEN = (("model", "options"), ("data", "values"))  # may hold any live object
 
@@ -121,7 +122,9 @@ def _tidy(value: Any, key: tuple[str, ...], folder: Path) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if isinstance(value, list | tuple):
-        return [_tidy(entry, key if key in FUNCTIONS else (*key, ""), folder) for entry in value]
+        return [
+            _tidy(entry, key if takes_functions(key) else (*key, ""), folder) for entry in value
+        ]
     if _is_path(key) and isinstance(value, str | os.PathLike):
         if not os.fspath(value).strip():
             raise SettingError(".".join(key), "is empty. Give a path.")
@@ -130,11 +133,16 @@ def _tidy(value: Any, key: tuple[str, ...], folder: Path) -> Any:
     if key == ("model", "library") and isinstance(value, str):
         file, _, function = value.rpartition(":")
         return f"{_absolute(file, folder)}:{function}" if file else value
-    if key in FUNCTIONS and isinstance(value, str):
+    if takes_functions(key) and isinstance(value, str):
         file, _, function = value.rpartition(":")
         if file.endswith(".py"):
             return f"{_absolute(file, folder)}:{function}"
     return value
+
+
+def takes_functions(key: tuple[str, ...]) -> bool:
+    """Says whether the value of a key may name a function."""
+    return key[:-1] in FUNCTIONS if key[:1] == ("derived",) else key in FUNCTIONS
 
 
 def _is_path(key: tuple[str, ...]) -> bool:

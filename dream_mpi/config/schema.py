@@ -85,6 +85,11 @@ class ModelSettings(Table):
     command: checked.Words | None = None
     library: str | None = None
     builtin: BuiltinName | None = None
+    url: str | None = None
+    name: str | None = None  # of the model on the server at `url`
+    named: bool = False
+    ranks: checked.Whole | None = Field(default=None, ge=1, le=10**6)
+    launcher: checked.Words | None = None
     vectorized: bool = False
     options: Tables = {}
     stochastic: bool | None = None
@@ -267,6 +272,7 @@ class Settings(Table):
     progress: checked.Duration | None = None
     model: ModelSettings
     parameters: dict[str, Tables]
+    derived: dict[str, str] = {}
     prior: PriorSettings = PriorSettings()
     data: DataSettings | None = None
     likelihood: LikelihoodSettings = LikelihoodSettings()

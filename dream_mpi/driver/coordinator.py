@@ -16,6 +16,7 @@ from dream_mpi.driver.request import RunRequest
 from dream_mpi.driver.sampling import Sampling
 from dream_mpi.driver.stages import StageRunner
 from dream_mpi.engine.mpi.control import WorkerControl
+from dream_mpi.engine.mpi.deadlock import DeadlockWatch
 from dream_mpi.engine.mpi.distributed import DistributedObjects
 from dream_mpi.engine.mpi.pool import WorkerPool
 from dream_mpi.engine.mpi.worker import Setup
@@ -27,6 +28,7 @@ from dream_mpi.methods.base import Plan, RunContext
 from dream_mpi.methods.cost import rank_warning
 from dream_mpi.models.base import Model
 from dream_mpi.models.evaluator import Evaluator
+from dream_mpi.models.teams.placement import describe_teams
 from dream_mpi.results.result import Result
 from dream_mpi.storage.checkpoint import Checkpoint
 from dream_mpi.storage.files import to_json
@@ -68,7 +70,10 @@ class Coordinator:
                 f"{folder.path} holds no checkpoint. Make the run first, or add an [evidence] "
                 "table and run it."
             )
-        plan = stack.enter_context(planning.planned(request, settings, old.record if old else None))
+        watch = DeadlockWatch(settings.model, request.live, 0)
+        with watch.watching() if self._control else nullcontext():
+            saved = old.record if old else None
+            plan = stack.enter_context(planning.planned(request, settings, saved))
         if old is not None:
             resume.check_resume(plan, old.record, request.accept_model_change)
             if (summary := resume.finished_summary(plan, folder, old.record)) is not None:
@@ -101,7 +106,8 @@ class Coordinator:
         if self._control is not None:
             if plan.model.remote is not None:
                 plan.model.remote.close()  # it was loaded here only to be checked
-            setup = Setup(plan.problem, plan.seed, deadline, saving.hold_below(plan))
+            hold_below, model = saving.hold_below(plan), plan.model.described()
+            setup = Setup(plan.problem, plan.seed, deadline, hold_below, model)
             self._control.set_up(setup, self._stop)
 
     def _introduce(self, plan: Plan, resumed: Checkpoint | None) -> None:
@@ -109,6 +115,8 @@ class Coordinator:
         log, ranks = self._log, self._control.channel.size if self._control else 1
         where = f"seed {plan.seed}, {plural(ranks, 'rank')}"
         log.say(f"dream_mpi {__version__}: {plan.describe()}, {where}.")
+        if self._control is not None and self._control.teams:
+            log.say(describe_teams(list(self._control.teams.values())))
         for note in plan.problem.observations.notes:
             log.say(note)
         log.warn(*planning.input_warnings(plan), *rank_warning(plan, ranks))
@@ -146,7 +154,9 @@ class Coordinator:
             if resumed and resumed.record["evaluations"] == sampling.record["evaluations"]:
                 stop.set_deadline(None)
 
-        pool = WorkerPool(control.channel, plan.model, stop) if control else None
+        pool = (
+            WorkerPool(control.channel, plan.model, stop, control.evaluating) if control else None
+        )
         executor = pool or serial(plan.model)
         for_sampling = serial(method.stand_in) if method.stand_in else executor
         sampling = Sampling(plan, resumed, for_sampling, stop, self._log)

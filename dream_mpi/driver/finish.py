@@ -11,6 +11,7 @@ from dream_mpi.driver.evidence import EvidenceResult
 from dream_mpi.methods.base import Method, Plan
 from dream_mpi.methods.verdicts import NOT_JUDGED
 from dream_mpi.problem.prediction import Prediction
+from dream_mpi.results.derived import WithDerived
 from dream_mpi.results.summary import summarise
 from dream_mpi.results.writer import write_result
 from dream_mpi.stats.running import RunningMoments
@@ -58,6 +59,10 @@ def write_finished(
             if "evidence" in summary:  # the method's own estimate joins the others
                 evidence.found["estimates"][method.name] = summary["evidence"]
             summary["evidence"] = evidence.found
+    draws = WithDerived(history, record, plan.derived)
+    draws.add_estimates(summary, method)
+    if plan.derived.sources:
+        summary["derived_from"] = plan.derived.sources
     attributes = {
         "inference_library": "dream_mpi",
         "inference_library_version": __version__,
@@ -66,7 +71,7 @@ def write_finished(
         "settings": json.dumps(record["settings"] | {"sampler": method.final_keys(record)}),
         "model_edits": json.dumps(record["model_edits"]),
     }
-    write_result(folder.result, history, plan.problem, attributes, groups)
+    write_result(folder.result, draws, plan.problem, attributes, groups)
     write_json(folder.summary, summary)
     return summary
 
@@ -76,7 +81,9 @@ def write_stopped(
 ) -> Summary:
     """Writes the summary of a stopped run, with only as much as can be had in about a second."""
     if moments.values <= QUICK_VALUES and not method.is_slow_to_summarise(history):
-        summary = summarise(method, record, method.posterior(history, record), "stopped", {})
+        posterior = method.posterior(history, record)
+        summary = summarise(method, record, posterior, "stopped", {})
+        WithDerived(posterior, record).add_estimates(summary, method)
     elif record["floor"] is not None or not moments.values:  # no moments of the posterior
         summary = summarise(method, record, History(), "stopped", {})
         summary.update({"quick": True, "verdict": NOT_JUDGED})

@@ -10,6 +10,7 @@ from dataclasses import replace
 from dream_mpi.config.run_file import read_tables
 from dream_mpi.config.schema import Settings
 from dream_mpi.config.validate import validate
+from dream_mpi.config.values import is_whole
 from dream_mpi.driver.evidence import check_evidence
 from dream_mpi.driver.request import RunRequest
 from dream_mpi.driver.resume import check_resume, find_checkpoint
@@ -17,13 +18,16 @@ from dream_mpi.errors import SettingError
 from dream_mpi.methods.base import Plan
 from dream_mpi.methods.foreign_keys import warn_of_foreign_keys, without_foreign_keys
 from dream_mpi.methods.registry import method_for, schema
-from dream_mpi.models.fingerprint import source_digests
+from dream_mpi.models.fingerprint import digest_arguments, source_digests
 from dream_mpi.models.load import load_model, model_digests
+from dream_mpi.problem.definition import Problem
+from dream_mpi.problem.derived import DerivedQuantities
+from dream_mpi.problem.expressions import names_a_function
 from dream_mpi.problem.own_prior import functions_named
 from dream_mpi.storage.checkpoint import Checkpoint
 from dream_mpi.storage.collective import has_mpio
 from dream_mpi.storage.folder import OutputFolder
-from dream_mpi.storage.identity import identify
+from dream_mpi.storage.identity import ARGUMENTS, function_name, identify
 from dream_mpi.storage.records import Record
 from dream_mpi.user_code import UserCode
 
@@ -67,6 +71,7 @@ def planned(request: RunRequest, settings: Settings, saved: Record | None = None
         sampler = settings.sampler.replace(**dict(method.keys)).filled(*sizing)
         settings = settings.replace(sampler=sampler)
         whole = frozenset(problem.layout.labels[column] for column in prior.whole_columns())
+        whole |= {label for label, value in problem.layout.fixed.items() if is_whole(value)}
         problem = replace(problem, output=settings.output, whole=whole)
         method.check(settings, problem, prior)
         if settings.evidence is not None:
@@ -76,11 +81,27 @@ def planned(request: RunRequest, settings: Settings, saved: Record | None = None
         for key, reference in (*functions_named(settings.prior), *method.user_functions(settings)):
             for name, digest in source_digests(code, reference).items():
                 sources[f"{key}, {name}"] = sources.get(f"{key}, {name}", "") + digest
+            if bound := digest_arguments(code.function(key, reference)):
+                sources[f"{key}, {ARGUMENTS}"] = sources.get(f"{key}, {ARGUMENTS}", "") + bound
+        sources |= {ARGUMENTS: model.arguments} if model.arguments else {}
+        derived = _read_derived(settings, problem, code)
         identity = identify(settings, problem, model, sources, method.identity(settings, problem))
         ignored = list(warn_of_foreign_keys(given, problem.layout.dimensions))
-        plan = Plan(settings, method, problem, prior, model, identity, ignored)
+        plan = Plan(settings, method, problem, prior, model, identity, ignored, derived)
         method.open_files(plan, code)
         yield plan
+
+
+def _read_derived(settings: Settings, problem: Problem, code: UserCode) -> DerivedQuantities:
+    """Reads [derived], and notes what each entry depends on, so that a change renews the result."""
+    derived = DerivedQuantities(settings.derived, problem.layout, code, settings.model.named)
+    for name, text in settings.derived.items():
+        if names_a_function(text):
+            arguments = digest_arguments(code.function(f"derived.{name}", text))
+            parts = function_name(text), *source_digests(code, text).values(), arguments
+            text = " ".join(filter(None, parts))
+        derived.sources.append(f"{name} = {text}")
+    return derived
 
 
 def plan_against_output(request: RunRequest) -> tuple[Plan, Checkpoint | None]:

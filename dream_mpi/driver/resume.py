@@ -6,7 +6,14 @@ from dream_mpi.errors import InputError
 from dream_mpi.methods.base import Plan
 from dream_mpi.storage.checkpoint import Checkpoint, read_checkpoint
 from dream_mpi.storage.folder import OutputFolder
-from dream_mpi.storage.identity import ROW_KEYS, SOURCE, changes, flatten, missing_row_names
+from dream_mpi.storage.identity import (
+    ARGUMENTS,
+    ROW_KEYS,
+    SOURCE,
+    changes,
+    flatten,
+    missing_row_names,
+)
 from dream_mpi.storage.records import Record, Summary
 
 
@@ -30,6 +37,8 @@ def changes_since(record: Record, plan: Plan) -> list[str]:
     earlier |= missing_row_names(earlier, record["settings"], plan.identity, plan.settings)
     if ROW_KEYS in plan.identity:  # which a run from before rows were matched lacks
         earlier.setdefault(ROW_KEYS, plan.identity[ROW_KEYS])
+    if "derived" not in record["settings"]:  # it is from before such arguments were compared
+        earlier |= {key: own for key, own in plan.identity.items() if key.endswith(ARGUMENTS)}
     # Some checkpoints list the keys of all methods.
     others = {f"sampler.{key}" for key, _ in plan.settings.sampler if key not in keys.model_fields}
     return changes({key: earlier[key] for key in earlier if key not in others}, plan.identity)
@@ -68,5 +77,7 @@ def finished_summary(plan: Plan, folder: OutputFolder, record: Record) -> Summar
         predicted = summary["prediction"].get("settings") if "prediction" in summary else None
         prediction = (predicted or plan.settings.prediction) and plan.prediction_inputs
         parts += [(summary.get("evidence_settings"), evidence), (predicted, prediction)]
+    if summary.get("derived_from", []) != plan.derived.sources:
+        return None
     is_complete = all(not asked or asked == made for made, asked in parts)
     return summary if is_complete and plan.method.needs_no_more(record, summary) else None

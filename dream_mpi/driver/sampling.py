@@ -12,6 +12,7 @@ from dream_mpi.driver.resume import changes_since, model_edits
 from dream_mpi.driver.saving import Saver
 from dream_mpi.driver.status import StatusWriter
 from dream_mpi.driver.stopwatch import Stopwatch
+from dream_mpi.engine.derived_tracker import DerivedTracker
 from dream_mpi.engine.executor import Executor
 from dream_mpi.engine.feed import AsTheyArrive, Feed, InOrder
 from dream_mpi.engine.lookahead import LookAhead, Speculative
@@ -53,7 +54,8 @@ class Sampling:
             self._feed: Feed = InOrder(sampler, executor, tally, block, plan.problem.returned)
         else:
             self._feed = AsTheyArrive(sampler, tally)
-        self.monitor = method.monitor(plan.settings.sampler.model_dump())
+        self._derived = DerivedTracker(sampler, self._feed, plan.derived.taken, plan.model.key)
+        self.monitor = method.monitor(plan.settings.sampler.model_dump(), plan.prior.circles)
         writer = CheckpointWriter(folder.checkpoint, resumed)
         self.history, self.identity = writer.history, plan.identity
         if resumed is not None:
@@ -69,7 +71,9 @@ class Sampling:
             self._lookahead = LookAhead(cast(Speculative, sampler), pool, plan.useful_ranks - 1)
             if resumed is not None and tracker is None:
                 self._lookahead.restore(ungroup("lookahead", resumed.state))
-        self._engine = Engine(self._feed, executor, tally, tracker, self._lookahead, lost)
+        self._engine = Engine(
+            self._feed, executor, tally, tracker, self._lookahead, lost, self._derived
+        )
         self._saver = Saver(plan, writer, tracker, pool, sampler.shared_stream)
         self._status = StatusWriter(folder.status, executor, layout)
         self._stopwatch = Stopwatch(executor, resumed.record if resumed else None)
@@ -79,6 +83,7 @@ class Sampling:
             "layout": layout.as_record(),
             "model_edits": model_edits(plan, resumed.record) if resumed else [],
             "discrete": [layout.labels[column] for column in plan.prior.space.discrete],
+            "periodic": plan.prior.circles.ends(layout.labels),
             "floor": plan.problem.likelihood.floor,
             "observations": plan.problem.observations.count,
             "warnings": method.warnings(plan),
@@ -93,6 +98,7 @@ class Sampling:
     def _restore(self, checkpoint: Checkpoint) -> None:
         self._sampler.restore(ungroup("sampler", checkpoint.state), self.history.read)
         self._tally.restore(ungroup("tally", checkpoint.state))
+        self._derived.restore(ungroup("derived", checkpoint.state), self.history)
         self._plan.method.restore(checkpoint.state)
         for stream in self.monitor.STREAMS:
             for block in self.history.blocks(stream):
@@ -136,7 +142,8 @@ class Sampling:
             self._compare_times()
             self._status.progress = progress = self._progress()
             display.show(progress)
-            has_news = self._engine.results > self._saved_results and progress["started"] != 0
+            has_begun = progress["started"] != 0 or "support" in progress
+            has_news = self._engine.results > self._saved_results and has_begun
             if not self._stop.reason and has_news and self._saver.is_due:
                 self.save()
         return False
@@ -144,6 +151,7 @@ class Sampling:
     def _gather(self) -> None:
         """Takes the new rows of all streams, for the monitor and the next checkpoint."""
         streams = self._sampler.drain() | self._tally.streams.drain()
+        streams |= self._derived.streams_for(streams)
         self.monitor.add(streams)
         self._saver.add(streams, self._engine.results)
         while self._sampler.notes:
@@ -191,6 +199,7 @@ class Sampling:
             self.record["warnings"] = [*self.record["warnings"], *sorted(self._tally.warnings)]
             add_words(plan.method, self.record)
             state = group("sampler", self._sampler.state()) | group("tally", self._tally.state())
+            state |= group("derived", self._derived.state())
             if self._lookahead is not None:
                 state |= group("lookahead", self._lookahead.state())
             # Few early states last until a stored draw, and those can be run again, unless the

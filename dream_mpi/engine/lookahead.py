@@ -113,7 +113,7 @@ class LookAhead:
         rows = [
             np.concatenate(([ticket, result.values[0], result.seconds], np.frombuffer(point)))
             for (ticket, point), result in self._finished.items()
-            if not result.failures and result.outputs is None
+            if not result.failures and result.outputs is None and not result.derived
         ]
         return {"finished": np.array(rows)} if rows else {}
 

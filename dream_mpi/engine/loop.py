@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 
+from dream_mpi.engine.derived_tracker import DerivedTracker
 from dream_mpi.engine.executor import Executor
 from dream_mpi.engine.feed import Feed
 from dream_mpi.engine.lookahead import LookAhead
@@ -26,10 +27,11 @@ class Engine:
         tracker: OutputTracker | None = None,
         lookahead: LookAhead | None = None,
         lost: Requests = NOTHING,
+        derived: DerivedTracker | None = None,
     ) -> None:
         """Queues the feed's unanswered points, and the `lost` ones whose output `tracker` needs."""
         self._feed, self._executor, self._tally = feed, executor, tally
-        self._tracker, self._lookahead = tracker, lookahead
+        self._tracker, self._lookahead, self._derived = tracker, lookahead, derived
         self._queue = feed.unanswered().join(lost)
         self._awaited = self._queue.size
         self.results = 0  # the number that this engine has received
@@ -68,6 +70,8 @@ class Engine:
     def _tell(self, outcomes: list[Outcome]) -> None:
         for outcome in outcomes:
             self._awaited -= len(outcome.tickets)
+            if outcome.derived and self._derived is not None:
+                self._derived.add(outcome.tickets, outcome.derived)
             if self._tracker is not None:
                 outcome = self._tracker.intercept(outcome)
             self._feed.receive(outcome)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import os
 import signal
 import sys
@@ -15,6 +16,7 @@ from typing import NamedTuple, TypeVar
 from dream_mpi.errors import FAILED, STOPPED
 
 SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
+_IN_FORKS = (signal.SIG_IGN, signal.SIG_DFL, signal.SIG_DFL)
 RESCUE_SECONDS = 2.0  # how long a model may ignore an interruption
 
 T = TypeVar("T")
@@ -84,6 +86,7 @@ class Stop:
     def listen(self) -> None:
         """Takes over the signals, if this is the main thread."""
         self._listening = threading.current_thread() is threading.main_thread()
+        _shield_forks()
         for number in SIGNALS if self._listening else ():
             signal.signal(number, self._on_signal)
 
@@ -160,6 +163,31 @@ class Stop:
     def _on_signal(self, number: int, frame: object) -> None:
         self.signals.append(number)
         self.interrupt(_signal_name(number))
+
+
+@functools.cache
+def _shield_forks() -> None:
+    """Keeps a process that the model forks from passing its signals on as requests to stop.
+
+    A pool ends its children with SIGTERM, perhaps before they have run a line, so the signals are
+    blocked across the fork.
+    """
+    forking = threading.local()
+
+    def before() -> None:
+        forking.mask = signal.pthread_sigmask(signal.SIG_BLOCK, SIGNALS)
+
+    def after() -> None:
+        signal.pthread_sigmask(signal.SIG_SETMASK, forking.mask)
+
+    def in_child() -> None:
+        for number, handler in zip(SIGNALS, _IN_FORKS, strict=True):
+            if isinstance(getattr(signal.getsignal(number), "__self__", None), Stop):
+                signal.set_wakeup_fd(-1)
+                signal.signal(number, handler)
+        after()
+
+    os.register_at_fork(before=before, after_in_parent=after, after_in_child=in_child)
 
 
 def _signal_name(number: int) -> str:

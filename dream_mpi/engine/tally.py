@@ -16,6 +16,7 @@ from dream_mpi.models.base import (
     KEPT_FAILURES,
     MOST_REMARKS,
     Failure,
+    FilesWritten,
     Outcome,
     Pairing,
     Remark,
@@ -30,6 +31,11 @@ LOGGED_IN_FULL, LOGGED = 10, 1000  # numbers of failures
 _PAIRED_WRONGLY = (
     "an earlier release began this run, and paired the model's output with the data by position. "
     "Their labels give another order, so the earlier draws are wrong. Start again with --fresh."
+)
+_SHARED_FILE = (
+    "and so overwrite each other's work. If the model reads it again, the posterior is wrong. Set "
+    "model.folder, which gives each rank its own copy of a folder to work in, have the model name "
+    "the file by a relative path, and start again with --fresh."
 )
 
 
@@ -69,7 +75,8 @@ class Tally:
         self._fatal: DreamError | None = None
         self.pairing: Pairing | None = None  # of the first output since this start
         self.warnings: set[str] = set()  # about the model, over the whole run
-        self.to_log: list[Remark] = []
+        self.to_log: list[str | Pairing] = []
+        self._writers: dict[str, int] = {}  # the first rank that was seen to write each file
         self._was_by_position = False  # a release that matched no rows began the run
 
     @property
@@ -112,11 +119,21 @@ class Tally:
             if remark not in self.warnings and len(self.warnings) < MOST_REMARKS:
                 self.warnings.add(remark)
                 self.to_log.append(remark)
+        elif isinstance(remark, FilesWritten):
+            self._compare_files(remark)
         elif self.pairing is None:
             self.pairing = remark
             self.to_log.append(remark)
             if remark.differs and self._was_by_position:
                 self._take(_PAIRED_WRONGLY)
+
+    def _compare_files(self, written: FilesWritten) -> None:
+        """Warns once if another worker has written one of these files too."""
+        shared = [
+            p for p in written.paths if self._writers.setdefault(p, written.rank) != written.rank
+        ]
+        if shared and not any(_SHARED_FILE in warning for warning in self.warnings):
+            self._take(f"several ranks write {', '.join(shared[:3])}, {_SHARED_FILE}")
 
     def _record(self, failure: Failure) -> None:
         """Counts and logs one failure, and decides whether the first tickets leave any hope."""
@@ -148,10 +165,11 @@ class Tally:
     def all_failed(self, count: int) -> SettingError:
         """Returns the error for a model that has failed at each of the first `count` points."""
         ranges = "`start`" if len(self._causes) == FIRST_FAILURES else "the priors"
+        warnings = "".join(f"\nWarning: {warning}" for warning in sorted(self.warnings))
         return SettingError(
             self._key,
             f"the first {count:,} evaluations all failed. Mend the model, or narrow "
-            f"{ranges} in [parameters] to where it works. {self._example[1]}",
+            f"{ranges} in [parameters] to where it works. {self._example[1]}{warnings}",
         )
 
     def _keep(self, failure: Failure, name: str) -> str:

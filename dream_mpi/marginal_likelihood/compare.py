@@ -145,7 +145,7 @@ def _figures(name: str, result: Result, use: DataUse) -> ModelFigures:
     found = cast(ModelFigures, dict.fromkeys(ModelFigures.__annotations__))
     tables = result.settings["parameters"].values()
     simplexes = sum(table.get("prior") in ("simplex", "dirichlet") for table in tables)
-    free = len(summary["parameters"]) - simplexes
+    free = len(summary["parameters"]) - len(summary.get("derived", ())) - simplexes
     found.update({"name": name, "method": summary["method"], "parameters": free})
     if (evidence := summary.get("evidence")) and not summary.get("caveat"):
         found.update({"log_z": evidence["log_z"], "standard_error": evidence["standard_error"]})

@@ -42,7 +42,7 @@ class ReferenceDensity:
         self._discrete = discrete_proposals(x, np.ones(len(x)), prior)
         self.components, self._by_values = 0, modes
         if len(self._free):
-            bounds, effective = prior.bounds[self._free], max(draws.effective, 3.0)
+            bounds, effective = prior.free_ends, max(draws.effective, 3.0)
             self._coordinates, search = choose_coordinates(x[:, self._free], bounds, effective)
             fit = search.best
             if criterion == "variance":

@@ -31,6 +31,7 @@ from dream_mpi.errors import SettingError
 from dream_mpi.methods.monitor import Monitor
 from dream_mpi.models.base import Model, Outcome
 from dream_mpi.problem.definition import Problem, define_problem
+from dream_mpi.problem.derived import DerivedQuantities
 from dream_mpi.problem.prediction import Prediction, SpacedDraws, predict
 from dream_mpi.problem.prior import Prior
 from dream_mpi.randomness import Purpose, generator
@@ -53,6 +54,7 @@ class Plan:
     model: Model
     identity: Identity
     ignored: list[str]  # a warning for each key that belongs to another method
+    derived: DerivedQuantities
 
     @property
     def seed(self) -> int:
@@ -61,10 +63,18 @@ class Plan:
 
     @property
     def useful_ranks(self) -> int:
-        """Counts rank 0, and a worker for each batch that can be outstanding at one time."""
+        """Counts rank 0, and a worker or team for each batch that can be out at one time."""
         if self.method.stand_in is not None:
             return 1
         return 1 + math.ceil(self.method.points_at_a_time() / (self.model.block or 1))
+
+    @property
+    def team_size(self) -> int:
+        return self.settings.model.ranks or 1
+
+    def ranks_for(self, workers: int) -> int:
+        """Counts the ranks of a job that has so many workers, or teams of them."""
+        return 1 + workers * self.team_size
 
     @property
     def evidence(self) -> EvidenceSettings | None:
@@ -281,6 +291,10 @@ class Method(ABC):
     def final_posterior(self, context: RunContext, record: Record) -> History:
         """Works like `posterior` when sampling is complete, and may use the ranks."""
         return self.posterior(context.history, record)
+
+    def weighted_ess(self, posterior: History) -> float | None:
+        """Returns the effective sample size, if the draws were resampled by known weights."""
+        return None
 
     def is_slow_to_summarise(self, history: History) -> bool:
         """Says whether streams other than the draws would take a stopping run too long."""

@@ -62,25 +62,30 @@ def ranks_served(seconds: float) -> int:
 def forecast(plan: Plan, seconds: float, ranks: int | None) -> Iterator[str]:
     """Yields the cost of a run, its useful ranks and, for so many ranks, the best settings."""
     runs, served = _workload(plan.method, plan, 1).runs, ranks_served(seconds)
-    yield f"Cost: about {runs:,} evaluations, or {duration(runs * seconds)} on one core."
+    one = "team" if plan.team_size > 1 else "core"
+    yield f"Cost: about {runs:,} evaluations, or {duration(runs * seconds)} on one {one}."
     if seconds < SMALLEST_WORTH_SENDING:
         yield "Ranks: 1. This model is quicker than a message, so run it without mpirun."
         return
     useful = min(plan.useful_ranks, served)
     taken = duration(_workload(plan.method, plan, useful).wall_time(seconds))
-    yield f"Ranks: {useful:,} are fully used, for about {taken}."
+    yield f"Ranks: {plan.ranks_for(useful - 1):,} are fully used, for about {taken}."
     if ranks is None:
-        if seconds >= SLOW_MODEL and leaves_most_idle(plan, USUAL_RANKS):
+        if seconds >= SLOW_MODEL and plan.team_size == 1 and leaves_most_idle(plan, USUAL_RANKS):
             if comparison := compare_times(plan, USUAL_RANKS, seconds):
                 yield f"On {USUAL_RANKS} ranks, most would be idle. {comparison}"
         yield "For advice on a given number of ranks, add --ranks."
         return
-    if leaves_most_idle(plan, ranks):
+    given, ranks = ranks, 1 + (ranks - 1) // plan.team_size  # from here on, a team counts as one
+    if plan.team_size > 1:
+        yield from (f"Warning: {warning}" for warning in rank_warning(plan, given))
+    elif leaves_most_idle(plan, ranks):
         yield f"Warning: {plan.method.rank_advice(plan, ranks)}"
     taken = duration(_workload(plan.method, plan, ranks).wall_time(seconds))
-    yield f"On {plural(ranks, 'rank')}, these settings take about {taken}."
+    yield f"On {plural(given, 'rank')}, these settings take about {taken}."
     if ranks > served:
-        yield f"Rank 0 can keep only some {served:,} busy with a model this quick."
+        most = plan.ranks_for(served - 1)
+        yield f"Rank 0 can keep only some {most:,} busy with a model this quick."
     if not plan.method.has_likelihood:  # which the rules of thumb are for
         return
     flags, best = _fastest(plan, min(ranks, served), seconds)
@@ -95,11 +100,20 @@ def leaves_most_idle(plan: Plan, ranks: int) -> bool:
 
 
 def rank_warning(plan: Plan, ranks: int) -> list[str]:
-    """Returns the warning, if there is one, for a job that starts with more ranks than it needs."""
-    if ranks <= plan.useful_ranks:
-        return []
-    comparison = compare_times(plan, ranks) if leaves_most_idle(plan, ranks) else ""
-    return [f"{plan.method.rank_advice(plan, ranks)} {comparison}".rstrip()]
+    """Returns the warnings for a job that starts with ranks that it cannot use."""
+    size, warnings = plan.team_size, []
+    teams, spare = divmod(ranks - 1, size)
+    if spare:
+        fewer = f"{1 + teams * size:,} or " * bool(teams)
+        warnings.append(
+            f"rank 0 joins no team, so teams of {size:,} leave {spare:,} of the {ranks:,} ranks "
+            f"over, and idle. Use {fewer}{1 + (teams + 1) * size:,} ranks."
+        )
+    if (ranks := 1 + teams) > plan.useful_ranks:
+        comparison = compare_times(plan, ranks) if leaves_most_idle(plan, ranks) else ""
+        advice = f"{plan.method.rank_advice(plan, ranks)} {comparison}".rstrip()
+        warnings.append(f"if each team counts as one rank, {advice}" if size > 1 else advice)
+    return warnings
 
 
 def compare_times(plan: Plan, ranks: int, seconds: float | None = None) -> str:

@@ -7,6 +7,7 @@ from typing import ClassVar
 from dream_mpi.arrays import Arrays
 from dream_mpi.config.schema import Tables
 from dream_mpi.states import EXTRAS
+from dream_mpi.stats.circular import Circles
 from dream_mpi.stats.running import RunningMoments
 from dream_mpi.storage.records import Progress
 from dream_mpi.text import percent, plural
@@ -17,13 +18,16 @@ class Monitor:
 
     STREAMS: ClassVar[tuple[str, ...]] = ("draws",)  # those that are replayed on a resume
 
-    def __init__(self, sampler: Tables) -> None:
+    def __init__(self, sampler: Tables, circles: Circles) -> None:
         """`sampler` is the whole [sampler] table."""
         self._sampler, self.draws = sampler, RunningMoments()
+        self._circles = circles
 
     def add(self, streams: Arrays) -> None:
         if "draws" in streams:
-            self.draws.add(streams["draws"][..., :-EXTRAS])
+            if len(self._circles.columns) and not self.draws.values and streams["draws"].size:
+                self._circles = self._circles.cut_for(streams["draws"])
+            self.draws.add(self._circles.wrap(streams["draws"][..., :-EXTRAS]))
 
     def figures(self, generation: int) -> dict[str, float | None]:
         """Returns the keys of `Progress` that neither the sampler nor the engine gives."""
@@ -47,3 +51,9 @@ def describe_search(progress: Progress) -> tuple[str, list[str]]:
     """Returns the phase and the details for the progress line, while modes are searched for."""
     counts = plural(progress["evaluations"], "evaluation"), plural(progress["modes"], "mode")
     return "searching for modes", list(counts)
+
+
+def describe_support(progress: Progress) -> tuple[str, list[str]]:
+    """Returns the phase and the details for the progress line, while a first point is sought."""
+    drawn, found = progress["support"]["drawn"], progress["support"]["found"]
+    return "searching for a likelihood above zero", [f"{found:,} found in {plural(drawn, 'draw')}"]

@@ -36,6 +36,13 @@ def varying_estimates(summary: Summary, record: Record) -> Estimates:
     return {label: own for label, own in estimates.items() if label not in certain} or estimates
 
 
+def limit_precision(estimates: Estimates, ess: float) -> None:
+    """Gives estimates the precision of known weights, which resampled draws would overstate."""
+    for found in estimates.values():
+        found["ess_bulk"], found["mcse_mean"] = ess, found["sd"] / math.sqrt(ess)
+        found["ess_tail"] = min(found["ess_tail"], ess)
+
+
 def two_digits(count: float) -> int:
     """Rounds a count that advice asks for to two significant digits."""
     return int(float(f"{count:.2g}"))

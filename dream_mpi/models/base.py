@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from dream_mpi.arrays import Floats, Ints
+from dream_mpi.errors import DreamError
 from dream_mpi.text import plural
 
 SCRATCH_PREFIX = ".dream_mpi-scratch-"  # how the name of each scratch folder begins
@@ -28,10 +30,31 @@ class FailureReport(NamedTuple):
 
 
 FailureReports = dict[int, FailureReport]  # by row
+# The quantities that a model gave beside its outputs, by name and size, with a row for each point.
+Derived = dict[tuple[str, int], Floats]
+
+
+class Simulated(NamedTuple):
+    """Holds what a model gave for a batch of points."""
+
+    outputs: Floats  # NaN in the rows that failed
+    reports: FailureReports
+    derived: Derived
 
 
 class ModelFailure(Exception):
     """Signals a failure that is no Python error. An adapter gives it a cause and a message."""
+
+
+class ModelUnavailable(DreamError):
+    """Reports that the model cannot be run at all for now, which is the fault of no point."""
+
+
+class FilesWritten(NamedTuple):
+    """Names files that one worker's model writes anew in its calls."""
+
+    paths: tuple[str, ...]
+    rank: int = 0  # which the worker fills in
 
 
 class Pairing(NamedTuple):
@@ -48,7 +71,7 @@ class Pairing(NamedTuple):
         return f"The model's output has {plural(self.rows, 'row')}, and is matched by {self.by}."
 
 
-Remark = str | Pairing  # a string is a warning
+Remark = str | Pairing | FilesWritten  # a string is a warning
 
 
 class Remarks:
@@ -73,11 +96,19 @@ class Remarks:
 class Remote(Protocol):
     """Runs a model in other processes."""
 
-    def __call__(self, seed: int, tickets: Ints, x: Floats) -> tuple[Floats, FailureReports]:
-        """Returns the output at each row of `x`, and a report for each row that failed."""
+    def __call__(self, seed: int, tickets: Ints, x: Floats) -> Simulated:
+        """Runs the model at each row of `x`."""
 
     def close(self) -> None:
         """Ends its processes. They start again if it is called."""
+
+
+class Watcher(Protocol):
+    """Looks at the state of things around each of a model's first calls."""
+
+    def before(self) -> None: ...
+
+    def after(self) -> None: ...
 
 
 def draw_seed(rng: np.random.Generator) -> int:
@@ -99,6 +130,14 @@ class Model:
     remote: Remote | None = None  # runs it in another process
     takes_ticket: bool = False  # the function takes the ticket and `rng`, both by position
     remarks: Remarks = field(default_factory=Remarks)
+    watchers: tuple[Watcher, ...] = ()
+    prepare: Callable[[], None] | None = None  # is called before each call of the function
+    arguments: str | None = None  # the digest of those that functools.partial has bound
+
+    def described(self) -> Model:
+        """Returns a copy for another process, without what only this one can use."""
+        bare = replace(self, function=None, remote=None, prepare=None)
+        return replace(bare, remarks=Remarks(), watchers=())
 
 
 # Checkpoints store a cause as its position here: add to the end only.
@@ -134,6 +173,7 @@ class Outcome(NamedTuple):
     retries: int = 0
     is_held: bool = False  # the worker keeps the outputs, and `outputs` has only their first values
     remarks: tuple[Remark, ...] = ()
+    derived: Derived | None = None
 
     def span(self, first: int, stop: int) -> Outcome:
         """Returns the rows from `first` to before `stop`. The tickets must be in rising order."""
@@ -154,10 +194,9 @@ class Outcome(NamedTuple):
         outputs = None if self.outputs is None else self.outputs[rows]
         seconds = self.seconds * len(rows) / len(self.tickets)
         retries = self.retries if 0 in rows else 0  # so that parts add up to the whole
-        values = self.values[rows]
-        return Outcome(
-            tickets, values, failures, seconds, outputs, retries, self.is_held, self.remarks
-        )
+        derived = self.derived and {key: own[rows] for key, own in self.derived.items()}
+        rest = self.is_held, self.remarks, derived
+        return Outcome(tickets, self.values[rows], failures, seconds, outputs, retries, *rest)
 
     def with_tickets_restored(self) -> Outcome:
         """Returns a copy in which each look-ahead ticket is the plain ticket again."""

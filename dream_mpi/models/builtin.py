@@ -108,7 +108,7 @@ def _find_parameters(
 
     The columns count through x and then through the fixed values. Those are removed from `options`.
     """
-    labels = problem.layout.labels[: problem.layout.model_dimensions]
+    labels = problem.layout.of_x.labels
     listing = f"{name} takes {', '.join(builtin.parameters).replace('/', ' or ')}"
     columns: list[int] = []
     fixed: list[float] = []

@@ -9,7 +9,8 @@ from functools import partial
 import numpy as np
 
 from dream_mpi.arrays import Floats, Ints
-from dream_mpi.models.base import Failure, FailureReport, FailureReports, Model, Outcome
+from dream_mpi.models.base import Failure, FailureReport, Model, Outcome, Simulated
+from dream_mpi.models.derived import put_rows
 from dream_mpi.models.simulator import Simulator
 from dream_mpi.problem.definition import Problem
 
@@ -21,19 +22,19 @@ class Evaluator:
         self.model = model
         self.dimensions = problem.layout.dimensions
         self._likelihood, self._retries = problem.likelihood, problem.model.retries
-        self._width = problem.layout.model_dimensions
-        self._simulator = (
-            partial(model.remote, seed) if model.remote else Simulator(model, problem, seed)
-        )
+        self._x = problem.layout.x
+        self._local = Simulator(model, problem, seed)
+        self._simulator = partial(model.remote, seed) if model.remote else self._local
 
     @property
     def uses_globals(self) -> bool:
         """Tells whether the model has been seen to draw from the global random generators."""
-        return isinstance(self._simulator, Simulator) and self._simulator.uses_globals
+        return self.model.remote is None and self._local.uses_globals
 
     def __call__(self, tickets: Ints, points: Floats) -> Outcome:
-        started = time.perf_counter()
-        outputs, reports, retries = self._simulate_with_retries(tickets, points[:, : self._width])
+        started = time.perf_counter() - self._local.watching_seconds
+        outputs, reports, derived = found = self._simulator(tickets, x := self._x(points))
+        retries = self._retry(tickets, x, found) if reports else 0
         values = self._likelihood(outputs, points)
         failures = []
         if reports or not _total(values) < math.inf:
@@ -43,29 +44,29 @@ class Evaluator:
                 )
                 failures.append(Failure(int(tickets[row]), points[row], *report))
                 values[row] = -np.inf
-        seconds, remarks = time.perf_counter() - started, self.model.remarks
-        outcome = Outcome(tickets, values, failures, seconds, outputs, retries)
-        return outcome._replace(remarks=remarks.drain()) if remarks.new else outcome
+        seconds = time.perf_counter() - self._local.watching_seconds - started
+        remarks = self.model.remarks
+        news = remarks.drain() if remarks.new else ()
+        return Outcome(tickets, values, failures, seconds, outputs, retries, False, news, derived)
 
-    def _simulate_with_retries(
-        self, tickets: Ints, x: Floats
-    ) -> tuple[Floats, FailureReports, int]:
-        """Returns the outputs, the failures that remain after retries, and the number of retries.
+    def _retry(self, tickets: Ints, x: Floats, found: Simulated) -> int:
+        """Runs the failed rows again, puts what they give into `found`, and counts those runs.
 
         A retry has the same random numbers, so it only cures a transient failure.
         """
-        outputs, reports = self._simulator(tickets, x)
-        retries = 0
-        for _ in range(self._retries if reports else 0):
+        (outputs, reports, derived), retries = found, 0
+        for _ in range(self._retries):
             rows = [row for row, report in reports.items() if report.cause not in ("nan", "shape")]
             if not rows:
                 break
             rows = list(range(len(x))) if self.model.block else sorted(rows)
-            outputs[rows], again = self._simulator(tickets[rows], x[rows])
-            reports = {row: report for row, report in reports.items() if row not in rows}
+            outputs[rows], again, own = self._simulator(tickets[rows], x[rows])
+            for row in rows:
+                reports.pop(row, None)
             reports |= {rows[row]: report for row, report in again.items()}
+            put_rows(derived, len(x), rows, own)
             retries += len(rows)
-        return outputs, reports, retries
+        return retries
 
 
 def _total(values: Floats) -> float:

@@ -3,15 +3,23 @@
 from __future__ import annotations
 
 import ast
+import contextlib
+import datetime
+import enum
 import functools
 import hashlib
 import inspect
 import textwrap
-from collections.abc import Iterator
-from pathlib import Path
+from collections.abc import Iterator, Mapping
+from pathlib import Path, PurePath
 from typing import Any
 
+import numpy as np
+
 from dream_mpi.user_code import LIVE, UserCode
+
+DEPTH = 10  # to which nested arguments are compared
+_PLAIN = (int, float, complex, str, bytes, range, PurePath, datetime.date, enum.Enum)
 
 
 def source_digests(code: UserCode, reference: str) -> dict[str, str]:
@@ -51,6 +59,46 @@ def source_digests(code: UserCode, reference: str) -> dict[str, str]:
                 seen.add(found)
                 waiting.append(found)
     return digests
+
+
+def digest_arguments(function: object) -> str | None:
+    """Returns a digest of the arguments that functools.partial has bound, or None without any."""
+    if not isinstance(function, functools.partial):
+        return None
+    bound = function.args, function.keywords, digest_arguments(function.func)
+    return _digest(_describe(bound, DEPTH).encode())
+
+
+def _describe(value: Any, depth: int) -> str:
+    """Returns text that is the same for equal values, also in another process.
+
+    An object counts by its public attributes, and a function by its source.
+    """
+    if isinstance(value, np.generic):
+        value = value.item()
+    if value is None or isinstance(value, _PLAIN):
+        return repr(value)
+    if isinstance(value, type) or inspect.ismodule(value):
+        return value.__name__
+    if isinstance(value, functools.partial) or inspect.isroutine(value):
+        return f"{_digest_function(value)} {digest_arguments(value)}"
+    parts: Any = ()
+    if isinstance(value, Mapping):
+        parts = sorted(value.items(), key=lambda item: _describe(item[0], 2))
+    elif isinstance(value, list | tuple):
+        parts = value
+    elif isinstance(value, set | frozenset):
+        parts = sorted(_describe(entry, depth - 1) for entry in value)
+    elif hasattr(value, "__array__"):
+        with contextlib.suppress(Exception):  # as of a tensor on another device
+            array = np.asarray(value)
+            if array.dtype != object:
+                return f"{array.shape} {array.dtype} {_digest(array.tobytes())}"
+            parts = array.tolist() if array.ndim else ()
+    else:
+        parts = sorted(item for item in getattr(value, "__dict__", {}).items() if item[0][0] != "_")
+    inside = (_describe(part, depth - 1) for part in parts) if depth > 0 else ()
+    return f"{type(value).__name__}({', '.join(inside)})"
 
 
 def _imported_files(tree: ast.AST, path: Path, root: Path) -> Iterator[Path]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import ctypes
 import math
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,6 +13,9 @@ from dream_mpi.arrays import Floats
 from dream_mpi.errors import SettingError
 from dream_mpi.models.base import Model, ModelFailure, draw_seed
 from dream_mpi.problem.definition import Problem
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
 
 KEY = "model.library"
 
@@ -26,8 +30,11 @@ def library_path(reference: str) -> Path:
     return Path(file)
 
 
-def load_library(reference: str, problem: Problem) -> Model:
-    """Loads a library's function as a model. A status other than 0 from it is a failure."""
+def load_library(reference: str, problem: Problem, comm: Intracomm | None = None) -> Model:
+    """Loads a library's function as a model. A status other than 0 from it is a failure.
+
+    The communicator of a team is its last argument, as the handle that Fortran uses.
+    """
     path, name = library_path(reference), reference.rpartition(":")[2]
     try:
         function = ctypes.CDLL(str(path))[name]
@@ -38,19 +45,22 @@ def load_library(reference: str, problem: Problem) -> Model:
             KEY,
             f'{path} has no function {name!r}. Declare it bind(c) in Fortran, extern "C" in C++.',
         ) from None
-    function.argtypes = (*(ctypes.c_int64, ctypes.c_void_p) * 3, ctypes.c_int64)
+    handle = [] if comm is None else [comm.py2f()]
+    function.argtypes = (ctypes.c_int64, ctypes.c_void_p) * 3 + (ctypes.c_int64,) * (
+        1 + len(handle)
+    )
     for option in problem.model.options:
         raise SettingError(f"model.options.{option}", "cannot reach a library. Remove it.")
 
     shape, columns = problem.plain_shape, problem.observations.inputs.values()
     inputs = np.concatenate([np.empty(0), *(column.T.ravel() for column in columns)])
     # Asking an array for its address takes longer than the call, so these three are used again.
-    arrays = np.empty(problem.layout.model_dimensions), inputs, np.empty(math.prod(shape))
+    arrays = np.empty(problem.layout.of_x.dimensions), inputs, np.empty(math.prod(shape))
     arguments = [number for array in arrays for number in (array.size, array.ctypes.data)]
 
     def call(x: Floats, rng: np.random.Generator) -> Floats:
         arrays[0][:], arrays[2][:] = x, np.nan
-        if status := function(*arguments, draw_seed(rng)):
+        if status := function(*arguments, draw_seed(rng), *handle):
             raise ModelFailure("status", f"the function returned status {status}.")
         return arrays[2].reshape(shape)
 

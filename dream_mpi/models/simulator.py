@@ -8,13 +8,24 @@ from typing import Any
 import numpy as np
 
 from dream_mpi.arrays import Floats, Ints
-from dream_mpi.models.base import GUESS_STRIDE, FailureReport, FailureReports, Model, ModelFailure
+from dream_mpi.models.base import (
+    GUESS_STRIDE,
+    Derived,
+    FailureReport,
+    FailureReports,
+    Model,
+    ModelFailure,
+    ModelUnavailable,
+    Simulated,
+)
+from dream_mpi.models.derived import has_derived, put_rows, read_derived
 from dream_mpi.models.noise import Noise
 from dream_mpi.problem.definition import Problem
 from dream_mpi.problem.likelihoods.base import WrongShape
 from dream_mpi.user_code import user_traceback
 
 SLOW = 1e-3  # seconds per point above which the cost of seeding the global generators is negligible
+WATCHED_BATCHES = 5
 
 
 class Simulator:
@@ -24,15 +35,30 @@ class Simulator:
         self.model, self._shape, self._noise = model, problem.likelihood.shape, Noise(seed)
         self.uses_globals = model.stochastic and not model.takes_rng
         self._slow, self._reduce = True, problem.likelihood.reduce
+        self._to_watch = WATCHED_BATCHES * bool(model.watchers)
+        self.watching_seconds = 0.0  # which are no part of the model's own time
+        self._is_plain = not (model.takes_rng or model.takes_ticket or model.prepare)
 
-    def __call__(self, tickets: Ints, x: Floats) -> tuple[Floats, FailureReports]:
-        """Returns an output per row, which is NaN if the row failed, and the failures by row."""
+    def __call__(self, tickets: Ints, x: Floats) -> Simulated:
         started = time.perf_counter()
-        found = self._simulate(tickets, x)
+        found = self._watch(tickets, x) if self._to_watch else self._simulate(tickets, x)
         self._slow = time.perf_counter() - started > SLOW * len(x)
         return found
 
-    def _simulate(self, tickets: Ints, x: Floats) -> tuple[Floats, FailureReports]:
+    def _watch(self, tickets: Ints, x: Floats) -> Simulated:
+        self._to_watch, started = self._to_watch - 1, time.perf_counter()
+        for watcher in self.model.watchers:
+            watcher.before()
+        self.watching_seconds += time.perf_counter() - started
+        try:
+            return self._simulate(tickets, x)
+        finally:
+            started = time.perf_counter()
+            for watcher in self.model.watchers:
+                watcher.after()
+            self.watching_seconds += time.perf_counter() - started
+
+    def _simulate(self, tickets: Ints, x: Floats) -> Simulated:
         """Runs the batch in the fastest way that keeps the rows independent of each other."""
         if self.model.block is not None:
             return self._together(tickets, x, seeded=True)
@@ -40,43 +66,51 @@ class Simulator:
             return self._one_by_one(tickets, x, seeded=True)
         self._noise.watch_globals()
         call = self._together if self.model.vectorized else self._one_by_one
-        outputs, reports = call(tickets, x, seeded=False)
+        found = call(tickets, x, seeded=False)
         self.uses_globals = self._noise.globals_were_used()
         # One bad row must not fail the rows that happened to share its call.
-        if self.uses_globals or (reports and self.model.vectorized and len(x) > 1):
+        if self.uses_globals or (found.reports and self.model.vectorized and len(x) > 1):
             return self._one_by_one(tickets, x, seeded=True)
-        return outputs, reports
+        return found
 
-    def _one_by_one(self, tickets: Ints, x: Floats, seeded: bool) -> tuple[Floats, FailureReports]:
+    def _one_by_one(self, tickets: Ints, x: Floats, seeded: bool) -> Simulated:
         outputs = np.empty((len(x), *self._shape))
-        reports = {}
+        reports: FailureReports = {}
+        derived: Derived = {}
         function, scalar = self.model.function, not self._shape
         lead = (1,) if self.model.vectorized else ()
-        plain = not (seeded or self.model.takes_rng or self.model.takes_ticket)
+        plain = self._is_plain and not seeded
         copy = np.array(x[:, None] if lead else x, order="C")  # the model may write to its x
         for row, point in enumerate(copy):
             try:
                 output = function(point) if plain else self._call(point, tickets[row], seeded)
                 if scalar and not lead and isinstance(output, float):
                     outputs[row] = output
-                else:
-                    outputs[row] = self._shaped(output, lead).reshape(self._shape)
+                    continue
+                if has_derived(output):
+                    put_rows(derived, len(x), [row], read_derived(output[1], lead))
+                    output = output[0]
+                outputs[row] = self._shaped(output, lead).reshape(self._shape)
             except (Exception, SystemExit) as error:
                 outputs[row] = np.nan
-                reports[row] = _report(error)
-        return outputs, reports
+                reports[row] = report_of(error)
+        return Simulated(outputs, reports, derived)
 
-    def _together(self, tickets: Ints, x: Floats, seeded: bool) -> tuple[Floats, FailureReports]:
+    def _together(self, tickets: Ints, x: Floats, seeded: bool) -> Simulated:
         try:
-            output = self._call(np.array(x, order="C"), tickets[0], seeded)
-            return self._shaped(output, (len(x),)), {}
+            output, derived = self._call(np.array(x, order="C"), tickets[0], seeded), {}
+            if has_derived(output):
+                output, derived = output[0], read_derived(output[1], (len(x),))
+            return Simulated(self._shaped(output, (len(x),)), {}, derived)
         except (Exception, SystemExit) as error:
-            reports = dict.fromkeys(range(len(x)), _report(error))
-            return np.full((len(x), *self._shape), np.nan), reports
+            reports = dict.fromkeys(range(len(x)), report_of(error))
+            return Simulated(np.full((len(x), *self._shape), np.nan), reports, {})
 
     def _call(self, x: Floats, ticket: int, seeded: bool) -> Any:
         """Calls the model once. With `seeded`, it first seeds the global generators."""
         ticket = int(ticket) % GUESS_STRIDE
+        if self.model.prepare is not None:
+            self.model.prepare()
         if seeded:
             self._noise.seed_globals(ticket)
         if self.model.takes_ticket:
@@ -129,7 +163,10 @@ def _squeezed(shape: tuple[int, ...]) -> list[int]:
     return [length for length in shape if length != 1]
 
 
-def _report(error: BaseException) -> FailureReport:
+def report_of(error: BaseException) -> FailureReport:
+    """Describes an error of the model. One that is the fault of no point is raised again."""
+    if isinstance(error, ModelUnavailable):
+        raise error
     if isinstance(error, ModelFailure):
         return FailureReport(*error.args)
     if isinstance(error, WrongShape):

@@ -22,7 +22,9 @@ double to_coordinates(const coordinates *map, const double *x, double *y)
     for (int64_t j = 0; j < d; j++) {
         const axis *a = map->axes + j;
         double value = x[j], slope = 1;
-        if (isfinite(a->low) || isfinite(a->high)) {
+        if (a->low > a->high) {
+            value = a->centre + difference_of(x[j], a->centre, a->low - a->high);
+        } else if (isfinite(a->low) || isfinite(a->high)) {
             double above = x[j] - a->low, below = a->high - x[j];
             value = (isfinite(above) ? log(above) : 0) - (isfinite(below) ? log(below) : 0);
             slope = 1 / above + 1 / below;
@@ -51,7 +53,10 @@ void from_coordinates(const coordinates *map, double *y)
         const axis *a = map->axes + j;
         double value = is_warped(a) ? sinh((asinh(y[j]) + a->skew) / a->tail) : y[j];
         value = a->centre + a->scale * value;
-        if (isfinite(a->low) && isfinite(a->high)) { /* from the nearer bound, for precision */
+        if (a->low > a->high) {
+            const double period = a->low - a->high;
+            value = fabs(value - a->centre) < period / 2 ? wrap(value, a->high, period) : NAN;
+        } else if (isfinite(a->low) && isfinite(a->high)) { /* from the nearer bound, for precision */
             double gap = (a->high - a->low) / (1 + exp(fabs(value)));
             value = value < 0 ? a->low + gap : a->high - gap;
         } else if (isfinite(a->low)) {

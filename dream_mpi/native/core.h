@@ -3,6 +3,7 @@
 #ifndef DREAM_CORE_H
 #define DREAM_CORE_H
 
+#include <math.h>
 #include <stdint.h>
 
 #include "philox.h"
@@ -24,7 +25,22 @@ typedef struct {
     double kind;
     double first, size;                 /* of its simplex or permutation */
     double offset, stride, denominator; /* value k of a grid is (offset + k stride) / denominator */
+    double period;                      /* 0 unless its range is a circle */
 } dimension;
+
+/* Returns a - b, the shorter way round if there is a period. Swapping the two only flips the sign,
+ * so a jump that is made of such differences stays symmetric. */
+static inline double difference_of(double a, double b, double period)
+{
+    return period > 0 ? a - b - period * nearbyint((a - b) / period) : a - b;
+}
+
+/* Moves x by whole periods into the one that begins at `low`. */
+static inline double wrap(double x, double low, double period)
+{
+    const double offset = x - low;
+    return offset >= 0 && offset < period ? x : low + (offset - period * floor(offset / period));
+}
 
 typedef struct {
     const int64_t *columns;
@@ -99,7 +115,9 @@ void whiten(const double *phi, int order, double first_spread, const double *val
 
 /* Coordinates in which a posterior is nearer to normal; stats/mixtures/coordinates.py fits them. */
 typedef struct {
-    double low, high; /* bounds that a logarithm removes, or infinite */
+    /* The bounds that a logarithm removes, or infinite. If low is above high, they are the ends of
+     * a circle, which is cut opposite `centre`. */
+    double low, high;
     double centre, scale, skew, tail;
 } axis;
 
@@ -111,6 +129,7 @@ typedef struct {
 
 /* Maps a point x to y, and returns log |dy/dx|. */
 double to_coordinates(const coordinates *map, const double *x, double *y);
+/* A y that lies beyond the cut of a circle is no point, and gives NaN. */
 void from_coordinates(const coordinates *map, double *y_then_x);
 
 /* The autoregressive flow of stats/mixtures/flow.py. The matrices are stored by rows. */

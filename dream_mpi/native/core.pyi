@@ -37,6 +37,18 @@ def uniforms(seed: int, purpose: int, chain: int, generation: int, out: Floats, 
 def guard_exit(on: bool, /) -> None:
     """Makes C's exit() print a message and give status 1, as its 0 would look like success."""
 
+def watch_for_deadlock(
+    mpi: tuple[int, int, int, int], seconds: float, looks: int, status: int, message: str, /
+) -> None:
+    """Looks at the stack each time that the process has computed for so many seconds.
+
+    If it is within the MPI library at so many looks in a row, the process writes the message and
+    aborts the job with the status. `mpi` is an `MpiLibrary`.
+    """
+
+def end_deadlock_watch() -> None:
+    """Ends what `watch_for_deadlock` began."""
+
 def log_prior(constant: float, table: Floats, x: Floats, out: Floats, /) -> None:
     """Writes the log prior density of each row of `x`.
 

@@ -2,6 +2,7 @@
  * The signatures are documented in core.pyi. */
 #include "buffers.h"
 #include "core.h"
+#include "deadlock.h"
 
 #include <stdio.h>
 #include <stdlib.h>
@@ -44,6 +45,32 @@ static PyObject *py_guard_exit(PyObject *Py_UNUSED(self), PyObject *on)
     if (!registered)
         registered = atexit(refuse_quiet_exit) == 0;
     guarded = on == Py_True ? getpid() : 0;
+    Py_RETURN_NONE;
+}
+
+static void allow_exit(void) { guarded = 0; }
+
+static PyObject *py_watch_for_deadlock(PyObject *Py_UNUSED(self), PyObject *args)
+{
+    unsigned long long first, stop, abort_job, world;
+    const char *message;
+    deadlock_watch watch;
+    if (!PyArg_ParseTuple(args, "(KKKK)diis", &first, &stop, &abort_job, &world,
+                          &watch.seconds_apart, &watch.looks, &watch.status, &message))
+        return NULL;
+    watch.first = (uintptr_t)first;
+    watch.stop = (uintptr_t)stop;
+    watch.abort = (int (*)(uintptr_t, int))(uintptr_t)abort_job;
+    watch.world = (uintptr_t)world;
+    watch.before_abort = allow_exit;
+    snprintf(watch.message, sizeof(watch.message), "%s", message);
+    watch_for_deadlock(&watch);
+    Py_RETURN_NONE;
+}
+
+static PyObject *py_end_deadlock_watch(PyObject *Py_UNUSED(self), PyObject *Py_UNUSED(args))
+{
+    end_deadlock_watch();
     Py_RETURN_NONE;
 }
 
@@ -150,6 +177,8 @@ static PyMethodDef methods[] = {
     {"tell", py_tell, METH_VARARGS, NULL},
     {"uniforms", py_uniforms, METH_VARARGS, NULL},
     {"guard_exit", py_guard_exit, METH_O, NULL},
+    {"watch_for_deadlock", py_watch_for_deadlock, METH_VARARGS, NULL},
+    {"end_deadlock_watch", py_end_deadlock_watch, METH_NOARGS, NULL},
     {"log_prior", py_log_prior, METH_VARARGS, NULL},
     {"gaussian", py_gaussian, METH_VARARGS, NULL},
     {"whiten", py_whiten, METH_VARARGS, NULL},

@@ -78,9 +78,9 @@ static void difference_jump(const move_settings *settings, move chosen, stream *
     for (int64_t j = 0; j < settings->space.dimensions; j++) {
         if (jump[j] == 0)
             continue;
-        double difference = 0;
+        double difference = 0, period = settings->space.rows[j].period;
         for (int pair = 0; pair < pairs; pair++)
-            difference += rows[2 * pair][j] - rows[2 * pair + 1][j];
+            difference += difference_of(rows[2 * pair][j], rows[2 * pair + 1][j], period);
         double stretch = 1 + settings->jitter * (2 * next_uniform(random) - 1);
         double noise = settings->noise[j] * next_normal(random, &spare);
         jump[j] = stretch * rate * difference + noise;
@@ -94,7 +94,8 @@ static void probe_jump(const move_settings *settings, stream *random, double *ju
     const double *rows[2];
     draw_rows(settings, random, 2, -1, rows);
     int64_t j = any_of(settings->space.jumping, random);
-    jump[j] = pow(100, 2 * next_uniform(random) - 1) * (rows[0][j] - rows[1][j]);
+    double difference = difference_of(rows[0][j], rows[1][j], settings->space.rows[j].period);
+    jump[j] = pow(100, 2 * next_uniform(random) - 1) * difference;
 }
 
 static void walk_jump(const move_settings *settings, stream *random, double *jump)
@@ -113,7 +114,7 @@ static void walk_jump(const move_settings *settings, stream *random, double *jum
 }
 
 /* Only the free coordinates move, and no noise is added: the Hastings factor holds only for a
- * candidate on the line. */
+ * candidate on the line. A circle is cut opposite the anchor, and the line ends there. */
 static double snooker_move(const move_settings *settings, move chosen, stream *random,
                            const double *from, double *to)
 {
@@ -122,15 +123,23 @@ static double snooker_move(const move_settings *settings, move chosen, stream *r
     draw_rows(settings, random, 2, chosen.anchor, rows);
     double square = 0, projection = 0;
     for (const int64_t *j = columns; j < columns + dimensions; j++) {
-        double offset = from[*j] - anchor[*j];
+        const double period = settings->space.rows[*j].period;
+        double offset = difference_of(from[*j], anchor[*j], period);
         square += offset * offset;
-        projection += offset * (rows[0][*j] - rows[1][*j]);
+        projection += offset * difference_of(rows[0][*j], rows[1][*j], period);
     }
     double step = (1.2 + next_uniform(random)) * projection / square;
     if (!isfinite(step) || step == 0) /* on the anchor, or a pair of equal rows: stay */
         return -INFINITY;
-    for (const int64_t *j = columns; j < columns + dimensions; j++)
-        to[*j] = from[*j] + step * (from[*j] - anchor[*j]);
+    for (const int64_t *j = columns; j < columns + dimensions; j++) {
+        const double period = settings->space.rows[*j].period;
+        double offset = difference_of(from[*j], anchor[*j], period);
+        to[*j] = from[*j] + step * offset;
+        if (period > 0 && fabs((1 + step) * offset) >= period / 2)
+            return -INFINITY;
+        if (period > 0)
+            to[*j] = wrap(to[*j], settings->space.prior[*j].low, period);
+    }
     close_simplexes(&settings->space, from, to);
     /* The distance to the anchor grows by the factor |1 + step|. */
     return dimensions == 1 ? 0 : (double)(dimensions - 1) * log(fabs(1 + step));

@@ -41,7 +41,10 @@ static void count_steps(const space *s, stream *random, double *jump)
     }
 }
 
-static double wrap(double offset, double period) { return offset - period * floor(offset / period); }
+static int64_t rule_of(const space *s, int64_t j)
+{
+    return s->rows[j].period > 0 ? BOUNDS_FOLD : s->bounds;
+}
 
 /* What the rule cannot bring back is left outside, and so rejected. */
 static double bring_back(int64_t rule, double x, double low, double high)
@@ -50,20 +53,21 @@ static double bring_back(int64_t rule, double x, double low, double high)
     if (rule == BOUNDS_REJECT || !(x < low || x > high))
         return x;
     if (rule == BOUNDS_FOLD)
-        return isfinite(width) ? low + wrap(x - low, width) : x;
+        return isfinite(width) ? wrap(x, low, width) : x;
     if (rule == BOUNDS_CLIP)
         return x < low ? low : high;
     if (!isfinite(width))
         return 2 * (x < low ? low : high) - x;
-    return high - fabs(wrap(x - low, 2 * width) - width);
+    return high - fabs(wrap(x - low, 0, 2 * width) - width);
 }
 
 static double take_steps(const space *s, int64_t j, double from, double steps)
 {
     const dimension *row = s->rows + j;
     double first = index_of(row, s->prior[j].low), last = index_of(row, s->prior[j].high);
-    double margin = s->bounds == BOUNDS_CLIP ? 0 : 0.5; /* so that every value has a whole cell */
-    double index = bring_back(s->bounds, index_of(row, from) + steps, first - margin, last + margin);
+    const int64_t rule = rule_of(s, j);
+    double margin = rule == BOUNDS_CLIP ? 0 : 0.5; /* so that every value has a whole cell */
+    double index = bring_back(rule, index_of(row, from) + steps, first - margin, last + margin);
     return (row->offset + index * row->stride) / row->denominator;
 }
 
@@ -94,7 +98,7 @@ void land(const space *s, stream *random, const double *from, double *jump_then_
         if (s->rows[j].kind == STEPPED)
             to[j] = take_steps(s, j, from[j], to[j]);
         else if (s->rows[j].kind == CONTINUOUS)
-            to[j] = bring_back(s->bounds, from[j] + to[j], s->prior[j].low, s->prior[j].high);
+            to[j] = bring_back(rule_of(s, j), from[j] + to[j], s->prior[j].low, s->prior[j].high);
         else
             to[j] += from[j];
     }

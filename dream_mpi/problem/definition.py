@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from dream_mpi.config.schema import ModelSettings, PriorSettings, Settings, Tables
 from dream_mpi.errors import SettingError
-from dream_mpi.problem.layout import Layout, make_layout
+from dream_mpi.problem.layout import Layout, free_tables, make_layout
 from dream_mpi.problem.likelihoods import nuisance
 from dream_mpi.problem.likelihoods.base import Density, Likelihood, Logarithm
 from dream_mpi.problem.likelihoods.ensemble import Ensemble
@@ -36,6 +36,7 @@ class Problem:
     whole: frozenset[str] = frozenset()  # labels of the parameters that are whole numbers
     returned: int = 0  # how many leading values of each output the sampler is told
     stored_shape: tuple[int, ...] | None = None  # the shape of the part of an output that is stored
+    watches_files: bool = False  # this worker looks for files that other workers write too
     # Makes the `Model` from (problem, code), for a method that calls it in a way of its own.
     adapter: Callable[[Problem, UserCode], object] | None = None
 
@@ -51,7 +52,7 @@ class Problem:
         from dream_mpi.problem.own_prior import OwnPrior
         from dream_mpi.problem.prior import make_prior
 
-        own = OwnPrior(self.own_prior, self.layout, code or UserCode())
+        own = OwnPrior(self.own_prior, self.layout, code or UserCode(), self.model.named)
         return make_prior(self.priors, self.layout, own)
 
 
@@ -60,7 +61,8 @@ def define_problem(settings: Settings, needs_data: bool = False) -> Problem:
 
     With `needs_data`, there must be observations even if that likelihood does not use them.
     """
-    priors = {f"parameters.{name}": table for name, table in settings.parameters.items()}
+    priors = free_tables(settings.parameters)
+    layout = make_layout(settings.parameters, [])
     likelihood: Likelihood
     if settings.model.builtin == "bma":
         if settings.likelihood != type(settings.likelihood)():
@@ -68,7 +70,6 @@ def define_problem(settings: Settings, needs_data: bool = False) -> Problem:
         observations = read_observations(settings.data, True, "bma")
         if settings.data and "members" in observations.inputs:  # forecasts of the same quantity
             observations.inputs["members"] *= settings.data.scale
-        layout = make_layout(settings.parameters, [])
         likelihood = Ensemble(observations, settings.model.options, layout, settings.parameters)
         return Problem(settings.model, layout, observations, likelihood, priors, settings.prior)
 
@@ -78,16 +79,18 @@ def define_problem(settings: Settings, needs_data: bool = False) -> Problem:
     is_matched = bool(settings.model.command or settings.model.python)
     needed = needs_data or uses_data
     observations = read_observations(settings.data, needed, kind, columns, is_matched)
-    reader = nuisance.LikelihoodReader(table, observations if uses_data else Observations())
+    used = observations if uses_data else Observations()
+    reader = nuisance.LikelihoodReader(table, used, layout.fixed)
     if observations.labels.gap and any(choice.nuisance.get("phi") for choice in reader.choices):
         observations.warnings.append(observations.labels.gap)  # since errors correlate by rows
         observations.labels = replace(observations.labels, gap=None)
-    layout = make_layout(settings.parameters, list(reader.inferred))
+    layout = layout.followed_by(dict.fromkeys(reader.inferred))
     if uses_data:
         likelihood = Series(observations, reader.choices, layout.labels, table.series is None)
     else:
         likelihood = Logarithm() if kind == "log" else Density()
     values = [value for choice in reader.choices for value in choice.nuisance.values()]
     noise = frozenset(v.label for v in values if isinstance(v, nuisance.ParameterReference))
+    noise |= reader.fixed_in_use
     priors |= reader.inferred
     return Problem(settings.model, layout, observations, likelihood, priors, settings.prior, noise)

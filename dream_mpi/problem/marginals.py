@@ -21,7 +21,8 @@ FLAT, GAUSSIAN, LOGNORMAL, LOGUNIFORM = range(4)
 JOINT = ("multivariate_normal", "multivariate_t", "simplex", "dirichlet", "permutation")
 MOST_SUMMED = 200_000  # values of a grid; where there are more, the far ones count as an integral
 
-_COMMON = ("prior", "min", "max", "size", "start", "step")
+_COMMON = ("prior", "min", "max", "size", "start", "step", "periodic")
+_CIRCULAR = ("scipy.stats.vonmises", "scipy.stats.wrapcauchy")  # of period 2 pi, times the scale
 _PLAIN = {
     "normal": ("mean", "sd"),
     "halfnormal": ("sd",),
@@ -47,6 +48,7 @@ class Marginal:
     # The total mass below each value of the grid, starting at the value with number `first`.
     masses: Floats | None = field(default=None, compare=False)
     first: float = 0.0
+    period: float = 0.0  # if above 0, low + period is the same place as low
 
     @property
     def is_counted(self) -> bool:
@@ -55,13 +57,23 @@ class Marginal:
 
     def quantile(self, share: Floats) -> Floats:
         """Maps numbers between 0 and 1 to values, so that uniform numbers give prior draws."""
-        near, far, inverse = _tail_areas(self.family, self.keywords, self.low, self.high)
-        values = self.nearest(inverse(near + share * (far - near), **self.keywords))
+        if self.family is stats.vonmises:  # whose own inverse is slow, and knows only one turn
+            values = self.nearest(self._by_bisection(share))
+        else:
+            near, far, inverse = _tail_areas(self.family, self.keywords, self.low, self.high)
+            values = self.nearest(inverse(near + share * (far - near), **self.keywords))
         if self.grid is None or self.masses is None:
             return values
         summed = (share >= self.masses[0]) & (share < self.masses[-1])
         index = self.first + np.searchsorted(self.masses, share, "right") - 1
         return np.where(summed, self.grid.value(index), values)
+
+    def _by_bisection(self, share: Floats) -> Floats:
+        near, far = self.family.cdf([self.low, self.high], **self.keywords)
+        wanted, values = near + share * (far - near), np.full(np.shape(share), self.low)
+        for step in (self.high - self.low) / 2.0 ** np.arange(1, 46):
+            values += step * (self.family.cdf(values + step, **self.keywords) <= wanted)
+        return values
 
     def nearest(self, values: Floats) -> Floats:
         """Returns the nearest values that the parameter can take."""
@@ -80,12 +92,13 @@ def parse_marginals(key: str, table: Mapping[str, Any], size: int | None) -> lis
         raise SettingError(
             f"{key}.{missing}", f"is missing. The {name} prior needs {' and '.join(required)}."
         )
-    numeric = [given for given in table if given not in ("prior", "size", "start")]
+    numeric = [given for given in table if given not in ("prior", "size", "start", "periodic")]
     columns = {given: read_numbers(f"{key}.{given}", table[given], size) for given in numeric}
     starts = read_ranges(f"{key}.start", table.get("start"), size)
-    entries = list(zip(starts, *columns.values(), strict=True))
+    flags = _read_flags(f"{key}.periodic", table.get("periodic"), size)
+    entries = list(zip(starts, flags, *columns.values(), strict=True))
     made = {
-        entry: _marginal(key, name, dict(zip(columns, entry[1:], strict=True)), entry[0])
+        entry: _marginal(key, name, dict(zip(columns, entry[2:], strict=True)), *entry[:2])
         for entry in dict.fromkeys(entries)
     }
     return [made[entry] for entry in entries]
@@ -143,7 +156,67 @@ def read_ranges(key: str, value: Any, size: int | None) -> list[tuple[float, flo
     return [(float(low), float(high)) for low, high in pairs]
 
 
+def _read_flags(key: str, value: Any, size: int | None) -> list[bool | None]:
+    flags = value if size and isinstance(value, list) else [value] * (size or 1)
+    if len(flags) != (size or 1) or not all(isinstance(flag, bool | None) for flag in flags):
+        wanted = f", or a list of {size} such" * bool(size)
+        raise SettingError(key, f"must be true or false{wanted}, not {value!r}.")
+    return flags
+
+
 def _marginal(
+    key: str,
+    name: str,
+    numbers: dict[str, float],
+    start: tuple[float, float] | None,
+    is_periodic: bool | None,
+) -> Marginal:
+    """Returns one marginal. Unless the user says, it is periodic if it is one turn of a circle."""
+    if name in _CIRCULAR:
+        is_periodic = _fit_one_turn(name, numbers, is_periodic)
+    low, high, step = (numbers.get(word, math.nan) for word in ("min", "max", "step"))
+    if not is_periodic:
+        return _on_a_line(key, name, numbers, start)
+    if not math.isfinite(period := high - low):
+        raise SettingError(
+            f"{key}.periodic", "needs min and max, which are the same place. Give both."
+        )
+    marginal = _on_a_line(
+        key, name, numbers | ({"max": high - step / 2} if step > 0 else {}), start
+    )
+    if marginal.grid is not None and not abs(period / step - round(period / step)) < 1e-6:
+        raise SettingError(
+            f"{key}.step", "must divide the period, from min to max, evenly. Give one that does."
+        )
+    if marginal.low != low or marginal.high < high - (1.5 * step if step > 0 else 1e-9 * period):
+        raise SettingError(
+            f"{key}.periodic", f"needs a prior that reaches from min to max, unlike {name}."
+        )
+    return replace(marginal, period=period)
+
+
+def _fit_one_turn(name: str, numbers: dict[str, float], is_periodic: bool | None) -> bool:
+    """Completes the bounds and the scale of a circular prior, and says whether it is periodic.
+
+    SciPy's von Mises density repeats for ever, so it must have bounds.
+    """
+    span = numbers.get("max", math.inf) - numbers.get("min", -math.inf)
+    if is_periodic and 0 < span < math.inf:
+        numbers.setdefault("scale", span / (2 * math.pi))
+    turn, centre = 2 * math.pi * numbers.get("scale", 1.0), numbers.get("loc", 0.0)
+    first = centre - turn / 2 if name.endswith("vonmises") else centre
+    if span == math.inf and turn > 0:
+        low, high = numbers.get("min", -math.inf), numbers.get("max", math.inf)
+        if not name.endswith("vonmises") and (low > first or high < first + turn):
+            return bool(is_periodic)
+        if name.endswith("vonmises") and math.isfinite(min(abs(low), abs(high))):
+            first = low if math.isfinite(low) else high - turn
+        numbers["min"], numbers["max"], span = first, first + turn, turn
+    is_whole = name.endswith("vonmises") or (numbers.get("min") == first and span <= turn)
+    return is_whole and abs(span - turn) < 0.01 * turn if is_periodic is None else is_periodic
+
+
+def _on_a_line(
     key: str, name: str, numbers: dict[str, float], start: tuple[float, float] | None
 ) -> Marginal:
     step, low, high = numbers.pop("step", None), numbers.get("min"), numbers.get("max")

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
+import inspect
 import math
-import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,7 +14,7 @@ from numpy.typing import NDArray
 from dream_mpi.arrays import Floats
 from dream_mpi.config.schema import PriorSettings
 from dream_mpi.errors import SettingError
-from dream_mpi.problem.constraints import KEY, Expression, parse_constraint
+from dream_mpi.problem.expressions import KEY, Expression, names_a_function, parse_constraint
 from dream_mpi.problem.layout import Layout
 from dream_mpi.user_code import Function, UserCode, user_traceback
 
@@ -22,11 +23,28 @@ def functions_named(settings: PriorSettings) -> Iterator[tuple[str, str]]:
     """Yields the key and the reference of each user's function that the [prior] table names."""
     named = [("prior.python", settings.python), ("prior.draw", settings.draw)]
     yield from ((key, reference) for key, reference in named if reference is not None)
-    yield from ((KEY, text) for text in settings.constraints if _names_a_function(text))
+    yield from ((KEY, text) for text in settings.constraints if names_a_function(text))
 
 
-def _names_a_function(text: str) -> bool:
-    return re.search(r":[\w.+]+$", text) is not None
+def of_a_point(function: Function, layout: Layout, is_named: bool) -> Function:
+    """Returns a function of a point that calls a user's function with x.
+
+    With `is_named`, a function whose first argument is a parameter gets those that it lists.
+    """
+    names, listed = {variable.name for variable in layout.of_x.variables}, {}
+    with contextlib.suppress(TypeError, ValueError):  # a compiled function has no signature
+        listed = dict(inspect.signature(function).parameters)
+    kinds = [argument.kind for argument in listed.values()]
+    takes_all = inspect.Parameter.VAR_KEYWORD in kinds
+    if not (is_named and listed and (next(iter(listed)) in names or len(kinds) == takes_all)):
+        return lambda point: function(layout.x(point).copy())
+    wanted = names if takes_all else names & listed.keys()
+
+    def by_name(point: Floats) -> Any:
+        values = layout.by_name(layout.x(point).copy())
+        return function(**{name: values[name] for name in wanted})
+
+    return by_name
 
 
 class OwnPrior:
@@ -35,17 +53,21 @@ class OwnPrior:
     The functions get the model's x. A failure in one of them is an error, and never a rejection.
     """
 
-    def __init__(self, settings: PriorSettings, layout: Layout, code: UserCode) -> None:
+    def __init__(
+        self, settings: PriorSettings, layout: Layout, code: UserCode, is_named: bool = False
+    ) -> None:
         if settings.draw is not None and settings.python is None:
             raise SettingError("prior.python", "is missing. Give the density that prior.draw has.")
         self._layout, self.width = layout, layout.model_dimensions
-        self.density, self.sampler = (
-            None if reference is None else code.function(f"prior.{word}", reference)
-            for word, reference in (("python", settings.python), ("draw", settings.draw))
-        )
+
+        def find(key: str, reference: str) -> Function:
+            return of_a_point(code.function(key, reference), layout, is_named)
+
+        self.density = None if settings.python is None else find("prior.python", settings.python)
+        self.sampler = None if settings.draw is None else code.function("prior.draw", settings.draw)
         self.constraints = [
-            self._by_rows(code.function(KEY, text))
-            if _names_a_function(text)
+            self._by_rows(find(KEY, text))
+            if names_a_function(text)
             else parse_constraint(text, layout)
             for text in settings.constraints
         ]
@@ -64,17 +86,17 @@ class OwnPrior:
 
     def draw(self, rng: np.random.Generator, count: int) -> Floats:
         assert self.sampler is not None
-        points = np.empty((count, self.width))
+        x = np.empty((count, width := self._layout.of_x.dimensions))
         try:
-            for point in points:
-                point[:] = np.reshape(self.sampler(rng), self.width)
+            for row in x:
+                row[:] = np.reshape(self.sampler(rng), width)
         except Exception as error:
             raise SettingError(
                 "prior.draw",
-                f"must take a random generator and return {self.width} numbers, in the order of "
+                f"must take a random generator and return {width} numbers, in the order of "
                 f"[parameters]. Mend this error:\n{user_traceback(error)}",
             ) from None
-        return points
+        return x[:, self._layout.free_in_x]
 
     def _by_rows(self, function: Function) -> Expression:
         return lambda points: [bool(self._number(KEY, function, point)) for point in points]
@@ -82,7 +104,7 @@ class OwnPrior:
     def _number(self, key: str, function: Function, point: Floats) -> float:
         """Calls a user's function at one point, and checks that it gives one number below +inf."""
         try:
-            value: Any = np.asarray(function(point[: self.width].copy())).item()
+            value: Any = np.asarray(function(point)).item()
             if value < math.inf:
                 return float(value)
             problem = f"It returned {value}."

@@ -19,6 +19,7 @@ from dream_mpi.problem.layout import Layout
 from dream_mpi.problem.marginals import FLAT, Marginal, parse_marginals
 from dream_mpi.problem.own_prior import OwnPrior
 from dream_mpi.problem.space import Space
+from dream_mpi.stats.circular import Circles
 
 LEAST_ALLOWED_SHARE = 1e-5  # of the draws; below it, redrawing is given up
 
@@ -73,6 +74,12 @@ class Prior:
                 alike[density, tuple(sorted(marginal.keywords))].append(column)
         self.table = np.array(rows, dtype=np.float64)
         self.bounds = self.table[:, 1:3]
+        periods = np.array([marginal.period for marginal in marginals])
+        periodic = np.flatnonzero(periods)
+        self.circles = Circles(periodic, self.bounds[periodic, 0], periods[periodic])
+        # Those of the free parameters as `Coordinates` takes them, in reverse order for a circle.
+        ends = np.where(periods[:, None] > 0, self.bounds[:, ::-1], self.bounds)
+        self.free_ends = ends[self.space.free]
         self._by_scipy = [
             (density, columns, {w: [marginals[c].keywords[w] for c in columns] for w in words})
             for (density, words), columns in alike.items()

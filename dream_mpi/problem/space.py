@@ -17,10 +17,11 @@ class Space:
     """Sorts the dimensions into continuous, stepped, simplex and permuted ones."""
 
     def __init__(self, marginals: Sequence[Marginal], joints: Sequence[Joint]) -> None:
-        self._table = table = np.zeros((len(marginals), 6))
+        self._table = table = np.zeros((len(marginals), 7))
         for row, marginal in zip(table, marginals, strict=True):
+            row[6] = marginal.period
             if marginal.grid is not None:
-                row[0], row[3:] = STEPPED, marginal.grid
+                row[0], row[3:6] = STEPPED, marginal.grid
         for joint in joints:
             rows = table[joint.columns]
             rows[:, 1:3] = joint.columns.start, joint.size

@@ -55,7 +55,8 @@ def marginals(view: View) -> Figure | None:
         if (prior := view.priors.get(label)) is not None:
             x = np.linspace(1.15 * low - 0.15 * high, 1.15 * high - 0.15 * low, 200)
             grid = prior.marginals[0].grid
-            logs = prior.log_density((grid.value(grid.number(x)) if grid else x)[:, None])
+            nearest = grid.value(grid.number(x)) if grid else x
+            logs = prior.log_density(prior.circles.wrap(nearest[:, None]))
             density = np.exp(logs) / (grid.step if grid else 1)
             top = panel.get_ylim()[1]
             panel.plot(x, density, color=RED, linestyle="--", label="prior")
@@ -69,6 +70,8 @@ def pairs(view: View) -> Figure | None:
     """Draws a scatter plot for each pair of the most correlated parameters."""
     if len(view.points) < 20 or len(moving := np.flatnonzero(np.ptp(view.points, axis=0))) < 2:
         return None
+    if view.dimensions >= MOST_PAIRS:  # a derived quantity often follows one of them exactly
+        moving = moving[: max(np.sum(moving < view.dimensions), 2)]
     points = view.points[:: max(len(view.points) // 4000, 1)]
     with np.errstate(all="ignore"):
         correlations = np.nan_to_num(np.abs(np.corrcoef(points[:, moving].T)))
@@ -95,8 +98,9 @@ def failures(view: View) -> Figure | None:
     """Draws histograms of the points at which the model failed, over those of the posterior."""
     if (failed := view.group("failures").get("point")) is None:
         return None
-    failed, draws = failed[:: max(len(failed) // 20_000, 1)], view.points
-    columns = list(range(min(len(view.labels), 8)))
+    failed = view.circles.wrap(failed[:: max(len(failed) // 20_000, 1)])
+    draws = view.points[:, : view.dimensions]
+    columns = list(range(min(view.dimensions, 8)))
     if len(draws):  # show the parameters in which the failures lie furthest from the draws
         both = zip(failed.T, draws.T, strict=True)
         gaps = [stats.ks_2samp(*samples, method="asymp").statistic for samples in both]

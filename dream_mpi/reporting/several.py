@@ -65,6 +65,9 @@ def estimates(runs: Runs) -> Figure | None:
     for panel, label in zip(axes, labels, strict=False):
         by_run = [found.get(label, {}) for found in drawn]
         low, middle, high = (_column(by_run, key) for key in ("q2.5", "q50", "q97.5"))
+        ends = [summary.get("periodic", {}).get(label, (0, 0)) for summary in summaries]
+        periods = np.diff(ends).ravel()  # an interval may run across the seam
+        low, high = low - periods * (low > middle), high + periods * (high < middle)
         for which, name, mark, colour in kinds:
             if np.isfinite(middle[which]).any():
                 panel.hlines(rows[which], low[which], high[which], colour)

@@ -15,7 +15,8 @@ from dream_mpi.problem.marginals import parse_marginals
 from dream_mpi.problem.prior import Prior
 from dream_mpi.results.reader import read_sizes
 from dream_mpi.results.result import Result
-from dream_mpi.states import EXTRAS, LOG_LIKELIHOOD, LOG_PRIOR
+from dream_mpi.states import LOG_LIKELIHOOD, LOG_PRIOR
+from dream_mpi.stats.circular import Circles
 
 MOST_DRAWS, FEWEST_PER_CHAIN = 20_000, 40
 RECENT_VALUES = 4_000_000
@@ -25,12 +26,16 @@ SHOWN_PARAMETERS = 8  # in the figures that cannot hold all
 class View:
     """Gives the figures the same access to a finished run and to an unfinished one.
 
-    Draws are (chain, draw, column), with a column per parameter and then the log posterior.
+    Draws are (chain, draw, column), with a column per label and then the log posterior.
     """
 
     def __init__(self, result: Result) -> None:
         self.result, self.summary = result, result.summary
-        self.labels = list(self.summary["parameters"])
+        estimates, derived = self.summary["parameters"], set(self.summary.get("derived", ()))
+        # A derived quantity that is not finite in every draw has no mean, and is not drawn.
+        lacking = {n for n in derived if not np.isfinite(np.array(estimates[n]["mean"], float))}
+        self.labels = [label for label in estimates if label not in lacking]
+        self.dimensions = len(estimates) - len(derived)  # the labels that are of parameters
         self.method = method_of_summary(self.summary)
         self._is_finished = result.status == "finished"
         if not self._is_finished:
@@ -49,7 +54,7 @@ class View:
     @cached_property
     def _diagnostics(self) -> Groups:
         record = self.result._checkpoint.record
-        return method_of_checkpoint(record).diagnostics(self._history, record)
+        return method_of_checkpoint(record).diagnostics(self._history.posterior, record)
 
     def length(self, stream: str) -> int:
         """Returns the number of draws per chain in the stream "draws" or "warmup"."""
@@ -58,18 +63,35 @@ class View:
         return read_sizes(self.result._source, f"{_prefix(stream)}posterior").get("draw", 0)
 
     def read(self, stream: str, step: int, start: int = 0) -> Floats:
-        """Returns every `step`-th draw from `start` on, of the stream "draws" or "warmup"."""
+        """Returns every `step`-th draw from `start` on, of the stream "draws" or "warmup".
+
+        A periodic parameter is laid out around its mean, and so may go beyond its bounds.
+        """
+        return self.circles.wrap(self._read(stream, step, start))
+
+    @cached_property
+    def circles(self) -> Circles:
+        """Gives the circles, each cut opposite its mean."""
+        found = Circles.from_ends(self.summary.get("periodic", {}), self.labels)
+        estimates = (self.summary["parameters"][self.labels[column]] for column in found.columns)
+        seams = np.array([own["mean"] for own in estimates], float) - found.periods / 2
+        return found._replace(seams=np.where(np.isfinite(seams), seams, found.seams))
+
+    def _read(self, stream: str, step: int, start: int) -> Floats:
         if not self.length(stream):
             return np.empty((self.summary["chains"], 0, len(self.labels) + 1))
         if not self._is_finished:
             rows = self._history.every(stream, step, start).swapaxes(0, 1)
             log_posterior = rows[..., LOG_PRIOR] + rows[..., LOG_LIKELIHOOD]
-            return np.dstack((rows[..., :-EXTRAS], log_posterior))
+            columns = list(map(self._history.layout.labels.index, self.labels))
+            return np.dstack((rows[..., columns], log_posterior))
         prefix, index = _prefix(stream), (slice(None), slice(start, None, step))
         found = self.result._read(f"{prefix}posterior", index=index)
-        names = (label if label in found else label.rpartition("[")[0] for label in self.labels)
+        labels = list(self.summary["parameters"])
+        names = (label if label in found else label.rpartition("[")[0] for label in labels)
         stats = self.result._read(f"{prefix}sample_stats", index=index)
-        return np.dstack((*(found[name] for name in dict.fromkeys(names)), stats["lp"]))
+        rows = np.dstack([found[name] for name in dict.fromkeys(names)])
+        return np.dstack((rows[..., list(map(labels.index, self.labels))], stats["lp"]))
 
     @cached_property
     def draws(self) -> Floats:
@@ -86,9 +108,12 @@ class View:
         count = max(RECENT_VALUES // (self.summary["chains"] * len(self.labels)), 200)
         return self.read("draws", 1, max(self.length("draws") - min(count, 5000), 0))
 
-    def highest_rhat(self, count: int = SHOWN_PARAMETERS) -> list[int]:
+    def highest_rhat(self, count: int = SHOWN_PARAMETERS, derived: bool = True) -> list[int]:
         """Returns the `count` columns with the highest R-hat, in the order of the parameters."""
-        rhats = np.array([found["rhat"] for found in self.summary["parameters"].values()], float)
+        rhats = np.array(
+            [self.summary["parameters"][label]["rhat"] for label in self.labels], float
+        )
+        rhats = rhats if derived else rhats[: self.dimensions]
         return sorted(np.argsort(-np.nan_to_num(rhats, nan=0), kind="stable")[:count].tolist())
 
     @cached_property
@@ -98,7 +123,7 @@ class View:
         tables = {} if settings["prior"].get("python") else settings["parameters"]
         nuisance = {f"likelihood.{key}": value for key, value in settings["likelihood"].items()}
         for name, table in (tables | nuisance).items():
-            if not isinstance(table, dict):
+            if not isinstance(table, dict) or "value" in table:
                 continue
             try:
                 marginals = parse_marginals(name, table, size := table.get("size"))

@@ -4,18 +4,50 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dream_mpi.arrays import Floats
+from dream_mpi.problem.layout import Layout
 from dream_mpi.problem.prediction import SpacedDraws
 from dream_mpi.states import LOG_LIKELIHOOD, LOG_PRIOR
+from dream_mpi.stats.circular import Circles
 from dream_mpi.storage.history import History
-from dream_mpi.storage.records import BestDraw
+from dream_mpi.storage.records import BestDraw, Record
 
 MOST_SPACED_VALUES = 2**24  # in the model outputs of all spaced draws together
 FEWEST_SPACED = 100  # draws that are allowed even if their outputs exceed that limit
+MOST_FOR_SEAMS = 4000  # draws
 MEMORY_BYTES = 2**27  # of draws held at a time; those of one parameter are always held
+
+
+def circles_of(record: Record) -> Circles:
+    return Circles.from_ends(
+        record.get("periodic", {}), Layout.from_record(record["layout"]).labels
+    )
+
+
+class Unwrapped(History):
+    """Presents a history with each circle cut where its draws are sparsest, for diagnostics."""
+
+    def __init__(self, history: History, record: Record) -> None:
+        self.segments, self._history, self._cut = history.segments, history, circles_of(record)
+        stream = "draws" if history.length("draws") else "warmup"
+        if len(self._cut.columns) and (length := history.length(stream)):
+            step = math.ceil(length * history.count_chains() / MOST_FOR_SEAMS)
+            self._cut = self._cut.cut_for(history.every(stream, step))
+
+    def length(self, stream: str) -> int:
+        return self._history.length(stream)
+
+    def count_chains(self) -> int:
+        return self._history.count_chains()
+
+    def blocks(self, stream: str) -> Iterator[NDArray[Any]]:
+        for block in self._history.blocks(stream):
+            yield self._cut.wrap(block) if stream in ("warmup", "draws") else block
 
 
 def spaced_draws(history: History, wanted: int, size: int) -> SpacedDraws:
@@ -35,10 +67,10 @@ def spaced_draws(history: History, wanted: int, size: int) -> SpacedDraws:
     return SpacedDraws(draws, np.concatenate(parts).swapaxes(0, 1))
 
 
-def parameter_draws(history: History, dimensions: int) -> Iterator[Floats]:
-    """Yields the draws of each parameter in turn, as (chain, draw)."""
+def parameter_draws(history: History, dimensions: int, start: int = 0) -> Iterator[Floats]:
+    """Yields the draws of each parameter from column `start` on, as (chain, draw)."""
     step = max(1, MEMORY_BYTES // (8 * history.count_chains() * history.length("draws")))
-    for first in range(0, dimensions, step):
+    for first in range(start, dimensions, step):
         some = history.read("draws", slice(first, min(first + step, dimensions)))
         for column in range(some.shape[2]):
             yield np.ascontiguousarray(some[..., column].T)

@@ -15,15 +15,15 @@ from dream_mpi.arrays import Floats
 from dream_mpi.config.schema import Tables
 from dream_mpi.errors import InputError
 from dream_mpi.methods.registry import method_of_checkpoint
-from dream_mpi.problem.layout import Layout
+from dream_mpi.results.derived import WithDerived
 from dream_mpi.results.diagnosis import diagnose
 from dream_mpi.results.reader import Index, ResultSource, read_attributes, read_group
 from dream_mpi.results.summary import summarise
 from dream_mpi.results.summary_text import format_summary
 from dream_mpi.results.writer import split_stats, split_variables
+from dream_mpi.stats.circular import Circles
 from dream_mpi.storage.checkpoint import Checkpoint, read_checkpoint
 from dream_mpi.storage.folder import OutputFolder
-from dream_mpi.storage.history import History
 from dream_mpi.storage.records import Summary
 
 
@@ -279,6 +279,11 @@ class Result:
             for name, values in self.posterior.items()
             for i in range(values[0, 0].size)
         )
+        ends = self.summary.get("periodic", {})
+        draws = (
+            (label, Circles.from_ends(ends, [label]).unwrap(values[..., None])[..., 0])
+            for label, values in draws
+        )
         return diagnose(draws, quantile, accuracy, probability)
 
     @cached_property
@@ -300,10 +305,10 @@ class Result:
             raise InputError(f"{self.folder} has neither result.nc nor a checkpoint. Run it again.")
         return checkpoint
 
-    def _saved_posterior(self) -> History:
+    def _saved_posterior(self) -> WithDerived:
         """Returns the history of an unfinished run, with the posterior so far as its draws."""
-        record = self._checkpoint.record
-        return method_of_checkpoint(record).posterior(self._checkpoint.history, record)
+        record, history = self._checkpoint.record, self._checkpoint.history
+        return WithDerived(method_of_checkpoint(record).posterior(history, record), record)
 
     def _read(self, name: str, coordinates: bool = False, index: Index = ...) -> dict[str, Floats]:
         """Reads a group of result.nc, or returns an empty dictionary for an unfinished run."""
@@ -314,10 +319,10 @@ class Result:
         """Reads the group "posterior" or "sample_stats", from the checkpoint if need be."""
         if self.status == "finished":
             return read_group(self._source, name)
-        rows = self._saved_posterior().read("draws")[: self.summary["draws"]]
+        rows = (history := self._saved_posterior()).read("draws")[: self.summary["draws"]]
         if not len(rows):
             return {}
-        rows, layout = rows.swapaxes(0, 1), Layout.from_record(self._checkpoint.record["layout"])
+        rows, layout = rows.swapaxes(0, 1), history.layout
         return dict(split_variables(rows, layout) if name == "posterior" else split_stats(rows))
 
     def _detach(self) -> None:
@@ -378,4 +383,5 @@ def load(folder: str | os.PathLike[str]) -> Result:
         record, method = checkpoint.record, method_of_checkpoint(checkpoint.record)
         history = method.posterior(checkpoint.history, record)
         summary = summarise(method, record, history, "stopped", method.diagnostics(history, record))
+        WithDerived(history, record).add_estimates(summary, method)
     return Result(files.path, summary)

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from dream_mpi.arrays import Groups
 from dream_mpi.config.schema import UntilSettings
 from dream_mpi.methods.base import Method
 from dream_mpi.methods.verdicts import NO_DRAWS, NOT_JUDGED
 from dream_mpi.problem.layout import Layout
-from dream_mpi.results.draws import best_draw, parameter_draws
+from dream_mpi.results.draws import best_draw, circles_of, parameter_draws
 from dream_mpi.stats.estimates import FIELDS, estimate
 from dream_mpi.stats.running import RunningMoments
 from dream_mpi.storage.files import FORMAT_VERSION
@@ -31,15 +33,17 @@ def summarise(
     """
     labels, draws = Layout.from_record(record["layout"]).labels, history.length("draws")
     estimates = {label: dict.fromkeys(FIELDS, math.nan) for label in labels}
+    circles = circles_of(record)
     if moments is not None:
-        for found, mean, sd in zip(estimates.values(), *moments.mean_and_sd(), strict=True):
+        means, sds = moments.mean_and_sd()
+        for found, mean, sd in zip(estimates.values(), circles.wrap(means), sds, strict=True):
             found.update(mean=float(mean), sd=float(sd))
         if (rhats := moments.rhat()) is not None:
             for found, rhat in zip(estimates.values(), rhats.tolist(), strict=True):
                 found["rhat"] = rhat
     elif draws:
-        columns = parameter_draws(history, len(labels))
-        estimates = dict(zip(labels, map(estimate, columns), strict=True))
+        columns, each = enumerate(parameter_draws(history, len(labels))), circles.each()
+        estimates = {labels[column]: estimate(own, each.get(column)) for column, own in columns}
     summary: Summary = {
         "format_version": FORMAT_VERSION,
         "status": status,
@@ -67,6 +71,11 @@ def summarise(
         "quick": moments is not None,
     }
     method.judge(summary, history, record, groups)
+    if len(circles.columns):
+        summary["periodic"] = record["periodic"]
+        for mode in summary["modes"]["found"] if "modes" in summary else ():
+            means = circles.wrap(np.array(list(mode["mean"].values())))
+            mode["mean"] = dict(zip(labels, means.tolist(), strict=True))
     if draws and method.has_likelihood and record.get("floor") is None:
         _judge_constant(summary, record.get("constant"))
     return summary

@@ -53,6 +53,9 @@ def describe_run(summary: Summary) -> list[str]:
     if summary["best"] and method.has_likelihood:
         counts += f"; log-likelihood of the best draw {summary['best']['log_likelihood']:.8g}"
     lines = [f"{counts}."]
+    if periodic := list(summary.get("periodic", ())):
+        names = ", ".join(periodic[:5]) + ", ..." * (len(periodic) > 5)
+        lines.append(f"The estimates of {names} are circular; an interval may run across the seam.")
     if unused := summary["time"]["lookahead_unused"]:
         lines.append(f"{method.working_ahead} took {plural(unused, 'further model run')}.")
     if retries := summary.get("retries"):
@@ -106,7 +109,7 @@ def mode_rows(summary: Summary) -> list[list[str]]:
             np.ptp([mode["mean"][label] for mode in found]) / (estimates[label]["sd"] or 1)
         )
 
-    widest = sorted(estimates, key=spread, reverse=True)[:MOST_MODE_COLUMNS]
+    widest = sorted(found[0]["mean"], key=spread, reverse=True)[:MOST_MODE_COLUMNS]
     shown = [label for label in estimates if label in widest]
     rows = [["mode", "weight", "error", *shown]]
     for number, mode in enumerate(found, start=1):

@@ -16,6 +16,7 @@ from dream_mpi.models.base import CAUSE_COLUMN, CAUSES, TICKET_COLUMN
 from dream_mpi.problem.definition import Problem
 from dream_mpi.problem.layout import Layout
 from dream_mpi.problem.observations import Observations
+from dream_mpi.results.derived import WithDerived
 from dream_mpi.states import LOG_LIKELIHOOD, LOG_PRIOR
 from dream_mpi.storage.files import FORMAT_VERSION, publish, require_space, temporary_for
 from dream_mpi.storage.history import History
@@ -23,7 +24,7 @@ from dream_mpi.storage.simulations import SimulationIndex
 
 
 def write_result(
-    path: Path, history: History, problem: Problem, attributes: Tables, further: Groups
+    path: Path, history: WithDerived, problem: Problem, attributes: Tables, further: Groups
 ) -> None:
     """Writes the draws, the data and the failures, and then the `further` groups of the method."""
     layout = problem.layout
@@ -35,7 +36,7 @@ def write_result(
             file.attrs.update({"format_version": FORMAT_VERSION, **attributes})
             for prefix, stream in (("", "draws"), ("warmup_", "warmup")):
                 if history.length(stream):
-                    _write_draws(file, prefix, history, stream, layout)
+                    _write_draws(file, prefix, history, stream, history.layout)
             if problem.model.store and history.length("draws"):
                 _write_simulations(file.create_group("simulations"), history, problem)
             _write_data(file, problem.observations)
@@ -46,11 +47,11 @@ def write_result(
         publish(temporary, path)
 
 
-def _bytes_needed(history: History, problem: Problem) -> int:
+def _bytes_needed(history: WithDerived, problem: Problem) -> int:
     """Returns the bytes that the draws, the data and the failures need, a little too high."""
     chains = history.count_chains()
     draws, warmup = (history.length(stream) * chains for stream in ("draws", "warmup"))
-    values = (problem.layout.dimensions + 4) * (draws + warmup + history.length("failures"))
+    values = (history.layout.dimensions + 4) * (draws + warmup + history.length("failures"))
     if problem.model.store:
         values += draws * math.prod(problem.likelihood.shape)
     data = [*problem.observations.inputs.values(), problem.observations.values]

@@ -11,6 +11,7 @@ import warnings
 import numpy as np
 
 from dream_mpi.arrays import Floats
+from dream_mpi.stats.circular import mean_and_sd, sparsest_place, wrap
 from dream_mpi.stats.gelman_rubin import gelman_rubin
 from dream_mpi.stats.running import Moments
 
@@ -41,8 +42,13 @@ def effective_size_of_mean(draws: Floats) -> float:
     return min(_diagnose("ess", (draws - draws.mean()) / draws.std(), method="mean"), draws.size)
 
 
-def estimate(draws: Floats) -> dict[str, float]:
-    """Returns all the `FIELDS` of one parameter, with NaN for those that the draws cannot give."""
+def estimate(draws: Floats, circle: tuple[float, float] | None = None) -> dict[str, float]:
+    """Returns all the `FIELDS` of one parameter, with NaN for those that the draws cannot give.
+
+    `circle` has the seam and the period of a periodic parameter.
+    """
+    if circle is not None:
+        return _on_circle(draws, *circle)
     found = dict.fromkeys(FIELDS, math.nan)
     found["mean"] = float(draws.mean())
     found["sd"] = float(draws.std(ddof=1)) if draws.size > 1 else math.nan
@@ -56,6 +62,19 @@ def estimate(draws: Floats) -> dict[str, float]:
         found["ess_tail"] = _diagnose("ess", draws, method="tail", prob=(0.05, 0.95))
         found["gelman_rubin"] = float(gelman_rubin(Moments.of(standard.T[..., None]))[0])
     return found | mixing(draws)
+
+
+def _on_circle(draws: Floats, seam: float, period: float) -> dict[str, float]:
+    """Returns circular estimates. The quantiles are counted from opposite the mean."""
+    found = estimate(wrap(draws, sparsest_place(draws, seam, period, None), period))
+    mean, found["sd"], length = mean_and_sd(draws, seam, period)
+    around = wrap(draws, mean - period / 2, period)
+    quantiles = wrap(np.quantile(around, (0.025, 0.5, 0.975)), seam, period)
+    found["mean"], (found["q2.5"], found["q50"], found["q97.5"]) = mean, quantiles.tolist()
+    if _can_diagnose(sines := np.sin((draws - mean) * 2 * math.pi / period)):
+        error = float(sines.std()) / math.sqrt(effective_size_of_mean(sines)) / length
+        found["mcse_mean"] = min(error / (2 * math.pi), 0.5) * period
+    return found
 
 
 def _can_diagnose(draws: Floats) -> bool:

@@ -46,6 +46,11 @@ class History:
         """Returns the number of rows in a stream."""
         return sum(segment.rows.get(stream, 0) for segment in self.segments)
 
+    def streams(self, prefix: str) -> list[str]:
+        """Returns the names of the streams that begin like this and have rows, in sorted order."""
+        names = {name for segment in self.segments for name, rows in segment.rows.items() if rows}
+        return sorted(name for name in names if name.startswith(prefix))
+
     def count_chains(self) -> int:
         """Returns the number of chains, and reads no draw. Particles are stored as one chain."""
         for segment, stream in itertools.product(self.segments, ("warmup", "draws")):

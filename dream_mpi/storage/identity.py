@@ -18,6 +18,7 @@ from dream_mpi.storage.records import Identity
 from dream_mpi.user_code import LIVE
 
 SOURCE = "model source: "
+ARGUMENTS = "the arguments of functools.partial"
 DATA = "data: "
 GAPS = f"{DATA}the number of observations, or their gaps"
 ROW_NAMES = f"{DATA}the names of the rows"
@@ -41,6 +42,9 @@ def identify(
             "library": function_name(settings.model.library),
             **_command(settings.model),
             "options": settings.model.options,
+            "name": settings.model.name,
+            "named": settings.model.named or None,
+            "ranks": settings.model.ranks,
             "vectorized": model.vectorized,
             "block": model.block,
             # Output that shared its noise with a block cannot be recomputed afterwards.

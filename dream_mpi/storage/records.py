@@ -30,12 +30,20 @@ class TimeSpent(TypedDict):
     lookahead_unused: int  # model runs that were begun ahead and not needed
 
 
+class SupportProgress(TypedDict):
+    """Counts the draws of a search for a likelihood above zero, and the finds among them."""
+
+    drawn: int
+    found: int
+
+
 class SamplerProgress(TypedDict):
     """Says how far a sampler is."""
 
     generation: int  # the generation, or the stage
     started: NotRequired[int | None]  # the chains that have a first point, while some lack one
     modes: NotRequired[int]  # those found so far, while the search for them goes on
+    support: NotRequired[SupportProgress]  # while that search goes on
     share: NotRequired[float]  # how much of the run, or of its stage, is done
     acceptance: NotRequired[float | None]
 
@@ -65,6 +73,7 @@ class Record(Progress):
     layout: LayoutRecord
     model_edits: list[int]  # the generations at which an edited model was accepted
     discrete: NotRequired[list[str]]  # the labels of the discrete parameters
+    periodic: NotRequired[dict[str, list[float]]]  # the two ends of each circle, by label
     floor: NotRequired[float | None]  # of the likelihood
     observations: NotRequired[int]
     warnings: NotRequired[list[str]]
@@ -172,6 +181,9 @@ class Summary(TypedDict):
     best: BestDraw | None
     quick: bool
     rounds: NotRequired[int]
+    derived: NotRequired[list[str]]  # the labels in `parameters` that are no parameters
+    derived_from: NotRequired[list[str]]
+    periodic: NotRequired[dict[str, list[float]]]
     modes: NotRequired[SearchSummary]
     caveat: NotRequired[str | None]
     evidence: NotRequired[EvidenceSummary]

@@ -164,7 +164,7 @@ CASES = [
         "pif",
     ),
     (["model={library='flow.csv:f'}"], "model.library", "cannot load"),
-    (["model.folder=."], "model.folder", "is for a model.command"),
+    (["model.stdin=a"], "model.stdin", "is for a model.command"),
     (["model.timeout=0"], "model.timeout", "above 0"),
     (["model.timeout=5", "model.isolate=false"], "model.isolate", "Remove it"),
     (["model.isolate=true", "model.python=broken.py:f"], "model.python", "No module named"),

@@ -25,7 +25,7 @@ from dream_mpi.config.schema import DataSettings
 from dream_mpi.errors import InputError
 from dream_mpi.models.external.instructions import InstructionError, Instructions
 from dream_mpi.models.external.templates import TemplateError, parse_template
-from dream_mpi.problem.constraints import parse_constraint
+from dream_mpi.problem.expressions import parse_constraint
 from dream_mpi.problem.layout import make_layout
 from dream_mpi.problem.observations import read_observations
 

@@ -9,7 +9,7 @@ from scipy import stats
 
 import dream_mpi
 from dream_mpi import InputError
-from dream_mpi.problem.constraints import parse_constraint
+from dream_mpi.problem.expressions import parse_constraint
 from dream_mpi.problem.layout import make_layout
 
 COV = [[2, 0.9], [0.9, 1]]

@@ -5,13 +5,13 @@ from __future__ import annotations
 import pickle
 import sys
 import time
-import warnings
 from collections import deque
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from dream_mpi.arrays import Floats
 from dream_mpi.engine.mpi.launcher import Launch, find_launch
 from dream_mpi.errors import InputError
+from dream_mpi.mpi_library import import_mpi, library_name
 from dream_mpi.native import core
 
 if TYPE_CHECKING:
@@ -38,6 +38,7 @@ class Tag:
     TRIM = 11  # the tickets whose outputs a worker must keep
     CALL = 12  # a function for a worker to call, with its arguments
     ANSWER = 13  # what that returned
+    LOCATION = 14  # asks where a worker runs, and answers that
 
 
 Message = tuple[int, int, Any]  # source, tag, body
@@ -57,29 +58,6 @@ def wait(request: Request) -> None:
         started = time.perf_counter()
         while not request.Test():
             back_off(time.perf_counter() - started)
-
-
-def import_mpi() -> Any:
-    """Returns the module `mpi4py.MPI`, loaded without initialising MPI."""
-    try:
-        import mpi4py
-
-        if "mpi4py.MPI" not in sys.modules:
-            mpi4py.rc(initialize=False, finalize=True)
-        with warnings.catch_warnings():  # `find_communicator` says the same, and only once
-            warnings.filterwarnings("ignore", "suspicious MPI execution environment")
-            from mpi4py import MPI
-    except (ImportError, RuntimeError) as error:
-        raise InputError(
-            f"No MPI library could be loaded ({str(error).splitlines()[0]}). On a cluster, load "
-            "the site's MPI module; on a laptop, run `pip install mpich`."
-        ) from None
-    return MPI
-
-
-def library_name() -> str:
-    """Returns the first line of the MPI library's description of itself."""
-    return " ".join(import_mpi().Get_library_version().strip("\0").splitlines()[0].split())
 
 
 def is_initialised() -> bool:

@@ -4,10 +4,14 @@ from __future__ import annotations
 
 import time
 from collections.abc import Iterator
+from typing import Any
 
 from dream_mpi.engine.mpi.channel import Channel, Message, Tag, back_off
 from dream_mpi.engine.mpi.worker import Setup
 from dream_mpi.engine.stop import Stop
+from dream_mpi.errors import SettingError
+from dream_mpi.models.isolation.processes import ENDING_SECONDS
+from dream_mpi.models.teams.placement import ModelTeam, assign_teams
 
 GRACE_SECONDS = 3.0  # after so long without an answer from any worker, the rest count as stuck
 SILENCE = 0  # the tag that stands for no message
@@ -21,19 +25,37 @@ class WorkerControl:
         self._at_work = set(range(1, channel.size))
         self._halted_at: float | None = None
         self.grace = GRACE_SECONDS
+        self.teams: dict[int, ModelTeam] = {}  # by the ranks of their leaders
+        self.evaluating = list(range(1, channel.size))  # the ranks that take points
 
     def set_up(self, setup: Setup, stop: Stop) -> None:
         """Sends the setup, and waits until all workers have the model or a stop is asked for."""
-        self.channel.send_to_workers(Tag.SETUP, setup)
-        loading = set(self._at_work)
-        for rank, tag, body in self._messages():
-            if tag == Tag.ERROR:
+        if (size := setup.problem.model.ranks) is not None:
+            if size >= self.channel.size:
+                raise SettingError(
+                    "model.ranks",
+                    f"is {size}, and rank 0 joins no team, so the job needs at least {size + 1} "
+                    f"ranks, and not {self.channel.size}. Start it with more.",
+                )
+            self.grace += ENDING_SECONDS
+            self.teams = assign_teams(self._ask(Tag.LOCATION, None, stop), size)
+            self.evaluating = list(self.teams) or self.evaluating  # none is known after a stop
+        self._ask(Tag.SETUP, setup._replace(teams=self.teams), stop)
+
+    def _ask(self, tag: int, question: object, stop: Stop) -> dict[int, Any]:
+        """Sends a message to all workers, and returns their answers until a stop is asked for."""
+        self.channel.send_to_workers(tag, question)
+        answers = {}
+        for rank, kind, body in self._messages():
+            if kind == Tag.ERROR:
                 raise body
-            if tag == Tag.STOP:
+            if kind == Tag.STOP:
                 stop.request(body)
-            loading.discard(rank)
-            if stop.reason or not loading:
-                return
+            elif kind != SILENCE:
+                answers[rank] = body
+            if stop.reason or len(answers) == len(self._at_work):
+                break
+        return answers
 
     def halt(self) -> None:
         """Tells the workers to begin nothing more."""

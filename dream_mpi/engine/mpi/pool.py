@@ -31,14 +31,15 @@ LONGEST_POOL_SLEEP = 0.005
 class WorkerPool:
     """Acts as an `Executor` over all ranks but 0, and can also have them call functions."""
 
-    def __init__(self, channel: Channel, model: Model, stop: Stop) -> None:
+    def __init__(self, channel: Channel, model: Model, stop: Stop, ranks: Sequence[int]) -> None:
+        """Sends points to `ranks` only, which are the leaders if the workers form teams."""
         self.channel, self._model, self._stop = channel, model, stop
-        self.workers = channel.size - 1
+        self.workers = len(ranks)
         self.waited = 0.0
         self._cost = ModelCost(model)
         self._batches: list[deque[Floats]] = [deque() for _ in range(channel.size)]  # as sent
         self._since = [0.0] * channel.size  # when each worker began its current batch
-        self._idle = deque(range(1, channel.size))
+        self._idle = deque(ranks)
         self._one_batch: dict[int, None] = {}  # the ranks that have one batch, the earliest first
         self._points = 0  # the number that are with the workers
         self._prefetching = False
@@ -149,7 +150,7 @@ class WorkerPool:
     def call_all(self, function: Callable[..., object], *arguments: object) -> None:
         """Has every worker call `function(worker, *arguments)` after the batches that it has."""
         self._calls += 1
-        self._answers, self._asked = {}, self.workers
+        self._answers, self._asked = {}, self.channel.size - 1
         self.channel.send_to_workers(Tag.CALL, (self._calls, function, arguments))
 
     def call_each(self, function: Callable[..., object], each: Sequence[Sequence[object]]) -> None:

@@ -8,6 +8,7 @@ import traceback
 from collections import deque
 from collections.abc import Mapping
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -16,17 +17,21 @@ import numpy as np
 from dream_mpi.arrays import Floats
 from dream_mpi.engine.batch import stage_of
 from dream_mpi.engine.mpi.channel import Channel, Message, Tag, back_off
+from dream_mpi.engine.mpi.deadlock import DeadlockWatch
 from dream_mpi.engine.output_cache import OutputCache, leading
 from dream_mpi.engine.stop import Deadline, Stop, Stopped
 from dream_mpi.errors import DreamError, SettingError
-from dream_mpi.models.base import GUESS_STRIDE, Outcome
+from dream_mpi.models.base import GUESS_STRIDE, FilesWritten, Model, ModelUnavailable, Outcome
 from dream_mpi.models.evaluator import Evaluator
 from dream_mpi.models.load import load_model
+from dream_mpi.models.teams.placement import Location, ModelTeam
 from dream_mpi.problem.definition import Problem
 from dream_mpi.user_code import Function, UserCode
 
 if TYPE_CHECKING:
     from dream_mpi.problem.prior import Prior
+
+FILE_WATCHERS = 4  # workers that look at folders, since all would burden a shared file system
 
 
 class Setup(NamedTuple):
@@ -36,6 +41,8 @@ class Setup(NamedTuple):
     seed: int
     deadline: Deadline | None
     hold_below: float  # seconds per point; the output of slower points goes straight to rank 0
+    model: Model  # as rank 0 has found it
+    teams: Mapping[int, ModelTeam] = {}  # by the ranks of their leaders
 
 
 class Worker:
@@ -70,13 +77,17 @@ class Worker:
     def _work(self, stack: ExitStack) -> None:
         """Loads the model, and then serves batches and calls until it is halted."""
         _, tag, setup = self._next()
+        if tag == Tag.LOCATION:
+            self.channel.send(0, Tag.LOCATION, Location.here())
+            _, tag, setup = self._next()
         if self._halted:
             return
         self.stop.set_deadline(setup.deadline)
         code = stack.enter_context(UserCode(self._live))
-        if (model := self.stop.unless_stopped(load_model, setup.problem, code)) is None:
-            return
-        evaluator = Evaluator(model, setup.problem, setup.seed)
+        watch = DeadlockWatch(setup.problem.model, self._live, self.channel.rank)
+        with watch.watching():
+            if (evaluator := self.stop.unless_stopped(self._load, setup, code)) is None:
+                return
         self.problem, self._code, self._hold_below = setup.problem, code, setup.hold_below
         self.cache = OutputCache(self.channel.rank, setup.problem.stored_shape or ())
         self.channel.send(0, Tag.READY)
@@ -85,7 +96,7 @@ class Worker:
             if self._halted:
                 return
             if tag == Tag.POINTS:
-                self._evaluate(evaluator, body)
+                self._evaluate(evaluator, body, watch)
             elif tag == Tag.TRIM:
                 self.cache.keep_only(body)
             else:
@@ -94,23 +105,39 @@ class Worker:
                     self.channel.send(0, Tag.ANSWER, (number, function(self, *arguments)))
                     self.channel.flush()
 
+    def _load(self, setup: Setup, code: UserCode) -> Evaluator:
+        """Loads the model. A rank that only lends its core to a team will never call it."""
+        rank, problem, model = self.channel.rank, setup.problem, setup.model
+        evaluating = list(setup.teams or range(1, self.channel.size))
+        if rank in evaluating:
+            watches = len(evaluating) > 1 and rank in evaluating[:FILE_WATCHERS]
+            own = replace(problem, watches_files=watches)
+            model = load_model(own, code, setup.teams.get(rank), model)
+        return Evaluator(model, problem, setup.seed)
+
     @cached_property
     def prior(self) -> Prior:
         """Builds the prior on first use, since that imports SciPy."""
         return self.problem.prior(self._code)
 
-    def _evaluate(self, evaluator: Evaluator, body: bytearray) -> None:
+    def _evaluate(self, evaluator: Evaluator, body: bytearray, watch: DeadlockWatch) -> None:
         """Evaluates a message of points, and replies in the smallest form that holds the result."""
         rows = np.frombuffer(body).reshape(-1, 1 + evaluator.dimensions)
-        outcome = self.stop.unless_stopped(evaluator, rows[:, 0].astype(np.int64), rows[:, 1:])
+        call = watch.around(evaluator) if watch.calls_left else evaluator
+        outcome = self.stop.unless_stopped(call, rows[:, 0].astype(np.int64), rows[:, 1:])
         if outcome is None:
             return
         if (stage := stage_of(int(rows[0, 0]))) is None:
             outcome, outputs = self._hold_back(outcome)
         else:
             outputs = outcome.outputs if stage.needs_outputs else None
-        if outputs is not None or outcome.failures or outcome.retries or outcome.remarks:
-            self.channel.send(0, Tag.OUTCOME, outcome._replace(outputs=outputs))
+        has_news = outcome.failures or outcome.retries or outcome.remarks or outcome.derived
+        if outputs is not None or has_news:
+            remarks = tuple(
+                own._replace(rank=self.channel.rank) if isinstance(own, FilesWritten) else own
+                for own in outcome.remarks
+            )
+            self.channel.send(0, Tag.OUTCOME, outcome._replace(outputs=outputs, remarks=remarks))
         else:
             reply = np.empty((len(rows), 3))
             reply[:, 0], reply[:, 1] = outcome.tickets, outcome.values
@@ -150,4 +177,6 @@ class Worker:
         where = f"rank {self.channel.rank} ({socket.gethostname()})"
         if isinstance(error, SettingError):
             return SettingError(error.key, f"on {where}, {error.problem}")
+        if isinstance(error, ModelUnavailable):
+            return ModelUnavailable(f"On {where}: {error}")
         return DreamError(f"An error on {where}:\n{''.join(traceback.format_exception(error))}")

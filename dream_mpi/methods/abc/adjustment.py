@@ -37,13 +37,14 @@ def adjusted(
         return points, len(points)
     offsets = offsets[:, spreads > 0] / spreads[spreads > 0]
     columns = prior.space.columns(CONTINUOUS)
-    unbounded = Unbounded(prior.bounds[columns])
+    circles = prior.circles.among(columns)
+    unbounded = Unbounded(circles.without_bounds(prior.bounds[columns]))
     root, moved = np.sqrt(weights)[:, None], points.copy()
     with np.errstate(all="ignore"), threadpool_limits(1):
-        y = unbounded(points[:, columns])
+        y = unbounded(circles.unwrap(points[:, columns]))
         design = np.column_stack((np.ones(len(y)), offsets))
         slopes = np.linalg.lstsq(root * design, root * y, rcond=1e-10)[0][1:]
-        moved[:, columns] = unbounded.back(y - offsets @ slopes)
+        moved[:, columns] = circles.wrap(unbounded.back(y - offsets @ slopes))
     refused = ~(prior.log_density(moved) > -np.inf)
     moved[refused] = points[refused]
     return moved, int(refused.sum())

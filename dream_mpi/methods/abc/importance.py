@@ -34,7 +34,9 @@ class Importance:
         self._prior, self._free, weights = prior, prior.space.free, weights / weights.sum()
         self._groups = groups = discrete_proposals(points, weights, prior)
         self._parts: dict[int, StudentMixture] = {}
-        centres = self._fit(points[:, self._free], weights) if len(self._free) else None
+        self._circles, x = prior.circles.among(self._free), points[:, self._free]
+        self._cut = self._circles.cut_for(x, weights)  # the mixture ends at these seams
+        centres = self._fit(self._cut.wrap(x), weights) if len(self._free) else None
         floors = LEAST_SHARES + np.eye(4)[PRIOR] * 0.07 * bool(groups)
         self._shares = self._choose_shares(points, weights, centres, floors)
 
@@ -89,7 +91,7 @@ class Importance:
         if not self._parts:
             terms[WIDE] = discrete
         for number, part in self._parts.items():
-            each = part.log_terms(points[:, self._free])
+            each = part.log_terms(self._cut.wrap(points[:, self._free]))
             if leave_own_out and number == LOCAL:
                 np.fill_diagonal(each, -np.inf)
             terms[number] = logsumexp(each, axis=0) + discrete
@@ -103,12 +105,14 @@ class Importance:
         return np.asarray(logsumexp(terms, axis=0, b=self._shares[:, None]))
 
     def draw(self, rng: np.random.Generator, count: int) -> Floats:
-        """Draws `count` points, without regard to bounds and constraints."""
+        """Draws `count` points, without regard to bounds and constraints. Some may be NaN."""
         points = np.zeros((count, len(self._prior.marginals)))
         which = rng.choice(4, count, p=self._shares)
         for number, part in self._parts.items():
             rows = np.flatnonzero(which == number)
-            points[np.ix_(rows, self._free)] = part.draw(rng, len(rows))
+            x = part.draw(rng, len(rows))
+            x[~self._cut.holds(x)] = np.nan
+            points[np.ix_(rows, self._free)] = self._circles.wrap(x)
         for group in self._groups:
             points[:, group.columns] = group.draw(rng, count)
         self._prior.close_simplexes(points)

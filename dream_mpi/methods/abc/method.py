@@ -24,9 +24,11 @@ from dream_mpi.methods.abc.reuse import Reuse, within_table
 from dream_mpi.methods.abc.settings import PmcSettings
 from dream_mpi.methods.base import Plan, RunContext
 from dream_mpi.methods.particles import stage_group
+from dream_mpi.methods.verdicts import limit_precision
 from dream_mpi.problem.definition import Problem
 from dream_mpi.problem.prior import Prior
 from dream_mpi.storage.history import History
+from dream_mpi.storage.names import DERIVED
 from dream_mpi.storage.records import Progress, Record, Summary
 
 MOST_QUICK_PARTICLES = 50_000  # that can be summarised in the second or so that a stop allows
@@ -64,6 +66,9 @@ class WeightedAbc(SummaryAbc, NumberedAbc):
             particles.adjust(self.comparison, context.plan.prior)
         return particles
 
+    def weighted_ess(self, posterior: History) -> float | None:
+        return posterior.ess or None if isinstance(posterior, Particles) else None
+
     def is_slow_to_summarise(self, history: History) -> bool:
         return history.length("particles") > MOST_QUICK_PARTICLES
 
@@ -75,18 +80,19 @@ class WeightedAbc(SummaryAbc, NumberedAbc):
         own.update({"epsilon": history.epsilon, "met": history.is_met, "ess": ess})
         own["nearest"] = progress["nearest"]
         summary["acceptance"] = progress["accepted"] / max(progress["simulations"], 1)
-        for parameter in summary["parameters"].values() if summary["draws"] else ():
-            parameter |= {
-                "ess_bulk": ess,
-                "mcse_mean": parameter["sd"] / math.sqrt(ess),
-            }  # known exactly
-            parameter["ess_tail"] = min(parameter["ess_tail"], ess)
+        if summary["draws"]:
+            limit_precision(summary["parameters"], ess)
         summary["verdict"] = "NOT CONVERGED so far. The run is unfinished."
         if summary["status"] == "finished":
             summary["converged"], summary["verdict"] = history.verdict(summary["criteria"]["ess"])
 
     def complete(self, plan: Plan, summary: Summary, history: History, record: Record) -> Groups:
         assert isinstance(history, Particles)
+        if history.left_unadjusted is not None and history.streams(DERIVED):
+            summary["warnings"].append(
+                "the derived quantities that the model gave are those of the particles before "
+                "their adjustment."
+            )
         if history.left_unadjusted:
             summary["warnings"].append(
                 f"{history.left_unadjusted:,} of {len(history.rows):,} particles are not adjusted: "

@@ -21,6 +21,7 @@ from dream_mpi.problem.layout import Layout
 from dream_mpi.problem.prior import Prior
 from dream_mpi.problem.space import CONTINUOUS
 from dream_mpi.randomness import Purpose, generator
+from dream_mpi.results.draws import circles_of
 from dream_mpi.states import EXTRAS
 from dream_mpi.stats.weights import effective_sample_size, resample, tail_effective_size
 from dream_mpi.storage.history import History, WithDraws
@@ -41,7 +42,7 @@ class Particles(WithDraws):
         self._progress, self._asked = cast(ParticleProgress, record), abc_figures(record)["asked"]
         layout = Layout.from_record(record["layout"])
         self._d = d = layout.dimensions
-        self._labels = layout.labels
+        self._labels, self._circles = layout.labels, circles_of(record)
         self._is_pmc, self._abc = is_pmc, record["settings"]["abc"]
         self.epsilon, target = self._progress["epsilon"], self._asked["epsilon"]
         self._samples = self._asked["samples"] or 0
@@ -82,7 +83,7 @@ class Particles(WithDraws):
             self.points, offsets, self.distances, self.weights, prior
         )
         if self.left_unadjusted < len(points):
-            moved = points[:, prior.space.columns(CONTINUOUS)]
+            moved = self._circles.unwrap(points)[:, prior.space.columns(CONTINUOUS)]
             self.is_badly_adjusted = still_depend(moved, offsets, self.distances, self.weights)
         self._states[:, : self._d] = points
         self._states[:, self._d + Particle.LOG_PRIOR] = prior.log_density(points)
@@ -141,7 +142,10 @@ class Particles(WithDraws):
 
     def _tail_ess(self) -> float:
         """Returns the smallest effective sample size of any parameter's 5% tails."""
-        sizes = (tail_effective_size(column, self.weights) for column in self.points.T)
+        sizes = (
+            tail_effective_size(column, self.weights)
+            for column in self._circles.unwrap(self.points).T
+        )
         return round(min(sizes), 6)
 
     def _doubt_about_tolerance(self) -> str | None:
@@ -149,7 +153,9 @@ class Particles(WithDraws):
         # In checkpoints without the observed summaries, the nearest ones stand in for them.
         observed = self._progress.get("observed_summaries", self._progress["nearest_summaries"])
         points, offsets = self._states[:, : self._d], self._summaries(len(observed)) - observed
-        changes = expected_changes(points, offsets, self.distances, self.weights)
+        changes = expected_changes(
+            self._circles.unwrap(points), offsets, self.distances, self.weights
+        )
         if moving := [change for change in changes if change.excess > 0]:
             name = self._labels[max(moving, key=lambda change: change.excess).column]
             return (

@@ -14,7 +14,7 @@ from dream_mpi.methods.abc.likelihood.comparison import Comparison
 from dream_mpi.methods.abc.proposals import Proposals
 from dream_mpi.methods.abc.reference_table import ReferenceTable
 from dream_mpi.methods.base import Plan
-from dream_mpi.models.base import FailureReports, Model
+from dream_mpi.models.base import Model, Simulated
 from dream_mpi.storage.identity import (
     DATA,
     GAPS,
@@ -85,11 +85,11 @@ class Reuse:
     def rows(self, first: int, count: int) -> Floats:
         return np.hstack((self.table.points(first, count), self._widths.rows(first, count)))
 
-    def __call__(self, seed: int, tickets: Ints, x: Floats) -> tuple[Floats, FailureReports]:
+    def __call__(self, seed: int, tickets: Ints, x: Floats) -> Simulated:
         outputs, first = np.full((len(x), *self._shape), np.nan), int(tickets.min())
         summaries = self.table.summaries(first, int(tickets.max()) + 1 - first)
         outputs[:, : self.table.count] = summaries[tickets - first]
-        return outputs, {}
+        return Simulated(outputs, {}, {})
 
     def close(self) -> None:
         self.table.close()

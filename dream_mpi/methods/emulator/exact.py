@@ -103,7 +103,8 @@ def broad_sample(
 
 def move_settings(particles: int, has_search: bool) -> SmcSettings:
     """Returns the settings of `smc` with which the exact moves are made and judged."""
-    return SmcSettings(method="smc", samples=particles, early_moves=EARLY_MOVES * has_search)
+    early_moves = EARLY_MOVES * has_search
+    return SmcSettings(method="smc", samples=particles, early_moves=early_moves, start_budget=0)
 
 
 class Sizes(NamedTuple):
@@ -124,7 +125,10 @@ class Reference(Prior):
     """Presents a mixture over positions as a prior, which is cut to the true prior's support."""
 
     def __init__(self, space: ContinuousSpace, envelopes: Envelopes) -> None:
-        super().__init__([Marginal("", low, high, None) for low, high in space.bounds.tolist()])
+        periods = np.zeros(space.dimensions)
+        periods[space.circles.columns] = space.circles.periods
+        ranges = zip(space.bounds.tolist(), periods.tolist(), strict=True)
+        super().__init__([Marginal("", low, high, None, period=p) for (low, high), p in ranges])
         self._positions, self._envelopes, self.is_plain = space, envelopes, False
         self._log_shares = np.log(np.outer(envelopes.shares, PART_SHARES).ravel())
         self._parts = [part.repeatable_log_density() for one in envelopes.parts for part in one]

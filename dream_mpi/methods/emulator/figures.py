@@ -24,7 +24,7 @@ def emulated(view: View) -> Figure | None:
         return None
     rows, best = rows[:: -(-len(rows) // MOST_POINTS)], true.max()
     x, y, rounds = true[rows] - best, guessed[rows] - best, runs["round"][rows]
-    near = 2.0 * len(view.labels) + 10
+    near = 2.0 * view.dimensions + 10
     figure, (whole, close) = panels(2, 2, 3.6)
     for axes, title in ((whole, "All runs"), (close, "Near the best run")):
         dots = axes.scatter(x, y, 7, rounds, cmap="viridis", linewidths=0, rasterized=True)

@@ -25,7 +25,6 @@ from dream_mpi.methods.emulator.surrogate.of_simulation import Simulations
 from dream_mpi.methods.emulator.verdict import (
     advice,
     describe_weights,
-    note_precision,
     open_doubts,
     why_exact,
 )
@@ -35,6 +34,7 @@ from dream_mpi.methods.monitor import describe_search
 from dream_mpi.methods.particles import stage_group
 from dream_mpi.methods.smc.sampler import SMC_COLUMNS
 from dream_mpi.methods.smc.verdict import examine_particles
+from dream_mpi.methods.verdicts import limit_precision
 from dream_mpi.models.base import Model
 from dream_mpi.problem.definition import Problem
 from dream_mpi.problem.joint import Permutation
@@ -185,6 +185,10 @@ class EmulatorMethod(Method):
     def posterior(self, history: History, record: Record) -> WeightedRuns:
         return WeightedRuns(history, record, self.keys)
 
+    def weighted_ess(self, posterior: History) -> float | None:
+        pooled = posterior.pooled if isinstance(posterior, WeightedRuns) else None
+        return None if pooled is None else pooled.ess
+
     def is_slow_to_summarise(self, history: History) -> bool:
         return history.length("runs") > MOST_QUICK_RUNS
 
@@ -219,7 +223,7 @@ class EmulatorMethod(Method):
             is_sound, sentences, _ = examine_particles(summary, history, record, moves)
             figures = " ".join(sentences)
         elif pooled is not None:
-            note_precision(summary, pooled)
+            limit_precision(summary["parameters"], pooled.ess)
             summary["evidence"] = {"log_z": pooled.log_z, "standard_error": pooled.log_z_error}
             is_sound, figures = pooled.suffices(keys.ess), describe_weights(pooled, keys.ess)
         if summary["status"] != "finished":

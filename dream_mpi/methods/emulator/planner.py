@@ -23,6 +23,7 @@ from dream_mpi.methods.emulator.basins.search import (
 )
 from dream_mpi.methods.emulator.exact import search_points
 from dream_mpi.methods.emulator.runs import NO_BASIN, Runs
+from dream_mpi.methods.emulator.seams import better_seams
 from dream_mpi.methods.emulator.settings import EmulatorSettings
 from dream_mpi.methods.emulator.space import ContinuousSpace, Frame, squared_lengths
 from dream_mpi.methods.emulator.surrogate.of_simulation import Simulations
@@ -38,7 +39,7 @@ SEARCH_WITH_SEVERAL, SEARCH_AFTER_FIND = 2000, 1000  # draws, once there is more
 LONG_CLIMB, LONG_CLIMB_FITS = 1500, 6  # a climb is long after so many runs and fits
 ROUGH = 0.5  # an error in log-likelihood, which remains at the top of a climb
 WAVES = 2  # of second climbs
-MOST_IN_VAIN = 25_000  # draws from the prior without a usable one
+MOST_IN_VAIN = 200_000  # draws from the prior without a usable one
 MOST_GROWTH = 0.03  # of an sd of the emulated posterior, after which earlier weights are void
 MOST_MISSED = 0.02  # of the earlier runs' weight, which a proposal may fail to reach
 MOST_UNSURE = 0.02  # of the emulated posterior, where the emulator may expect large errors
@@ -134,6 +135,7 @@ class Planner:
         if not self.has_fitted and len(usable) < min(d + 3, 20):
             self._look_for_support(rng, usable)
             return
+        self._move_seams()
         self.basins.update(rng, self.size)
         self._count_finds()
         if has_searched or any(self.basins.all[number].idle == 0 for number in self.basins.alive):
@@ -158,6 +160,23 @@ class Planner:
         self._share_out(rng, len(runs) + size, seeds)
         # A wave that has found no room in this round is tried again.
         ledger.waves += any(basin.seed in self._forks for basin in self.basins.all)
+
+    def _move_seams(self) -> None:
+        """Cuts a circle elsewhere if a basin leans on its seam, and may go on beyond that."""
+        space, basins, ledger = self._space, self.basins, self.ledger
+        if not len(space.circles.columns):
+            return
+        seams = better_seams(space.circles, [basins.all[number].cloud for number in basins.alive])
+        if (seams != space.circles.seams).any():
+            self._cut_at(seams)
+            for basin in basins.all:
+                basin.cloud = space.circles.wrap(basin.cloud)
+                basin.share, basin.idle, basin.path = 0.0, 0, NONE
+            ledger.first_valid = int(ledger.starts[-1])  # earlier proposals ended at the old seam
+
+    def _cut_at(self, seams: Floats) -> None:
+        self._space.cut_at(seams)
+        self._runs.lay_out(self._space.circles)
 
     def _add(self, positions: Floats, basin: Ints | int, *further: Floats) -> None:
         self._runs.add(positions, self._space.log_prior(positions), basin, *further)
@@ -352,9 +371,10 @@ class Planner:
         arrays = group("ledger", {k: np.array(v) for k, v in asdict(self.ledger).items()})
         for number, basin in enumerate(self.basins.all):
             arrays |= group(f"basin{number}", basin.state())
-        return arrays
+        return arrays | {"seams": self._space.circles.seams}
 
     def restore(self, state: Arrays) -> None:
+        self._cut_at(state.get("seams", self._space.home.seams))
         for name, array in ungroup("ledger", state).items():
             setattr(self.ledger, name, array if array.ndim else array.item())
         while own := ungroup(f"basin{len(self.basins.all)}", state):

@@ -16,6 +16,7 @@ from dream_mpi.methods.emulator.weighting.pooling import Pooled, pool_runs
 from dream_mpi.methods.smc.sampler import SMC_COLUMNS
 from dream_mpi.problem.layout import Layout
 from dream_mpi.randomness import Purpose, generator
+from dream_mpi.results.draws import circles_of
 from dream_mpi.states import EXTRAS, LOG_LIKELIHOOD, LOG_PRIOR, TICKET
 from dream_mpi.stats.weights import resample
 from dream_mpi.storage.history import BLOCK_BYTES, History, WithDraws
@@ -49,7 +50,10 @@ class WeightedRuns(WithDraws):
             self.draws = history.read("draws")
             log_z = history.read("stages")[-1, SMC_COLUMNS.index("log_z")]
             particles, points = self.draws[:, 0, :-EXTRAS], states[: runs.known, :-EXTRAS]
-            self.lost_tail = lost_tail(particles, log_z, points, runs.log_weights)
+            cut = circles_of(record).cut_for(particles)
+            self.lost_tail = lost_tail(
+                cut.wrap(particles), log_z, cut.wrap(points), runs.log_weights
+            )
         else:
             valid = starts[starts >= progress["first_valid"]]
             with threadpool_limits(1), np.errstate(all="ignore"):

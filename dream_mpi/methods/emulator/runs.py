@@ -6,6 +6,7 @@ import numpy as np
 
 from dream_mpi.arrays import Floats, Ints
 from dream_mpi.states import LOG_LIKELIHOOD, TICKET
+from dream_mpi.stats.circular import NO_CIRCLES, Circles
 
 # A row of the stream "planned" is a position and then these. The log density of the proposal is
 # NaN for a run that only teaches the emulator, and the emulated value for one that none proposed.
@@ -19,20 +20,30 @@ class Runs:
     Only the first `known` of them may be learned from, whichever others happen to be in.
     """
 
-    def __init__(self, planned: Floats, most_outputs: int = 0) -> None:
+    def __init__(self, planned: Floats, most_outputs: int = 0, home: Circles = NO_CIRCLES) -> None:
         """Starts from rows of the stream "planned". It holds the last `most_outputs` outputs."""
         self.planned, self._most_outputs = planned, most_outputs
         self.values = np.full(len(planned), np.nan)
         self.basins = np.full(len(planned), NO_BASIN)  # the basin that learns from each run
         self.known = 0
         self.outputs: dict[int, Floats] = {}
+        # `planned` keeps to the prior's seams, so that a run's point never changes in its last bit.
+        self._home, self._circles, self._positions = home, home, self.as_planned
 
     def __len__(self) -> int:
         return len(self.planned)
 
     @property
-    def positions(self) -> Floats:
+    def as_planned(self) -> Floats:
         return self.planned[:, :LOG_PRIOR]
+
+    @property
+    def positions(self) -> Floats:
+        """Gives the positions as the present seams lay them out."""
+        return self._positions
+
+    def lay_out(self, circles: Circles) -> None:
+        self._circles, self._positions = circles, circles.wrap(self.as_planned)
 
     @property
     def log_priors(self) -> Floats:
@@ -58,7 +69,10 @@ class Runs:
     ) -> None:
         """Plans further runs."""
         further = np.broadcast_arrays(log_priors, log_proposals, emulated)
-        self.planned = np.vstack((self.planned, np.column_stack((positions, *further))))
+        self.planned = np.vstack(
+            (self.planned, np.column_stack((self._home.wrap(positions), *further)))
+        )
+        self.lay_out(self._circles)
         self.values = np.append(self.values, np.full(len(positions), np.nan))
         self.basins = np.append(self.basins, np.broadcast_to(basins, len(positions)))
 
@@ -66,12 +80,14 @@ class Runs:
         """Forgets the runs from this ticket on, which must not have been asked for."""
         self.planned, self.values = self.planned[:ticket], self.values[:ticket]
         self.basins = self.basins[:ticket]
+        self.lay_out(self._circles)
 
     def restore(self, planned: Floats, states: Floats, known: int) -> None:
         """Takes the rows of the streams "planned" and "runs"."""
         states = states[states[:, TICKET] < len(planned)]
         self.planned, self.values, self.known = planned, np.full(len(planned), np.nan), known
         self.values[states[:, TICKET].astype(np.int64)] = states[:, LOG_LIKELIHOOD]
+        self.lay_out(self._circles)
 
     def of_basin(self, number: int) -> Ints:
         """Returns the tickets of a basin's known runs."""

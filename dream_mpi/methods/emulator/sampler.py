@@ -63,7 +63,7 @@ class EmulatorSampler(AskTellSampler):
         self._space = space = ContinuousSpace(prior)
         size = math.prod(simulations.likelihood.shape) if simulations else 0
         held = min(MOST_OUTPUTS, MOST_OUTPUT_VALUES // size) if size else 0
-        self._runs = Runs(np.empty((0, space.dimensions - LOG_PRIOR)), held)
+        self._runs = Runs(np.empty((0, space.dimensions - LOG_PRIOR)), held, space.home)
         self._planner = Planner(settings, space, initial, self._runs, simulations)
         self._has_outputs = simulations is not None
         self._released = 0  # no ticket of a round from here on has been asked for
@@ -137,7 +137,7 @@ class EmulatorSampler(AskTellSampler):
         return self._requests(np.arange(first, self._released))
 
     def _requests(self, tickets: Ints) -> Requests:
-        points = self._space.points(self._runs.positions[tickets])
+        points = self._space.points(self._runs.as_planned[tickets])
         return Requests(tickets, points) if len(tickets) else NOTHING
 
     def _within_budget(self, requests: Requests) -> Requests:
@@ -189,7 +189,7 @@ class EmulatorSampler(AskTellSampler):
 
     def tell(self, tickets: Ints, values: Floats, outputs: Floats | None = None) -> None:
         if self._exact is None:
-            self._runs.values[tickets], positions = values, self._runs.positions[tickets]
+            self._runs.values[tickets], positions = values, self._runs.as_planned[tickets]
         else:
             positions = self._exact.tell(tickets, values)
             self._exact_values.update(zip(tickets.tolist(), values.tolist(), strict=True))

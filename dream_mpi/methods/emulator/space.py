@@ -22,7 +22,8 @@ class ContinuousSpace:
     """Maps positions, which have a density, to the points at which the model runs.
 
     A position lacks the last entry of a simplex. Each value of a discrete parameter owns the
-    interval of one step around it, over which its prior mass is spread evenly.
+    interval of one step around it, over which its prior mass is spread evenly. A periodic
+    parameter has one period for its bounds, which begins at a seam that may be moved.
     """
 
     def __init__(self, prior: Prior) -> None:
@@ -35,6 +36,16 @@ class ContinuousSpace:
         self._steps = np.array([m.grid.step if m.grid else 0.0 for m in marginals])
         self._log_cell = float(np.log(self._steps[self._steps > 0]).sum())
         self.bounds = prior.bounds[self.columns] + np.outer(self._steps, (-0.5, 0.5))
+        circles = prior.circles.among(self.columns)
+        self.home = circles._replace(seams=self.bounds[circles.columns, 0])  # the prior's own seams
+        self.cut_at(self.home.seams)
+
+    def cut_at(self, seams: Floats) -> None:
+        """Lays each circle out as the period that begins at its seam, or at the step nearest it."""
+        home, steps = self.home, self._steps[self.home.columns]
+        stepped = home.seams + steps * np.rint((seams - home.seams) / np.where(steps, steps, 1))
+        self.circles = home._replace(seams=np.where(steps, stepped, seams))
+        self.bounds = self.circles.in_bounds(self.bounds)
         self.unbounded = Unbounded(self.bounds)
         self.is_one_sided = np.isfinite(self.bounds).sum(axis=1) == 1
         # These coordinates take the logarithm of what may range over orders of magnitude.
@@ -46,22 +57,25 @@ class ContinuousSpace:
 
     def rounded(self, positions: Floats) -> Floats:
         """Moves each discrete parameter to its nearest value."""
-        positions = positions.copy()
+        return self.circles.wrap(self._values(positions)) if self.has_steps else positions.copy()
+
+    def _values(self, positions: Floats) -> Floats:
+        values = self.home.wrap(positions).copy()
         for j, marginal in self._stepped:
-            positions[:, j] = marginal.nearest(positions[:, j])
-        return positions
+            values[:, j] = marginal.nearest(values[:, j])
+        return values
 
     def points(self, positions: Floats) -> Floats:
         """Returns the point that owns each position."""
         points = np.zeros((len(positions), len(self._prior.marginals)))
-        points[:, self.columns] = self.rounded(positions)
+        points[:, self.columns] = self._values(positions)
         self._prior.close_simplexes(points)
         return points
 
     def positions(self, points: Floats, rng: np.random.Generator) -> Floats:
         """Returns a position for each point, at random among those that it owns."""
         jitter = rng.uniform(-0.499, 0.499, (len(points), self.dimensions))
-        return np.asarray(points[:, self.columns] + jitter * self._steps)
+        return self.circles.wrap(points[:, self.columns] + jitter * self._steps)
 
     def log_prior(self, positions: Floats) -> Floats:
         """Returns the log prior density of each position."""

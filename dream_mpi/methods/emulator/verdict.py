@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 
 from dream_mpi.methods.emulator.planner import LASTING, Doubt
@@ -26,13 +25,6 @@ DOUBTS = {
     Doubt.UNSURE: "The emulator is too unsure of a part of the posterior to propose runs there.",
     Doubt.UNSEARCHED: "A further mode may be hidden, and the search for it is not complete.",
 }
-
-
-def note_precision(summary: Summary, pooled: Pooled) -> None:
-    """Gives the estimates the precision of the weights, which resampled draws would overstate."""
-    for found in summary["parameters"].values():
-        found["ess_bulk"], found["mcse_mean"] = pooled.ess, found["sd"] / math.sqrt(pooled.ess)
-        found["ess_tail"] = min(found["ess_tail"], pooled.ess)
 
 
 def describe_weights(pooled: Pooled, ess: float) -> str:

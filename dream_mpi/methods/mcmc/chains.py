@@ -12,6 +12,7 @@ import numpy as np
 
 from dream_mpi.arrays import Arrays, Floats, Ints, group, ungroup
 from dream_mpi.engine.sampler import NOTHING, AskTellSampler, Guess, ReadStream, Requests
+from dream_mpi.methods.mcmc import support
 from dream_mpi.methods.mcmc.initial import Initial
 from dream_mpi.methods.mcmc.moves.archive import Archive
 from dream_mpi.methods.mcmc.moves.learner import LearningArchive
@@ -20,7 +21,7 @@ from dream_mpi.methods.mcmc.resets import Resets
 from dream_mpi.methods.mcmc.retuning import Retuning
 from dream_mpi.methods.mcmc.settings import McmcSettings
 from dream_mpi.methods.mcmc.speculation import Speculation
-from dream_mpi.methods.mcmc.start import MAX_ROUNDS, Start
+from dream_mpi.methods.mcmc.start import RESERVED_ROUNDS, Start
 from dream_mpi.methods.mcmc.window import Window
 from dream_mpi.methods.modes.runner import SEARCH_TICKETS, SearchRunner
 from dream_mpi.problem.prior import Prior
@@ -65,14 +66,14 @@ class Chains(AskTellSampler):
         if settings.search:
             self._search = SearchRunner(prior, initial.draw, settings.search, seed)
             taken = SEARCH_TICKETS
-        self.start: Start | None = Start(initial, prior, settings.chains, seed, taken)
+        self.start: Start | None = Start(initial, prior, settings, seed, taken)
         self._archive = archive
         self._resets = Resets(settings, seed, floor, self.streams)
         self._window = window = Window(settings, len(prior.marginals) + EXTRAS, self.streams)
         self.retuning: Retuning | None = None
         if isinstance(archive, LearningArchive) and archive.can_refit and floor is None:
             self.retuning = Retuning(settings, archive, window)
-        self._first_ticket = taken + MAX_ROUNDS * settings.chains
+        self._first_ticket = taken + RESERVED_ROUNDS * settings.chains
         self._tickets_per_generation = settings.chains * (2 * settings.tries - 1)
         numbers = {"seed": seed, "chains": settings.chains, "tries": settings.tries}
         numbers |= {"first_ticket": self._first_ticket, "window_length": window.length}
@@ -99,6 +100,8 @@ class Chains(AskTellSampler):
             own["modes"] = self._search.modes_so_far
         else:
             own["started"] = None if self.start is None else self.start.found
+        if self.start is not None and self.start.search.has_begun:
+            own["support"] = self.start.search.progress
         if self.retuning is not None:
             own["warmup"] = self.retuning.warmup
         return own
@@ -121,8 +124,11 @@ class Chains(AskTellSampler):
             if not self._take_modes():
                 return requests
         if self.start is not None:
+            requests = self.start.ask()
             if self.start.found < len(population.current):
-                return self.start.ask()
+                return requests
+            if self.start.search.has_begun:
+                self.streams.add(support.STREAM, self.start.search.outcome)
             population.current[...] = self.start.rows
             self._window.put(0, self.start.rows)
             self.start = None
@@ -155,7 +161,7 @@ class Chains(AskTellSampler):
 
     def live_states(self) -> Floats:
         if self.start is not None:
-            return self.start.evaluated
+            return self.start.live_states
         population = self._population
         recent = self._window.unclosed(population.generations)
         return np.vstack((recent, population.current, population.candidates()))

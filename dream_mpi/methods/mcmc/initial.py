@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import stats
 
-from dream_mpi.arrays import Floats
+from dream_mpi.arrays import Floats, Ints
 from dream_mpi.config.schema import Tables
 from dream_mpi.errors import SettingError, suggest
 from dream_mpi.problem.layout import Layout
@@ -76,7 +76,7 @@ class Initial:
             shares = (strata + shares) / count
         points = np.column_stack([self._quantile(j, share) for j, share in enumerate(shares)])
         if self._factor is not None:
-            normal = rng.standard_normal((count, len(self._mean)))
+            normal = rng.standard_normal((count, self._factor.shape[1]))
             points[:, : len(self._mean)] = self._mean + np.einsum("ij,nj->ni", self._factor, normal)
         if self._from_joint.any():
             self._prior.draw_jointly(rng, joint := points.copy())
@@ -125,17 +125,21 @@ class Initial:
             raise SettingError(key, "must hold finite numbers only, in lists of equal length.")
         return array.astype(np.float64)
 
-    def _check_width(self, key: str, array: Floats, ndim: int) -> None:
-        widths = (self._layout.model_dimensions, self._layout.dimensions)
+    def _free_columns(self, key: str, array: Floats, ndim: int) -> Ints:
+        """Checks the length of given points, and returns their entries that are not fixed."""
+        layout, size = self._layout, self._layout.of_x.dimensions
+        widths = (size, layout.dimensions + len(layout.fixed))
         if array.ndim != ndim or array.shape[-1] not in widths:
+            fixed = ", with the fixed ones" * bool(layout.fixed)
             raise SettingError(
-                key, f"a point is a list of {widths[0]} numbers, in the order of [parameters]."
+                key, f"a point is a list of {size} numbers, in the order of [parameters]{fixed}."
             )
+        return np.append(layout.free_in_x, np.arange(size, array.shape[-1]))
 
     def _read_points(self, setting: list[object], chains: int) -> Floats:
         """Checks the given points against the prior, and returns one row per chain."""
         points = np.atleast_2d(self._array(KEY, setting))
-        self._check_width(KEY, points, 2)
+        points = points[:, self._free_columns(KEY, points, 2)]
         if len(points) not in (1, chains):
             raise SettingError(
                 KEY, f"has {len(points)} points for {chains} chains. Give one each, or one for all."
@@ -165,16 +169,16 @@ class Initial:
     def _read_normal(self, table: Tables) -> None:
         if set(table) not in ({"mean", "sd"}, {"mean", "cov"}):
             raise SettingError(KEY, "a table here needs mean, and either sd or cov.")
-        self._mean = self._array(f"{KEY}.mean", table["mean"])
-        self._check_width(f"{KEY}.mean", self._mean, 1)
-        size = len(self._mean)
+        mean = self._array(f"{KEY}.mean", table["mean"])
+        free = self._free_columns(f"{KEY}.mean", mean, 1)
+        self._mean, size = mean[free], len(mean)
         if "sd" in table:
             sd = self._array(f"{KEY}.sd", table["sd"])
             if sd.shape not in ((), (size,)) or sd.min() <= 0:
                 raise SettingError(f"{KEY}.sd", f"must be one number above 0, or a list of {size}.")
-            self._sd = np.broadcast_to(sd, size)
+            self._sd = np.broadcast_to(sd, size)[free]
             return
-        self._factor = read_covariance(f"{KEY}.cov", table["cov"], size)
+        self._factor = read_covariance(f"{KEY}.cov", table["cov"], size)[free]
         self._sd = np.linalg.norm(self._factor, axis=1)
 
 

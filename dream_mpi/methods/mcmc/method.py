@@ -22,6 +22,7 @@ from dream_mpi.methods.mcmc.progress import ChainMonitor, describe_chains
 from dream_mpi.methods.mcmc.retuning import after_warmup
 from dream_mpi.methods.mcmc.settings import McmcSettings
 from dream_mpi.methods.mcmc.start import Start
+from dream_mpi.methods.mcmc.support import warn_of_few_finds
 from dream_mpi.methods.mcmc.until import has_converged, next_check
 from dream_mpi.methods.mcmc.variants import OPTIONAL_KEYS, VARIANTS, make_chains, resolve_chains
 from dream_mpi.methods.mcmc.verdict import Lengths, judge_chains
@@ -32,6 +33,7 @@ from dream_mpi.methods.verdicts import varying_estimates
 from dream_mpi.problem.definition import Problem
 from dream_mpi.problem.layout import Layout
 from dream_mpi.problem.prior import Prior
+from dream_mpi.results.draws import Unwrapped
 from dream_mpi.stats.mixtures.packed import Proposal
 from dream_mpi.storage.history import History
 from dream_mpi.storage.records import Progress, Record, Summary
@@ -45,7 +47,7 @@ class Mcmc(Method):
 
     keys: McmcSettings
     figures: ClassVar[tuple[str, ...]] = ("dream_mpi.methods.mcmc.figures",)
-    free_keys: ClassVar[set[str]] = {"generations", "until", "lookahead"}
+    free_keys: ClassVar[set[str]] = {"generations", "until", "lookahead", "start_budget"}
     monitor = ChainMonitor
     how_to_extend = "Raise sampler.generations to continue it. "
     working_ahead = "Looking ahead on spare ranks"
@@ -113,7 +115,7 @@ class Mcmc(Method):
         return f"{super().rank_advice(plan, ranks)} A new run would use all with {cure}."
 
     def trial_points(self, plan: Plan, count: int) -> Requests:
-        start = Start(self._initial, plan.prior, self.keys.chains, plan.seed)
+        start = Start(self._initial, plan.prior, self.keys, plan.seed)
         rounds = range(math.ceil(count / self.keys.chains))
         return Requests(np.arange(count), np.vstack([start.points(n) for n in rounds])[:count])
 
@@ -203,13 +205,14 @@ class Mcmc(Method):
         groups, labels = {}, Layout.from_record(record["layout"]).labels
         if history.length("accepted"):
             groups["sampler"] = tuning_group(history, self.keys.chains)
-        if trace := gelman_rubin_trace(history, self.keys, labels):
+        if trace := gelman_rubin_trace(Unwrapped(history, record), self.keys, labels):
             groups["convergence"] = trace
         return groups
 
     def judge(self, summary: Summary, history: History, record: Record, groups: Groups) -> None:
         chains, warmup, done = self.keys.chains, record["warmup"], record["generation"]
         summary.update({"chains": chains, "warmup": warmup, "resets": history.length("resets")})
+        summary["warnings"] += warn_of_few_finds(history)
         if self.keys.until is not None:
             summary["criteria"] = self.keys.until.model_dump()
         if "convergence" in groups:
@@ -221,7 +224,7 @@ class Mcmc(Method):
         elif not summary["quick"]:
             acceptance = float(history.read("accepted")[warmup:].mean()) / chains
             is_sluggish = acceptance < 0.02 and self.has_likelihood  # under ABC it is always low
-            labels = list(summary["parameters"])
+            labels, history = list(summary["parameters"]), Unwrapped(history, record)
             modes = weigh_modes(history, summary["criteria"]["ess"])
             if modes is not None:
                 summary["modes"] = modes.summary(labels)

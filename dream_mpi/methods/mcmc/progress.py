@@ -10,8 +10,14 @@ import numpy as np
 
 from dream_mpi.arrays import Arrays
 from dream_mpi.config.schema import Tables
-from dream_mpi.methods.monitor import Monitor, describe_acceptance, describe_search
+from dream_mpi.methods.monitor import (
+    Monitor,
+    describe_acceptance,
+    describe_search,
+    describe_support,
+)
 from dream_mpi.states import EXTRAS
+from dream_mpi.stats.circular import Circles
 from dream_mpi.stats.running import RunningMoments
 from dream_mpi.storage.records import Progress
 from dream_mpi.text import duration, plural
@@ -24,8 +30,8 @@ class ChainMonitor(Monitor):
 
     STREAMS = ("warmup", "draws", "accepted")
 
-    def __init__(self, sampler: Tables) -> None:
-        super().__init__(sampler)
+    def __init__(self, sampler: Tables, circles: Circles) -> None:
+        super().__init__(sampler, circles)
         self._warmup, self._accepted = RunningMoments(), np.empty(0)
         self._pace: deque[tuple[float, int]] = deque(maxlen=100)
 
@@ -55,6 +61,8 @@ def describe_chains(progress: Progress) -> tuple[str, list[str]]:
     """Returns the phase of the chains, and the details for the progress line."""
     if "modes" in progress:
         return describe_search(progress)
+    if "support" in progress:
+        return describe_support(progress)
     if (started := progress.get("started")) is not None:
         return "starting", [f"{plural(started, 'chain')} ready"]
     rhat, left = progress["rhat"], progress["seconds_left"]

@@ -26,6 +26,7 @@ class MoveSettings(SamplerSettings):
     bounds: Literal["reject", "fold", "reflect", "bound"] = "reject"
     random_swap: float = Field(default=0.1, gt=0, le=1)
     search: Whole | None = Field(default=None, ge=0, le=10**6)
+    start_budget: Whole = Field(default=10**6, ge=0, le=10**10)
 
     def warnings(self) -> list[str]:
         """Returns a warning if the moves do not keep the posterior exactly."""

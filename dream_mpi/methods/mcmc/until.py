@@ -36,10 +36,10 @@ def has_converged(settings: McmcSettings, plan: Plan, history: History) -> bool:
     history = acceptable_part(history, plan.problem.likelihood.floor)
     if not history.length("draws"):
         return False
-    criteria, judged = settings.until.model_dump(), 0
+    criteria, circles, judged = settings.until.model_dump(), plan.prior.circles.each(), 0
     for column, draws in enumerate(parameter_draws(history, dimensions)):
         if column not in plan.prior.space.discrete or draws.min() < draws.max():
-            if not meets(estimate(draws), criteria):
+            if not meets(estimate(draws, circles.get(column)), criteria):
                 return False
             judged += 1
     findings = further_findings(history, weigh_modes(history, criteria["ess"]), Lengths(0, 1))

@@ -32,6 +32,7 @@ class NewtonStep:
         coordinates = standardised(np.where(has_both[:, None], (-np.inf, np.inf), bounds), x)
         self._surface = Surface(prior, coordinates)
         self._ends = np.quantile(coordinates(x)[0], (MARGIN, 1 - MARGIN), axis=0, method="nearest")
+        self._ends = prior.circles.among(prior.space.free).without_bounds(self._ends.T).T
 
     def __call__(self, point: Floats, log_posterior: float) -> Task[tuple[Floats, float]]:
         """Returns a higher point and the log posterior there, or else those that were given."""

@@ -15,6 +15,7 @@ from dream_mpi.stats.mixtures.coordinates import CENTRE, HIGH, LOW, SCALE, Coord
 MOST_MEASURED_DIMENSIONS = 150  # beyond this, a Hessian costs too many model runs
 # In sds. A parameter with a single bound is often a scale, which a logarithm suits further out.
 NEAR_BOUND, NEAR_SINGLE_BOUND = 2.5, 6.0
+WIDEST_ON_CIRCLE = 0.28  # an sd, as a share of the period; that of a flat posterior
 
 
 class Peak(NamedTuple):
@@ -36,10 +37,15 @@ def measure_peak(surface: Surface, place: Place) -> Task[Peak]:
     axes[x - axes[:, LOW] > near * spreads, LOW] = -np.inf
     axes[axes[:, HIGH] - x > near * spreads, HIGH] = np.inf
     axes[:, [CENTRE, SCALE]] = 0, 1
+    widest, circles = np.full(len(x), np.inf), surface.prior.circles.among(surface.prior.space.free)
+    for column, (seam, period) in circles.each().items():
+        axes[column, [LOW, HIGH, CENTRE]] = seam + period, seam, x[column]
+        widest[column] = WIDEST_ON_CIRCLE * period
     own = Surface(surface.prior, Coordinates.of_axes(axes))
-    root = place.root * (spreads / sds / _slopes(own.coordinates, x))[:, None]
+    root = place.root * (np.minimum(spreads, widest) / sds / _slopes(own.coordinates, x))[:, None]
     place = yield from own.carry(_refine(own.coordinates(x[None])[0][0], root))
-    return Peak(own, place)
+    narrowing = np.minimum(widest / np.linalg.norm(place.root, axis=1), 1)
+    return Peak(own, place._replace(root=place.root * narrowing[:, None]))
 
 
 def _slopes(coordinates: Coordinates, x: Floats) -> Floats:

@@ -50,7 +50,9 @@ class ModeSearch:
 
     def __init__(self, prior: Prior, points: Floats, rng: np.random.Generator) -> None:
         self._points, self._rng, self._free = points, rng, prior.space.free
-        self._surface = Surface(prior, standardised(prior.bounds[self._free], self._x(points)))
+        # A climb goes round a circle as along a line on which the posterior repeats.
+        bounds = prior.circles.without_bounds(prior.bounds)[self._free]
+        self._surface = Surface(prior, standardised(bounds, self._x(points)))
         self._d, self._newton = len(self._free), newton.NewtonStep(prior, self._x(points))
         self._runs, self._budget = 0, climbing_runs(len(points), self._d)
         self._standing: list[Climb] = []  # those that have neither merged nor been given up

@@ -80,7 +80,8 @@ class Shaping:
     def __init__(
         self, peak: Peak, known: Callable[[Floats], Floats], fence: Floats, rng: np.random.Generator
     ) -> None:
-        self._surface, self._known, self._fence, self._rng = peak.surface, known, fence, rng
+        self._surface, self._known, self._rng = peak.surface, known, rng
+        self._fence = peak.surface.coordinates.without_fence_on_circles(fence)
         position, height, root = peak.place
         self._shape, self._d = (
             FlowStudent(Flow.linear(position, root), FIRST_FREEDOM, height),

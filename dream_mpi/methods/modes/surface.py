@@ -29,7 +29,7 @@ class Surface:
         points = np.zeros((len(positions), len(self.prior.marginals)))
         points[:, self.prior.space.free] = self.coordinates.back(positions)
         self.prior.close_simplexes(points)
-        return points
+        return self.prior.circles.wrap(points)
 
     def positions(self, points: Floats, log_posterior: Floats) -> tuple[Floats, Floats]:
         """Returns the position of each point, and the log density there."""

@@ -28,10 +28,14 @@ def factors(view: View) -> Figure | None:
     """Draws each factor's samples, acceptance rate and conflict against its data row."""
     if not (group := view.group("factors")):
         return None
-    columns = view.highest_rhat(4) if "point" in group else []
+    columns = view.highest_rhat(4, derived=False) if "point" in group else []
     figure, axes = panels(len(columns) + 1 + ("conflict" in group), 1, 1.5, sharex=True)
     figure.set_figwidth(10)
-    parts = np.split(group["point"], np.cumsum(group["samples"])[:-1]) if columns else []
+    parts = (
+        np.split(view.circles.wrap(group["point"]), np.cumsum(group["samples"])[:-1])
+        if columns
+        else []
+    )
     rows, size = group["row"], 4 if len(group["row"]) < 60 else 2.5
     for panel, column in zip(axes, columns, strict=False):
         ranges = [np.quantile(p[:, column], _LEVELS) if len(p) else [np.nan] * 3 for p in parts]

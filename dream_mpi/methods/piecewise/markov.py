@@ -28,7 +28,7 @@ class Arguments:
 
     def __init__(self, model: str, problem: Problem) -> None:
         self._model, self.options = model, dict(problem.model.options)
-        self._unused = {variable.name: variable for variable in problem.layout.variables}
+        self._unused = {variable.name: variable for variable in problem.layout.of_x.variables}
 
     def take(self, name: str, size: int = 1) -> Callable[[Floats], Floats]:
         """Returns a function that gives a parameter's values at the points x, as (row, entry)."""

@@ -22,7 +22,7 @@ from dream_mpi.methods.piecewise.stepping import adapt_transition
 from dream_mpi.methods.piecewise.transitions import Transitions
 from dream_mpi.models.base import Outcome
 from dream_mpi.problem.definition import Problem
-from dream_mpi.problem.layout import make_layout
+from dream_mpi.problem.layout import free_tables, make_layout
 from dream_mpi.problem.observations import read_observations
 from dream_mpi.problem.prior import Prior
 from dream_mpi.problem.space import CONTINUOUS
@@ -53,6 +53,7 @@ class PiecewiseAbc(NumberedAbc):
             "likelihood": settings.likelihood.model_dump() != LikelihoodSettings().model_dump(),
             "prediction": settings.prediction is not None,
             "model.store": model.store,
+            "model.ranks": model.ranks,
             "model.stochastic": model.stochastic is False,
         }
         for key in (key for key, given in unwanted.items() if given):
@@ -75,7 +76,7 @@ class PiecewiseAbc(NumberedAbc):
         columns = {data.time: "data.time"} if is_column else {}
         observations = read_observations(data.replace(time=None), True, self.name, columns)
         self._transitions = Transitions(self.keys, abc_of(settings), observations, data)
-        priors = {f"parameters.{name}": table for name, table in settings.parameters.items()}
+        priors = free_tables(settings.parameters)
         parts = make_layout(settings.parameters, []), observations, self._transitions
         return Problem(settings.model, *parts, priors, settings.prior, adapter=adapt_transition)
 

@@ -61,9 +61,11 @@ class PiecewisePosterior(WithDraws):
         seed = context.plan.seed
         self._settings, self._sampler, self._distributed = settings, sampler, context.distributed
         self._rows, self._rng = sampler.samples(), generator(seed, Purpose.PRODUCT, 0, 2**16)
-        self._samples = {factor: rows[:, :DISTANCE] for factor, rows in enumerate(self._rows)}
+        sampler.place_seams()
+        self._prior, cut = context.plan.prior, sampler.pseudo.cut
+        self._samples = {n: cut.wrap(rows[:, :DISTANCE]) for n, rows in enumerate(self._rows)}
         self._factor_settings = FactorSettings(
-            sampler.pseudo.mixture, settings.density, settings.q, seed, sampler.stage
+            sampler.pseudo.mixture, cut.seams, settings.density, settings.q, seed, sampler.stage
         )
         self._warnings: list[str] = []
         self._conflicts: list[int] = []
@@ -141,7 +143,8 @@ class PiecewisePosterior(WithDraws):
         y = integral.draws.reshape(-1, integral.draws.shape[2])
         x, constant = pseudo.unbounded.back(y), float(columns["log_constant"].sum())
         ratios, log_priors = product.log_ratio(y), pseudo.prior.log_density(x)
-        states: Floats = np.column_stack((x, log_priors, ratios + constant, np.zeros(len(x))))
+        extras = log_priors, ratios + constant, np.zeros(len(x))
+        states: Floats = np.column_stack((self._prior.circles.wrap(x), *extras))
         self.draws = states.reshape(*integral.draws.shape[:2], -1).swapaxes(0, 1)
         log_mass, mass_error = pseudo.prior.log_mass(self._rng)
         self._add_density(integral, pseudo)
@@ -207,12 +210,15 @@ class PiecewisePosterior(WithDraws):
         It makes a likelihood ratio test of each factor, from its samples under the prior.
         """
         d, count = self._layout.dimensions, len(self._samples)
-        first = enumerate(self._sampler.first_samples(self.read))
-        samples = {n: rows[:, :DISTANCE] for n, rows in first if len(rows) >= fewest_samples(d)}
+        cut = self._sampler.pseudo.cut
+        first = enumerate(
+            cut.wrap(rows[:, :DISTANCE]) for rows in self._sampler.first_samples(self.read)
+        )
+        samples = {n: points for n, points in first if len(points) >= fewest_samples(d)}
         if not samples:
             return
         factor_settings = self._factor_settings._replace(mixture=None, density="mixture", stage=0)
-        prior = PseudoPrior(self._sampler.pseudo.prior, None)
+        prior = PseudoPrior(self._prior, None, cut.seams)
         gaps = Product(self._distributed, prior, factor_settings, samples).ask("gaps", y)
         self._columns["conflict"] = gap = np.array([gaps.get(n, np.nan) for n in range(count)])
         far = np.flatnonzero(2 * gap > stats.chi2.isf(CONFLICT / count, d))
@@ -234,7 +240,10 @@ class PiecewisePosterior(WithDraws):
             self.groups["density"] = variables
         elif (cells := integral.cells) is not None:
             y = cells.centres[kept := cells.shares > 1e-12]
-            variables["point"] = ("cell", "parameter"), pseudo.unbounded.back(y)
+            variables["point"] = (
+                ("cell", "parameter"),
+                self._prior.circles.wrap(pseudo.unbounded.back(y)),
+            )
             logs = cells.log_densities[kept] - pseudo.unbounded.log_stretch(y)
             columns = {"log_density": logs, "probability": cells.shares[kept]}
             self.groups["density"] = variables | along("cell", columns)
@@ -242,7 +251,7 @@ class PiecewisePosterior(WithDraws):
     def _add_factor_groups(self) -> None:
         own = along("factor", self._columns)
         self.groups["factors"] = text_coordinate("parameter", self._layout.labels) | own
-        if len(points := np.vstack(list(self._samples.values()))):
+        if len(points := np.vstack([rows[:, :DISTANCE] for rows in self._rows])):
             self.groups["factors"]["point"] = ("sample", "parameter"), points
 
     def judge(self, summary: PiecewiseSummary) -> None:

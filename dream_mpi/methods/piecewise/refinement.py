@@ -26,12 +26,12 @@ def end_pilot_round(sampler: Piecewise, distributed: DistributedObjects, seed: i
     It leaves out any factor on which the model nearly always fails.
     """
     fewest = fewest_samples(len(sampler.pseudo.prior.marginals))
-    samples = {
-        n: rows[:, :DISTANCE] for n, rows in enumerate(sampler.samples()) if len(rows) >= fewest
-    }
+    sampler.place_seams()
+    cut, each = sampler.pseudo.cut, enumerate(sampler.samples())
+    samples = {n: cut.wrap(rows[:, :DISTANCE]) for n, rows in each if len(rows) >= fewest}
     mixture, is_settled = sampler.pseudo.mixture, True
     if samples:
-        settings = FactorSettings(mixture, "mixture", None, seed, sampler.stage)
+        settings = FactorSettings(mixture, cut.seams, "mixture", None, seed, sampler.stage)
         product = Product(distributed, sampler.pseudo, settings, samples)
         # Estimates that miss some modes would lead away from them, so a misfit ends the pilot.
         with threadpool_limits(1):

@@ -17,6 +17,7 @@ from dream_mpi.methods.abc.proposals import Proposals, default_limit, still_want
 from dream_mpi.methods.abc.records import NumberedProgress
 from dream_mpi.methods.piecewise.balls import EDGE_SLACK
 from dream_mpi.methods.piecewise.factors.pseudo_prior import PseudoPrior
+from dream_mpi.methods.piecewise.factors.rotation import seams_for
 from dream_mpi.methods.piecewise.settings import PiecewiseSettings
 from dream_mpi.methods.piecewise.transitions import MOST_ROUNDS, Transitions
 from dream_mpi.problem.prior import Prior
@@ -58,10 +59,12 @@ class Piecewise(NumberedSampler):
         self._pilot_samples = min(max(400, 6 * self._count, 15 * self._d**2), 20_000)
 
         self.earlier = 0  # simulations in the stages before
+        self._seams = prior.circles.seams
         self._begin(0, settings.refine, None)
 
     def _begin(self, stage: int, is_pilot: bool, mixture: StudentMixture | None) -> None:
-        self.stage, self.is_pilot, self.pseudo = stage, is_pilot, PseudoPrior(self._prior, mixture)
+        self.stage, self.is_pilot = stage, is_pilot
+        self.pseudo = PseudoPrior(self._prior, mixture, self._seams)
         self._wanted = self._pilot_samples if is_pilot else self._samples
         pilot_tolerances = np.full(self._count, self._pilot_epsilon)
         self.tolerances = pilot_tolerances if is_pilot else self._transitions.tolerances
@@ -101,9 +104,19 @@ class Piecewise(NumberedSampler):
     def points(self, base: int, first: int, count: int) -> Floats:
         if (factor := self._transitions.factor_of(base)) not in self._sources:
             stream = self.stage + (factor + 1 << 8)  # of random numbers, per factor and stage
-            draw = self.pseudo.draw
-            self._sources[factor] = Proposals(draw, self._d, "box", self._seed, stream, 2**12)
+            self._sources[factor] = Proposals(self._draw, self._d, "box", self._seed, stream, 2**12)
         return self._sources[factor].rows(first, count)[:, :-1]
+
+    def _draw(self, rng: np.random.Generator, count: int) -> Floats:
+        if self.pseudo.mixture is None:
+            return self._prior.draw(rng, count)
+        return self._prior.circles.wrap(self.pseudo.draw(rng, count))
+
+    def place_seams(self) -> None:
+        """Cuts each circle opposite the posterior, unless a mixture already fixes its seam."""
+        if self.pseudo.mixture is None:
+            self._seams = seams_for(self._prior, self.samples())
+            self.pseudo = PseudoPrior(self._prior, None, self._seams)
 
     def take(self, base: int, values: Floats, outputs: Floats | None) -> int:
         factor, distances = self._transitions.factor_of(base), -values
@@ -177,7 +190,7 @@ class Piecewise(NumberedSampler):
         if (mixture := self.pseudo.mixture) is None:
             return state
         parts = {"weights": mixture.weights, "means": mixture.means, "scales": mixture.scales}
-        return state | group("mixture", parts)
+        return state | group("mixture", parts) | {"seams": self._seams}
 
     def restore(self, state: Arrays, read: ReadStream) -> None:
         """Continues from a saved state, whose tolerances may differ from the present ones.
@@ -188,6 +201,7 @@ class Piecewise(NumberedSampler):
         stage, is_pilot, self.earlier, failed = state["marks"].tolist()
         parts = ungroup("mixture", state)
         mixture = StudentMixture(**parts, freedom=NORMAL_FREEDOM) if parts else None
+        self._seams = state.get("seams", self._seams)
         self._begin(stage, bool(is_pilot), mixture)
         self.failed = failed
         valid = self.tolerances <= state["tolerances"]

@@ -11,6 +11,7 @@ from dream_mpi.arrays import Floats
 from dream_mpi.methods.piecewise.markov import load_markov
 from dream_mpi.methods.piecewise.transitions import Transitions
 from dream_mpi.models.base import Model, ModelFailure
+from dream_mpi.models.derived import has_derived
 from dream_mpi.models.python import adapt_function
 from dream_mpi.problem.definition import Problem
 from dream_mpi.user_code import UserCode
@@ -70,6 +71,9 @@ class _Stepper:
                 return new.reshape(shape)
         except (TypeError, ValueError):
             pass
+        if has_derived(output):
+            cure = "Return the next state alone, and put them in [derived]"
+            raise ModelFailure("shape", f"a single step has no derived quantities. {cure}.")
         each = " for each row of x" * (x.ndim > 1)
         raise ModelFailure(
             "shape",

@@ -18,8 +18,8 @@ from threadpoolctl import threadpool_limits
 from dream_mpi.arrays import Arrays, Floats, Ints, group, ungroup
 from dream_mpi.engine.sampler import NOTHING, ReadStream, Requests
 from dream_mpi.marginal_likelihood.estimators import bridge
+from dream_mpi.methods.mcmc.first_points import FirstPoints
 from dream_mpi.methods.mcmc.moves.learned import MIXTURE
-from dream_mpi.methods.mcmc.start import FirstPoints
 from dream_mpi.methods.modes.found import FoundModes
 from dream_mpi.methods.modes.runner import SEARCH_TICKETS, SearchRunner
 from dream_mpi.methods.smc import outliers
@@ -153,7 +153,8 @@ class GuidedSmc(SmcSampler):
         return max(min(made // 2, LONGEST_PASS - made), 0)
 
     def _widening(self) -> Floats:
-        return outliers.widening(self._tables["archive"], self._population.current[:, :-EXTRAS])
+        both = np.stack((self._tables["archive"], self._population.current[:, :-EXTRAS]))
+        return outliers.widening(*self._prior.circles.unwrap(both))
 
     def _proposals(self, ess: float) -> list[Proposal | None]:
         if (modes := self._modes) is None or self._stage[TEMPERATURE] < 1:
@@ -210,8 +211,7 @@ class GuidedSmc(SmcSampler):
         self._record(self._stage_row())
         self._pace, self._passes, self._passed_moves = Pace.FULL, 0, 0
         self._stage[...] = self._log_evidences[...] = self._rewards.totals[...] = 0
-        self._population.current[...] = self._start.rows
-        self._begin_stage()
+        self._begin_tempering()
 
     def _finish(self) -> None:
         """Begins the bridge, with a draw for each particle from the proposal that moved it."""

@@ -10,9 +10,10 @@ from dream_mpi.config.schema import Settings, Tables
 from dream_mpi.engine.sampler import Requests
 from dream_mpi.methods.base import Plan
 from dream_mpi.methods.cost import Workload, forecast
+from dream_mpi.methods.mcmc.support import warn_of_few_finds
 from dream_mpi.methods.modes import size
 from dream_mpi.methods.modes.found import stored_modes, stored_search
-from dream_mpi.methods.monitor import describe_acceptance, describe_search
+from dream_mpi.methods.monitor import describe_acceptance, describe_search, describe_support
 from dream_mpi.methods.particles import ParticleMethod, stage_group
 from dream_mpi.methods.smc.guided import EARLY_MOVES, GuidedSmc
 from dream_mpi.methods.smc.sampler import (
@@ -36,6 +37,7 @@ class Smc(ParticleMethod):
 
     keys: SmcSettings
     figures: ClassVar[tuple[str, ...]] = ("dream_mpi.methods.smc.figures",)
+    free_keys: ClassVar[set[str]] = {"start_budget"}
     default_samples, fewest_samples = 2000, 100
 
     def keys_taken(self, settings: Settings) -> set[str]:
@@ -83,6 +85,8 @@ class Smc(ParticleMethod):
     def describe_progress(self, progress: Progress) -> tuple[str, list[str]]:
         if "modes" in progress:
             return describe_search(progress)
+        if "support" in progress:
+            return describe_support(progress)
         own = cast(SmcProgress, progress)
         counts = plural(own["moves"], "move"), plural(progress["evaluations"], "evaluation")
         return f"temperature {own['temperature']:.3g}", [describe_acceptance(progress), *counts]
@@ -97,5 +101,6 @@ class Smc(ParticleMethod):
         stages = history.read("stages").reshape(-1, len(SMC_COLUMNS))
         search = stored_search(history)
         summary["rounds"] = (search.rounds if search else 0) + 1 + int(stages[:, MOVES].sum())
+        summary["warnings"] += warn_of_few_finds(history)
         if summary["draws"]:
             judge_particles(summary, history, record, self.keys)

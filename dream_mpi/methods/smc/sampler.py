@@ -17,10 +17,11 @@ from scipy.stats import rankdata
 
 from dream_mpi.arrays import Arrays, Floats, Ints, group, ungroup
 from dream_mpi.engine.sampler import NOTHING, AskTellSampler, ReadStream, Requests
+from dream_mpi.methods.mcmc import support
 from dream_mpi.methods.mcmc.chains import RANKING_POWER
+from dream_mpi.methods.mcmc.first_points import FirstPoints
 from dream_mpi.methods.mcmc.moves import learned
 from dream_mpi.methods.mcmc.moves.population import Population
-from dream_mpi.methods.mcmc.start import FirstPoints
 from dream_mpi.methods.smc import groups as grouping
 from dream_mpi.methods.smc.settings import SmcSettings
 from dream_mpi.problem.prior import Prior
@@ -28,7 +29,7 @@ from dream_mpi.randomness import Purpose, generator
 from dream_mpi.states import EXTRAS, LOG_LIKELIHOOD
 from dream_mpi.stats.mixtures.packed import Proposal, packed_size
 from dream_mpi.stats.mixtures.proposal import FOLDS, Draws, fit_proposal
-from dream_mpi.stats.weights import effective_sample_size, next_rise, temper
+from dream_mpi.stats.weights import FEWEST_ALIVE, effective_sample_size, next_rise, temper
 from dream_mpi.storage.records import SamplerProgress
 
 # A row of the stream "stages". `correlation` is what the moves left of the resampled positions.
@@ -37,6 +38,7 @@ TEMPERATURE, ESS, LOG_Z, VARIANCE, MOVES, ACCEPTANCE, CORRELATION = range(len(SM
 # The entries of `SmcSampler._counters`: the number of the stage, the generation at which it began,
 # the generation at which its present round of moves ends, and whether the run is over.
 STAGE, BEGAN_AT, ROUND_END, IS_DONE = range(4)
+FEWEST_FINDS, FINDS_PER_DIMENSION = 64, 10  # for which a rare support is searched
 
 
 def usual_moves(dimensions: int) -> int:
@@ -78,6 +80,10 @@ class SmcSampler(AskTellSampler):
         self._free, self._jump_floor = prior.space.free, learned.jump_floor(prior.space)
         self._last_power = RANKING_POWER if ranked else 1.0
         self._start, self._first_ticket = FirstPoints(prior, count, first_ticket), first_ticket
+        wanted = min(max(FEWEST_FINDS, FINDS_PER_DIMENSION * d), count)
+        self._support = support.SupportSearch(
+            prior, prior.draw, wanted, settings.start_budget, seed
+        )
         half, mixture_size = count // 2, packed_size(len(self._free), parts)
         self._tables = learned.move_tables(2, settings.unit_jump, mixture_size) | {
             "archive": np.zeros((count, d)),  # the particles as they were resampled
@@ -104,13 +110,20 @@ class SmcSampler(AskTellSampler):
 
     def progress(self) -> SmcProgress:
         temperature, has_moved = float(self._stage[TEMPERATURE]), self._counters[ROUND_END] > 2
-        return {
+        progress: SmcProgress = {
             "generation": self.generation,
             "temperature": temperature,
             "share": temperature if self._last_power == 1 else self._share_inside(),
             "moves": int(self._population.generations.min() - self._counters[BEGAN_AT]),
             "acceptance": float(self._stage[ACCEPTANCE]) if has_moved else None,
         }
+        if self._is_seeking:
+            progress["support"] = self._support.progress
+        return progress
+
+    @property
+    def _is_seeking(self) -> bool:
+        return self._support.has_begun and not self.generation
 
     def _share_inside(self) -> float:
         """Returns the share of particles at which a ranked log-likelihood has reached 0."""
@@ -128,8 +141,11 @@ class SmcSampler(AskTellSampler):
                     return first
             if self._start.is_waiting:
                 return NOTHING
-            population.current[...] = self._start.rows
-            self._begin_stage()
+            if self._start.found < FEWEST_ALIVE and self._settings.start_budget:
+                requests = self._seek_support()
+                if not self._support.is_done:
+                    return requests
+            self._begin_tempering()
         while not (self._counters[IS_DONE] or (self._in_step and population.is_waiting)):
             horizon = int(self._counters[ROUND_END])
             if self._in_step:
@@ -141,19 +157,48 @@ class SmcSampler(AskTellSampler):
                 self._end_round()
         return NOTHING
 
+    def _seek_support(self) -> Requests:
+        """Draws further from the prior, and in the end repeats the finds to make the particles."""
+        search, count = self._support, len(self._start.rows)
+        if not search.has_begun:
+            search.begin(self._start.evaluated, count)
+        requests = search.ask()
+        if search.is_done:
+            rows = generator(self._seed, Purpose.SUPPORT, generation=1).permutation(search.rows)
+            self._start.rows[...] = rows[np.arange(count) * len(rows) // count]
+            self.streams.add(support.STREAM, search.outcome)
+        return requests
+
+    def _begin_tempering(self) -> None:
+        """Begins the first stage. After a search, the evidence starts at the share of finds."""
+        self._population.current[...] = self._start.rows
+        if self._support.has_begun:
+            found, drawn = self._support.progress["found"], self._support.progress["drawn"]
+            self._log_evidences[...], self._stage[VARIANCE] = math.log(found / drawn), 1 / found
+        self._begin_stage(len(self._support.rows) or math.inf)
+
     def tell(self, tickets: Ints, values: Floats, outputs: Floats | None = None) -> None:
-        (self._population if self.generation else self._start).tell(tickets, values)
+        self._asking.tell(tickets, values)
+
+    @property
+    def _asking(self) -> Population | support.SupportSearch | FirstPoints:
+        if self.generation:
+            return self._population
+        return self._support if self._is_seeking else self._start
 
     def unanswered(self) -> Requests:
-        return (self._population if self.generation else self._start).unanswered()
+        return self._asking.unanswered()
 
     def live_states(self) -> Floats:
         if not self.generation:
-            return self._start.evaluated
+            return self._support.live_states if self._is_seeking else self._start.evaluated
         return np.vstack((self._population.current, self._population.candidates()))
 
-    def _begin_stage(self) -> None:
-        """Raises the temperature, updates the evidence, resamples, and begins the moves."""
+    def _begin_stage(self, distinct: float = math.inf) -> None:
+        """Raises the temperature, updates the evidence, resamples, and begins the moves.
+
+        `distinct` counts the particles that differ, if the others are copies.
+        """
         population, stage, count = self._population, self._stage, len(self._start.rows)
         likelihoods = population.current[:, LOG_LIKELIHOOD]
         most = rest = self._last_power - stage[TEMPERATURE]
@@ -171,7 +216,7 @@ class SmcSampler(AskTellSampler):
         stage[LOG_Z] = grouping.pooled_evidence(self._log_evidences)[0]
         population.temperature[0] = stage[TEMPERATURE]
         self._counters[STAGE] += 1
-        self._begin_moves(ess)
+        self._begin_moves(ess * min(distinct / count, 1))
 
     def _begin_moves(self, ess: float) -> None:
         """Fits the proposals to particles that are worth so many, and plans the first round."""
@@ -207,7 +252,7 @@ class SmcSampler(AskTellSampler):
         rows = np.arange(first, stop, max((stop - first) // (3000 + 200 * points.shape[1]), 1))
         folds = np.arange(len(rows)) * FOLDS // len(rows)
         draws = Draws(points[rows].take(self._free, axis=1), folds, min(ess, len(rows)))
-        return fit_proposal(draws, self._prior.bounds[self._free], modes)
+        return fit_proposal(draws, self._prior.free_ends, modes)
 
     def _cuts_short(self, moves: float) -> bool:
         """Decides whether the present stage ends now, if it would take so many moves in all."""
@@ -221,16 +266,17 @@ class SmcSampler(AskTellSampler):
         """Measures what the moves achieved, and plans another round or ends the stage."""
         tables, stage, done = self._tables, self._stage, int(self._counters[ROUND_END])
         current = self._population.current
-        last_step = tables["window_states"][[(done - 1) % 2, done % 2]][..., :-EXTRAS]
+        cut = self._prior.circles.cut_for(tables["archive"])
+        last_step = cut.wrap(tables["window_states"][[(done - 1) % 2, done % 2]][..., :-EXTRAS])
         moves = tables["window_moves"][done % 2]
-        spread = learned.robust_spread(tables["archive"])[self._free]
+        spread = learned.robust_spread(before := cut.wrap(tables["archive"]))[self._free]
         self._rewards.add(last_step.take(self._free, axis=2), moves, spread)
         tables["shares"][:, learned.SHARES] = self._rewards.shares(jumps=self._jump_floor)
         stage[ACCEPTANCE] = np.any(last_step[0] != last_step[1], axis=1).mean()
         stage[MOVES] = made = done - int(self._counters[BEGAN_AT])
         stage[CORRELATION] = left = _rank_correlation(
-            np.column_stack((tables["archive"], self._resampled_likelihoods)),
-            np.column_stack((current[:, :-EXTRAS], current[:, LOG_LIKELIHOOD])),
+            np.column_stack((before, self._resampled_likelihoods)),
+            np.column_stack((cut.wrap(current[:, :-EXTRAS]), current[:, LOG_LIKELIHOOD])),
         )
 
         target, most = self._settings.correlation, self._settings.max_moves
@@ -292,12 +338,14 @@ class SmcSampler(AskTellSampler):
         }
 
     def state(self) -> Arrays:
+        searched = group("support", self._support.state())
         if not self.generation:
-            return group("start", self._start.state())
+            return group("start", self._start.state()) | searched
         own = self._own_arrays() | self._slots.state() | {"log_evidences": self._log_evidences}
-        return group("smc", own) | group("population", self._population.state())
+        return group("smc", own) | group("population", self._population.state()) | searched
 
     def restore(self, state: Arrays, read: ReadStream) -> None:
+        self._support.restore(ungroup("support", state))
         if start := ungroup("start", state):
             self._start.restore(start)
             return

@@ -14,7 +14,7 @@ from dream_mpi.methods.smc.guided import UNSETTLED
 from dream_mpi.methods.smc.sampler import CORRELATION, LOG_Z, MOVES, TEMPERATURE, VARIANCE
 from dream_mpi.methods.smc.settings import SmcSettings
 from dream_mpi.methods.verdicts import TRY_CHAINS, Finding, smallest_ess, varying_estimates
-from dream_mpi.results.draws import parameter_draws
+from dream_mpi.results.draws import Unwrapped, parameter_draws
 from dream_mpi.stats.estimates import mixing
 from dream_mpi.storage.history import History
 from dream_mpi.storage.records import Record, Summary
@@ -46,6 +46,7 @@ def examine_particles(
     summary: Summary, history: History, record: Record, keys: SmcSettings
 ) -> Examined:
     """Adds the evidence and the modes to a summary, and makes every check on the particles."""
+    history = Unwrapped(history, record)
     last, labels = history.read("stages")[-1], list(summary["parameters"])
     summary["evidence"] = {"log_z": float(last[LOG_Z]), "standard_error": math.sqrt(last[VARIANCE])}
     ess, fewest = smallest_ess(varying_estimates(summary, record))

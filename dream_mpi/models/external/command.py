@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import shutil
 import subprocess
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ import numpy as np
 from dream_mpi.arrays import Floats
 from dream_mpi.config.command_paths import is_code
 from dream_mpi.errors import SettingError, suggest
-from dream_mpi.models.base import Model, ModelFailure, Remarks, draw_seed
+from dream_mpi.models.base import Model, ModelFailure, ModelUnavailable, Remarks, draw_seed
 from dream_mpi.models.external.output import Output
 from dream_mpi.models.external.templates import (
     PestTemplate,
@@ -25,6 +26,8 @@ from dream_mpi.models.external.templates import (
 )
 from dream_mpi.models.external.workspace import FolderContents, Workspace, digest_file, inside
 from dream_mpi.models.isolation.processes import describe_ending, end_descendants, quote_file
+from dream_mpi.models.teams.launching import ATTEMPTS, TeamLauncher
+from dream_mpi.models.teams.placement import ModelTeam
 from dream_mpi.problem.definition import Problem
 from dream_mpi.text import decode
 from dream_mpi.user_code import UserCode
@@ -35,13 +38,14 @@ KEY = "model.command"
 class Command:
     """Writes a program's input, runs it in a private folder, and reads its output."""
 
-    def __init__(self, problem: Problem, code: UserCode, home: Path) -> None:
+    def __init__(
+        self, problem: Problem, code: UserCode, home: Path, team: ModelTeam | None = None
+    ) -> None:
         """Checks the settings. Runs will write only to the folder `home`, which need not exist."""
         settings, layout = problem.model, problem.layout
         assert settings.command is not None
         self._problem, self._home = problem, home
-        self._variables = [v for v in layout.variables if v.offset < layout.model_dimensions]
-        self._labels = layout.labels[: layout.model_dimensions]
+        self._variables, self._labels = layout.of_x.variables, layout.of_x.labels
         self._scaled = self._find_scaled()
         known = self._values(np.full(len(self._labels), 0.5), seed=1), settings.literal
         self._arguments = [_parse(KEY, word, *known) for word in settings.command]
@@ -57,7 +61,8 @@ class Command:
         self._output = Output(problem, code, self._remarks)
         self._contents = FolderContents(settings, {*self._templates, *self._output.files})
         self._workspace = Workspace(self._contents, home / "folder")
-        self._environment = {**os.environ, **settings.environment}
+        self._environment = {**os.environ, **settings.environment} if settings.environment else None
+        self._launcher = None if team is None else TeamLauncher(team, settings)
         self._program = self._find_program(settings.command[0])
 
         templates = [*self._arguments, *(template for template, _ in self._templates.values())]
@@ -89,6 +94,16 @@ class Command:
         if self._stdin is not None:
             stdin.write_text(self._stdin.fill(values).removesuffix("\n") + "\n", encoding="utf-8")
         words = [word for argument in self._arguments for word in argument.words(values)]
+        status = self._run(words) if self._launcher is None else self._launch(words, self._launcher)
+        if status:
+            written = quote_file(stderr) or quote_file(stdout)
+            message = f"the program {describe_ending(status)}.{written}"
+            raise ModelFailure("crash" if status < 0 else "status", message)
+        return self._output.read(folder, stdout)
+
+    def _run(self, words: list[str]) -> int:
+        """Runs the program, or the launcher if there is one, and returns its exit status."""
+        stdin, stdout, stderr = (self._home / name for name in ("stdin", "stdout", "stderr"))
         with (
             (stdin if self._stdin else Path(os.devnull)).open("rb", buffering=0) as reading,
             stdout.open("wb", buffering=0) as writing,
@@ -97,9 +112,9 @@ class Command:
             try:
                 status = subprocess.call(
                     words,
-                    executable=self._program,
-                    cwd=folder,
-                    env=self._environment if self._problem.model.environment else None,
+                    executable=None if self._launcher else self._program,
+                    cwd=self._workspace.path,
+                    env=self._launcher.environment if self._launcher else self._environment,
                     stdin=reading,
                     stdout=writing,
                     stderr=writing_errors,
@@ -111,11 +126,17 @@ class Command:
                     "check its first line, and that its line ends are not those of Windows.",
                 ) from None
         end_descendants()  # a process left behind could write into the next evaluation
-        if status:
-            written = quote_file(stderr) or quote_file(stdout)
-            message = f"the program {describe_ending(status)}.{written}"
-            raise ModelFailure("crash" if status < 0 else "status", message)
-        return self._output.read(folder, stdout)
+        return status
+
+    def _launch(self, words: list[str], launcher: TeamLauncher) -> int:
+        """Runs the program on the team. A launcher that does not start it fails no point."""
+        (marker := self._home / "started").unlink(missing_ok=True)
+        for attempt in range(ATTEMPTS):
+            time.sleep(attempt**2)
+            status = self._run(launcher.command([self._program, *words[1:]], marker))
+            if marker.exists():
+                return status
+        raise ModelUnavailable(launcher.explain(quote_file(self._home / "stderr")))
 
     def _values(self, x: Floats, seed: int) -> TemplateValues:
         """Returns the value of each name that a template may use."""
@@ -154,7 +175,9 @@ class Command:
 
     def _find_program(self, word: str) -> str:
         folder = self._problem.model.folder
-        if "/" not in word and (found := shutil.which(word, path=self._environment.get("PATH"))):
+        if "/" not in word and (
+            found := shutil.which(word, path=(self._environment or os.environ).get("PATH"))
+        ):
             return str(Path(found).absolute())
         path = Path(folder or "/nonexistent", word)
         if not path.is_file():

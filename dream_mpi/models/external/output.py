@@ -14,6 +14,7 @@ from dream_mpi.arrays import Floats, Ints
 from dream_mpi.config.schema import OutputSettings
 from dream_mpi.errors import SettingError
 from dream_mpi.models.base import ModelFailure, Remarks
+from dream_mpi.models.derived import on_output
 from dream_mpi.models.external.instructions import Instructions
 from dream_mpi.models.external.workspace import inside
 from dream_mpi.models.matching.matcher import Matcher
@@ -73,7 +74,10 @@ class Output:
             raise ModelFailure(cause, f"{where}: {problem}") from None
         if self._function:
             values = self._function(path)
-            values = self._matcher(values) if self._matcher else values
+            values = on_output(self._matcher, values) if self._matcher else values
+        return on_output(self._scaled, values)
+
+    def _scaled(self, values: Any) -> Any:
         return values if self._settings.scale == 1 else np.multiply(values, self._settings.scale)
 
     def _in_order(self, values: Floats, order: Ints | None = None) -> Any:

@@ -1,7 +1,8 @@
-"""Keeps the private copy of `model.folder` in which a program runs."""
+"""Keeps the private copy of `model.folder` in which a model runs."""
 
 from __future__ import annotations
 
+import contextlib
 import hashlib
 import os
 import shutil
@@ -89,6 +90,15 @@ class Workspace:
     def __init__(self, contents: FolderContents, path: Path) -> None:
         self._contents, self.path = contents, path
         self._stamps: dict[str, tuple[int, ...]] = {}
+        self._kept: set[str] = set()
+
+    def keep_new_entries(self) -> None:
+        """Has `reset` leave alone whatever has been added to the copy so far."""
+        contents = self._contents
+        for folder in ("", *(f"{name}/" for name in contents.folders)):
+            with contextlib.suppress(OSError):
+                self._kept.update(folder + entry.name for entry in (self.path / folder).iterdir())
+        self._kept -= {*contents.folders, *contents.files, *contents.links}
 
     def reset(self) -> None:
         """Makes the copy match its contents again, and creates it if needed."""
@@ -111,6 +121,8 @@ class Workspace:
         """Removes every entry that is new or changed, and yields the names of the others."""
         for entry in list(os.scandir(folder)):
             name = prefix + entry.name
+            if name in self._kept:
+                continue
             if not entry.is_dir(follow_symlinks=False):
                 stamp = self._stamps.get(name)
                 if stamp is not None and stamp == _stamp(entry.stat(follow_symlinks=False)):

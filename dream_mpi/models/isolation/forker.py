@@ -1,7 +1,8 @@
 """Starts child processes.
 
 Forking a rank can damage the state of its network. So under MPI, a helper process that was forked
-before MPI began starts them.
+before MPI began starts them. A process that has threads which a fork would lose, as JAX's, starts a
+new interpreter instead.
 """
 
 from __future__ import annotations
@@ -11,6 +12,7 @@ import contextlib
 import os
 import signal
 import socket
+import subprocess
 import sys
 import traceback
 import warnings
@@ -25,6 +27,8 @@ Main = Callable[[Sequence[int], Live], None]
 
 # The rank's ends of its connections: if a child held one, the rank's death would go unnoticed.
 private: weakref.WeakSet[socket.socket] = weakref.WeakSet()
+_SHIELDED = {signal.SIGUSR1, signal.SIGUSR2, signal.SIGTERM, signal.SIGINT, signal.SIGHUP}
+_THREADED = ("jax", "torch", "tensorflow", "polars", "numba.np.ufunc.omppool", "juliacall")
 _helper: list[tuple[socket.socket, Live]] = []
 
 
@@ -36,8 +40,7 @@ def fork(main: Callable[[], None]) -> int:
     for stream in (sys.stdout, sys.stderr):
         with contextlib.suppress(OSError, ValueError):
             stream.flush()
-    shielded = {signal.SIGUSR1, signal.SIGUSR2, signal.SIGTERM, signal.SIGINT, signal.SIGHUP}
-    mask = signal.pthread_sigmask(signal.SIG_BLOCK, shielded)
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, _SHIELDED)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)  # about our own idle threads
         pid = os.fork()
@@ -45,16 +48,7 @@ def fork(main: Callable[[], None]) -> int:
         signal.pthread_sigmask(signal.SIG_SETMASK, mask)
         return pid
     try:
-        os.setsid()
-        signal.set_wakeup_fd(-1)
-        signal.signal(signal.SIGCHLD, signal.SIG_DFL)
-        for number in shielded:
-            signal.signal(number, signal.SIG_IGN)
-        signal.pthread_sigmask(signal.SIG_UNBLOCK, shielded)
-        for connection in list(private):
-            connection.close()
-        for name in [name for name in os.environ if name.startswith(LAUNCHER_PREFIXES)]:
-            del os.environ[name]
+        detach()
         main()
     except BaseException:
         traceback.print_exc()
@@ -62,9 +56,28 @@ def fork(main: Callable[[], None]) -> int:
         os._exit(0)
 
 
+def detach() -> None:
+    """Frees a new child from its parent's signals, connections and MPI job."""
+    os.setsid()
+    signal.set_wakeup_fd(-1)
+    signal.signal(signal.SIGCHLD, signal.SIG_DFL)
+    for number in _SHIELDED:
+        signal.signal(number, signal.SIG_IGN)
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, _SHIELDED)
+    for connection in list(private):
+        connection.close()
+    for name in [name for name in os.environ if name.startswith(LAUNCHER_PREFIXES)]:
+        del os.environ[name]
+
+
+def has_threaded_library() -> bool:
+    """Says whether this process has loaded a library that is known to hang after a fork."""
+    return any(name in sys.modules for name in _THREADED)
+
+
 def start_helper(main: Main, live: Live) -> None:
     """Starts the helper, which serves until this process ends. Call it before MPI starts."""
-    if _helper:
+    if _helper or has_threaded_library():
         return
     ours, theirs = socket.socketpair()
     private.add(ours)
@@ -91,11 +104,25 @@ def _stop_helper(connection: socket.socket, pid: int) -> None:
         os.waitpid(pid, 0)
 
 
+def has_helper(live: Live) -> bool:
+    """Says whether there is a helper, and it has these functions from before its fork."""
+    return any(not live or live is known for _, known in _helper)
+
+
+def start_anew(module: str, descriptors: Sequence[int]) -> subprocess.Popen[bytes]:
+    """Runs a module in a new interpreter, which gets the descriptors as its arguments."""
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, _SHIELDED)  # until it has detached itself
+    try:
+        words = [sys.executable, "-P", "-m", module, *map(str, descriptors)]
+        return subprocess.Popen(words, pass_fds=descriptors)
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+
+
 def spawn(main: Main, descriptors: Sequence[int], live: Live) -> int | None:
     """Runs `main` in a new process. Returns its id, or None if the helper is its parent."""
-    for connection, known in _helper:
-        if not live or live is known:  # the helper lacks functions made after its fork
-            with contextlib.suppress(OSError):
-                socket.send_fds(connection, [b"!"], descriptors)
-                return None
+    if has_helper(live):
+        with contextlib.suppress(OSError):
+            socket.send_fds(_helper[0][0], [b"!"], descriptors)
+            return None
     return fork(lambda: main(descriptors, live))

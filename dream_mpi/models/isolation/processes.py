@@ -7,9 +7,11 @@ import ctypes
 import os
 import signal
 import sys
+import time
 from pathlib import Path
 
 PR_SET_CHILD_SUBREAPER = 36
+ENDING_SECONDS = 2.0
 LAST_BYTES, LAST_LINES = 4000, 20
 
 # A child that inherited these would try to join our MPI job.
@@ -24,6 +26,16 @@ def adopt_orphans() -> None:
     """Makes this process the parent of orphaned descendants, so that it can end them (Linux)."""
     if sys.platform == "linux":
         ctypes.CDLL(None).prctl(PR_SET_CHILD_SUBREAPER, *map(ctypes.c_ulong, (1, 0, 0, 0)))
+
+
+def ask_to_end(group: int) -> None:
+    """Sends SIGTERM to a group of processes, and waits a little for this one's children to end."""
+    until = time.monotonic() + ENDING_SECONDS
+    with contextlib.suppress(OSError):  # once none is left
+        os.killpg(group, signal.SIGTERM)
+        while time.monotonic() < until:
+            if not os.waitpid(-1, os.WNOHANG)[0]:
+                time.sleep(0.01)
 
 
 def end_descendants() -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from dream_mpi.arrays import Floats, Ints
 from dream_mpi.config.schema import FileSettings
 from dream_mpi.errors import SettingError, suggest
 from dream_mpi.models.base import ModelFailure, Pairing, Remarks
+from dream_mpi.models.derived import on_output
 from dream_mpi.models.matching.columns import OutputColumns, choose_columns
 from dream_mpi.models.matching.rows import CellKeys, CellMatch, Mismatch, Unmatched, match_cells
 from dream_mpi.problem.definition import Problem
@@ -48,14 +50,15 @@ class Matcher:
         """Returns a function that calls a model, and matches what that returns."""
 
         def matched(x: Floats, *more: object, **keywords: object) -> Any:
-            count, output = len(x), function(x, *more, **keywords)
-            if not vectorized:
-                return self(output)
-            if (parts := split_batch(output, count)) is not None:
-                return np.stack([self(part) for part in parts])
-            return self.by_position(output, (count,))
+            match = partial(self._match_batch, len(x)) if vectorized else self
+            return on_output(match, function(x, *more, **keywords))
 
         return matched
+
+    def _match_batch(self, count: int, output: Any) -> Any:
+        if (parts := split_batch(output, count)) is not None:
+            return np.stack([self(part) for part in parts])
+        return self.by_position(output, (count,))
 
     def __call__(self, output: Any) -> Any:
         """Matches what a Python function returned for one point."""

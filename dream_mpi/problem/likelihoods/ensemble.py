@@ -84,7 +84,8 @@ class Ensemble(Likelihood):
         if correct:
             members = self._corrected(members)
         self._members, self._fitted = members, members[:, self._used].copy()
-        self._columns = _find_parameters(self._distribution, len(members), layout, tables)
+        self._columns = _find_parameters(self._distribution, len(members), layout.of_x, tables)
+        self._layout = layout
 
     def _corrected(self, members: Floats) -> Floats:
         """Corrects each member's bias by regressing the fitted observations on it."""
@@ -99,11 +100,11 @@ class Ensemble(Likelihood):
         corrected: Floats = self._observed.mean() + slopes[:, None] * (members - centres)
         return corrected
 
-    def mean(self, points: Floats) -> Floats:
-        """Returns the weighted mean of the members' forecasts for each point."""
+    def mean(self, x: Floats) -> Floats:
+        """Returns the weighted mean of the members' forecasts for each row of x."""
         means = np.abs(self._members) if self._distribution == "gamma" else self._members
-        total = np.zeros((len(points), means.shape[1]))
-        for weights, member in zip(points[:, self._columns["weight"]].T, means, strict=True):
+        total = np.zeros((len(x), means.shape[1]))
+        for weights, member in zip(x[:, self._columns["weight"]].T, means, strict=True):
             total += weights[:, None] * member
         return total
 
@@ -121,7 +122,7 @@ class Ensemble(Likelihood):
 
     def _mixture(self, members: Floats, point: Floats) -> MemberMixture | None:
         """Returns the mixture at a point, or None if any parameter is negative."""
-        if point.min() < 0:
+        if (point := self._layout.x(point)).min() < 0:
             return None
         x = {name: point[columns, None] for name, columns in self._columns.items()}
         if self._distribution == "normal":

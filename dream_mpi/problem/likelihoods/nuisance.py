@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -68,9 +68,13 @@ def columns_named(settings: LikelihoodSettings) -> dict[str | int, str]:
 class LikelihoodReader:
     """Reads a `Choice` per series, and the prior tables of the inferred nuisance variables."""
 
-    def __init__(self, settings: LikelihoodSettings, observations: Observations) -> None:
-        self._settings, self._observations = settings, observations
+    def __init__(
+        self, settings: LikelihoodSettings, observations: Observations, fixed: Mapping[str, float]
+    ) -> None:
+        """`fixed` has the values of the fixed parameters, by label."""
+        self._settings, self._observations, self._fixed = settings, observations, fixed
         self.inferred: dict[str, Tables] = {}  # the prior tables, by label
+        self.fixed_in_use: set[str] = set()
         self._unused = {key for key in _KEYS if getattr(settings, key) is not None}
         count = observations.series or 1
         if settings.series is not None and len(settings.series) != count:
@@ -162,6 +166,9 @@ class LikelihoodReader:
     def _read(self, kind: str, name: str, label: str, value: Any, about: Nuisance) -> Any:
         """Returns a nuisance variable as a number, a word, a column or a parameter."""
         key, (low, high) = f"likelihood.{name}", about.domain
+        if isinstance(value, dict) and len(value) == 1:
+            self.fixed_in_use |= {str(value.get("parameter"))} & self._fixed.keys()
+            value = value.get("value", self._fixed.get(str(value.get("parameter")), value))
         if value is None:
             raise SettingError(
                 key, f"is missing, and the {kind} likelihood needs it. {_forms(name, about)}"

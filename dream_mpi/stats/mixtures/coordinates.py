@@ -14,6 +14,7 @@ import numpy as np
 
 from dream_mpi.arrays import Floats
 from dream_mpi.native import core
+from dream_mpi.stats.circular import sparsest_place, wrap
 from dream_mpi.stats.mixtures.covariance import covariance
 from dream_mpi.stats.mixtures.flow import Flow
 
@@ -34,6 +35,11 @@ class Coordinates(NamedTuple):
     def of_axes(cls, axes: Floats) -> Coordinates:
         """Returns coordinates that have no bends."""
         return cls(axes, np.empty((0, 1 + 2 * len(axes))))
+
+    def without_fence_on_circles(self, fence: Floats) -> Floats:
+        """Returns a fence that lets all values of each periodic axis pass."""
+        is_periodic = self.axes[:, LOW] > self.axes[:, HIGH]
+        return np.where(is_periodic[:, None], (-np.inf, np.inf), fence)
 
     @property
     def parameters(self) -> int:
@@ -71,10 +77,14 @@ def _subsample(x: Floats) -> Floats:
 def unbounded(x: Floats, bounds: Floats, effective: float) -> Coordinates:
     """Returns coordinates that standardise each axis, and remove the bounds that shape it.
 
-    A bound that is left in place costs little: a proposal beyond it needs no model run.
+    A bound that is left in place costs little: a proposal beyond it needs no model run. Bounds
+    in reverse order are the ends of a circle.
     """
     axes = []
     for column, (low, high) in zip(_subsample(x).T, bounds, strict=True):
+        if low > high:
+            axes.append(_circle_axis(column, high, low - high))
+            continue
         plain = np.array([-np.inf, np.inf, 0, 1, 0, 1])
         options = [plain]
         for ends in dict.fromkeys(((low, np.inf), (-np.inf, high), (low, high))):
@@ -87,6 +97,14 @@ def unbounded(x: Floats, bounds: Floats, effective: float) -> Coordinates:
         axis[SCALE] = (upper - lower) / 2 or y.std()
         axes.append(axis)
     return Coordinates.of_axes(np.array(axes))
+
+
+def _circle_axis(column: Floats, seam: float, period: float) -> Floats:
+    """Returns an axis that is centred on the values, or else cut where they are sparsest."""
+    cut = sparsest_place(column, seam, period, None)
+    lower, middle, upper = np.quantile(values := wrap(column, cut, period), (0.16, 0.5, 0.84))
+    centre = middle if abs(middle - cut - period / 2) < period / 16 else cut + period / 2
+    return np.array([seam + period, seam, centre, (upper - lower) / 2 or values.std(), 0, 1])
 
 
 def warped(start: Coordinates, x: Floats, effective: float) -> Coordinates | None:

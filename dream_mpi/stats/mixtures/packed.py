@@ -41,7 +41,7 @@ class FencedMixture(NamedTuple):
             roots, count = own.roots(), len(own.weights)
             head = (own.weights, own.log_constants(roots), np.full(count, own.freedom), own.means)
             rows.append(np.column_stack((*head, roots.transpose(0, 2, 1).reshape(count, -1))))
-        return cls(fence, coordinates, np.vstack(rows))
+        return cls(coordinates.without_fence_on_circles(fence), coordinates, np.vstack(rows))
 
     def _mean_and_root(self, row: Floats) -> tuple[Floats, Floats]:
         d = len(self.fence)

@@ -47,6 +47,7 @@ class Archive:
     ) -> None:
         assert settings.warmup is not None
         self._settings, self.every, self._lag = settings, settings.archive_every, settings.lag
+        self._circles = prior.circles
         # The first generation after warm-up uses this epoch.
         self._last_tuned = max(settings.warmup + 1 - self._lag, 0) // self.every
         frozen = settings.archive == "frozen"
@@ -104,7 +105,7 @@ class Archive:
         self._points[new] = points[self._stride :: self._stride].reshape(-1, points.shape[2])
         self._crossover[self.epoch] = self._crossover[self.epoch - 1]
         if self._settings.adapt_crossover and self.epoch <= self._last_tuned:
-            self._tuner.tune(points, moves, self._crossover[self.epoch])
+            self._tuner.tune(self._circles.unwrap(points), moves, self._crossover[self.epoch])
 
     def _set_noise(self) -> None:
         # Relative to each parameter's spread: an absolute 1e-12 would swamp a permeability in m2.

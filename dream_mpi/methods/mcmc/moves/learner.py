@@ -45,7 +45,7 @@ class LearningArchive(Archive):
 
     def __init__(self, settings: McmcSettings, first_points: Floats, prior: Prior) -> None:
         self._free, self._first = prior.space.free, len(first_points)
-        self._bounds, self._jump_floor = prior.bounds[self._free], learned.jump_floor(prior.space)
+        self._bounds, self._jump_floor = prior.free_ends, learned.jump_floor(prior.space)
         d = len(self._free)
         size = packed_size(d, MAX_PARTS if settings.search else 2)
         super().__init__(settings, first_points, prior, fine_stride(settings), size)
@@ -101,7 +101,7 @@ class LearningArchive(Archive):
         if self.epoch > self._last_tuned:
             return
         if row[MIXTURE] >= 0:
-            self._rewards.add(states.take(self._free, axis=2), moves, self._spread)
+            self._reward(states, moves)
         log_posterior = states[1:, :, LOG_PRIOR] + states[1:, :, LOG_LIKELIHOOD]
         self._levels[self.epoch] = np.median(log_posterior)
         self._keep_values(states)
@@ -112,6 +112,10 @@ class LearningArchive(Archive):
         if row[MIXTURE] >= 0:
             jumps = max(EXPLORING_JUMPS * (self.epoch < self._last_fit), self._jump_floor)
             row[SHARES] = self._rewards.shares(self.epoch >= self._first_hop, jumps)
+
+    def _reward(self, states: Floats, moves: Ints) -> None:
+        points = self._circles.unwrap(states).take(self._free, axis=2)
+        self._rewards.add(points, moves, self._spread)
 
     @property
     def can_refit(self) -> bool:
@@ -167,7 +171,7 @@ class LearningArchive(Archive):
         row = self._shares[self.epoch]
         row[MIXTURE] = row[MIXTURE] == 0  # the one of the two that is not in use
         self._slots.put(int(row[MIXTURE]), proposal)
-        self._spread = learned.robust_spread(points)
+        self._spread = learned.robust_spread(self._circles.among(self._free).unwrap(points))
         self._rewards.fade()
 
     def _recent_draws(self) -> Draws:
@@ -182,7 +186,7 @@ class LearningArchive(Archive):
         """Returns the free parameters of (draw, chain, d), thinned and split into folds."""
         series = series.take(self._free, axis=2)
         _, chains, d = series.shape
-        effective = effective_draws(series)
+        effective = effective_draws(self._circles.among(self._free).unwrap(series))
         # More than a few points per effective draw would add nothing to the fit.
         wanted = min(max(4 * effective, 400 + 30 * d), 3000 + 200 * d)
         series = series[:: -max(round(len(series) * chains / wanted), 1)]
@@ -213,7 +217,7 @@ class LearningArchive(Archive):
 
     def retune_shares(self, states: Floats, moves: Ints) -> None:
         """Sets the shares after `refit`, from steps that are given as for `add_epoch`."""
-        self._rewards.add(states.take(self._free, axis=2), moves, self._spread)
+        self._reward(states, moves)
         self._shares[-1, SHARES] = self._rewards.shares(jumps=self._jump_floor)
 
     def state(self) -> Arrays:

@@ -82,7 +82,8 @@ class WalkArchive(Archive):
         Each chain is taken about its own mean.
         """
         d, (start, stop) = len(self._columns), self._span[[self.epoch // 2, self.epoch], 1]
-        series = self._points[start:stop, self._columns].reshape(-1, self._settings.chains, d)
+        points = self._circles.unwrap(self._points[start:stop])
+        series = points[:, self._columns].reshape(-1, self._settings.chains, d)
         offsets, upper = (series - series.mean(axis=0)).reshape(-1, d), factor.reshape(d, d)
         # The tuned scale made up for a poor covariance, so only part of it carries over.
         fitted_at, log_scale = self._tuning.tolist()

@@ -14,6 +14,7 @@ from scipy.special import ndtri
 from scipy.stats import qmc
 
 from dream_mpi.arrays import Floats
+from dream_mpi.methods.piecewise.factors.rotation import RotatedPrior
 from dream_mpi.problem.prior import Prior, draw_allowed
 from dream_mpi.stats.mixtures.student import NORMAL_FREEDOM, StudentMixture
 from dream_mpi.stats.mixtures.unbounded import Unbounded
@@ -30,7 +31,10 @@ def one_normal(points: Floats) -> StudentMixture:
 class PseudoPrior:
     """Stands for a mixture that the prior's constraints cut, or for the prior if it is None."""
 
-    def __init__(self, prior: Prior, mixture: StudentMixture | None) -> None:
+    def __init__(self, prior: Prior, mixture: StudentMixture | None, seams: Floats) -> None:
+        """`seams` say where each circle is cut. All its points are laid out from those."""
+        self.cut = prior.circles._replace(seams=seams)
+        prior = RotatedPrior(prior, self.cut) if len(seams) else prior
         self.prior, self.mixture, self.unbounded = prior, mixture, Unbounded(prior.bounds)
         self._is_cut = prior.has_own_terms or any(joint.is_cut for joint in prior.joints)
 

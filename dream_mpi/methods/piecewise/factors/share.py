@@ -25,6 +25,7 @@ class FactorSettings(NamedTuple):
     """Holds what every rank needs to estimate the factors of one stage."""
 
     mixture: StudentMixture | None  # of the pseudo-prior
+    seams: Floats  # at which it cuts the circles
     density: str
     q: float | None
     seed: int
@@ -40,7 +41,7 @@ class FactorShare:
     def __init__(self, prior: Prior, settings: FactorSettings, groups: dict[int, Samples]) -> None:
         self._rng, self._groups = settings.rng, groups
         self._samples = {factor: x for samples in groups.values() for factor, x in samples.items()}
-        self._pseudo = PseudoPrior(prior, settings.mixture)
+        self._pseudo = PseudoPrior(prior, settings.mixture, settings.seams)
         self._estimator = Estimator(self._pseudo, settings.density, settings.q, self._rng(-1))
         self._estimates = {
             factor: self._estimator(x, len(x), self._rng(factor))

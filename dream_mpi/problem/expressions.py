@@ -1,10 +1,11 @@
-"""Parses conditions across parameters, such as "a < b" or "sum(v) <= 1". None is run as code."""
+"""Parses expressions of the parameters, such as "a / b" or "sum(v) <= 1". None is run as code."""
 
 from __future__ import annotations
 
 import ast
 import functools
 import itertools
+import re
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -69,6 +70,9 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "sqrt": np.sqrt,
     "log": np.log,
     "exp": np.exp,
+    "log10": np.log10,
+    "sin": np.sin,
+    "cos": np.cos,
     "diff": np.diff,
     "sum": lambda entries: np.cumsum(entries, axis=1)[:, -1:],  # in a fixed order
     "min": lambda entries: entries.min(axis=1, keepdims=True),
@@ -76,48 +80,70 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
 }
 
 
+def names_a_function(text: str) -> bool:
+    """Says whether a text refers to a function, as "model.py:f" does, and is no expression."""
+    return re.search(r":[\w.+]+$", text) is not None
+
+
 def parse_constraint(text: str, layout: Layout) -> Expression:
     """Returns a function that tells for each point whether the condition holds.
 
     For a vector, it must hold in every entry.
     """
-    if len(text) > LONGEST:
-        cure = 'Split it, or name a function of x, like "model.py:allowed"'
-        raise SettingError(KEY, f"a condition has over {LONGEST:,} characters. {cure}.")
-    try:
-        term = _Parser(text, layout).read(ast.parse(text.strip(), mode="eval").body)
-        with np.errstate(all="ignore"):
-            trial = np.asarray(term(np.ones((1, layout.dimensions))))
-    except _MALFORMED:
-        trial = np.empty(0)
-    if trial.dtype != bool or trial.ndim != 2 or not trial.size:
+    term = _parse(KEY, text, layout)
+    if term is None or term(np.ones((1, layout.dimensions))).dtype != bool:
         raise SettingError(
             KEY,
             f'{text!r} is no condition on the parameters. Write it like "a + b < 1" or '
             '"diff(v) > 0", or name a function of x, like "model.py:allowed".',
         )
+    return lambda points: term(points).all(axis=1)
 
-    def holds(points: Floats) -> Any:
+
+def parse_quantity(key: str, text: str, layout: Layout) -> Expression:
+    """Returns a function that gives a row of values for each point. A condition gives 0 or 1."""
+    if (term := _parse(key, text, layout)) is None:
+        raise SettingError(
+            key,
+            f'{text!r} is no expression of the parameters. Write it like "a / b" or "a ** 2", or '
+            'name a function of x, like "model.py:ratio".',
+        )
+    return lambda points: term(points).astype(np.float64)
+
+
+def _parse(key: str, text: str, layout: Layout) -> Expression | None:
+    """Returns the function that a text describes, or None if it is no such expression."""
+    if len(text) > LONGEST:
+        cure = 'Split it, or name a function of x, like "model.py:f"'
+        raise SettingError(key, f"an expression has over {LONGEST:,} characters. {cure}.")
+
+    def quietly(points: Floats) -> Any:
         with np.errstate(all="ignore"):
-            return term(points).all(axis=1)
+            return np.asarray(term(points))
 
-    return holds
+    try:
+        term = _Parser(key, text, layout).read(ast.parse(text.strip(), mode="eval").body)
+        trial = quietly(np.ones((1, layout.dimensions)))
+    except _MALFORMED:
+        return None
+    return quietly if trial.ndim == 2 and trial.size else None
 
 
 class _Parser:
-    """Turns the syntax tree of a condition into a function of the points."""
+    """Turns the syntax tree of an expression into a function of the points."""
 
-    def __init__(self, text: str, layout: Layout) -> None:
-        self._text = text
+    def __init__(self, key: str, text: str, layout: Layout) -> None:
+        self._key, self._text = key, text
         self._columns = {v.name: range(layout.dimensions)[v.columns] for v in layout.variables}
+        fixed = (v for v in layout.arguments if v.name not in self._columns)
+        self._fixed = {v.name: [float(layout.fixed[label]) for label in v.labels] for v in fixed}
 
     def read(self, node: ast.expr) -> Expression:
         match node:
             case ast.Constant(value=int() | float() as number) if is_number(number):
                 return lambda points: float(number)
             case ast.Name() | ast.Attribute() | ast.Subscript():
-                columns = list(self._find(node))
-                return lambda points: points[:, columns]
+                return self._find(node)
             case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
                 return self._apply(_OPERATORS[type(op)], operand)
             case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
@@ -139,22 +165,25 @@ class _Parser:
         terms = [self.read(node) for node in nodes]
         return lambda points: function(*(term(points) for term in terms))
 
-    def _find(self, node: ast.expr) -> range:
-        """Returns the columns of a parameter, or of one of its entries."""
-        if not isinstance(node, ast.Subscript):
-            if (name := ast.unparse(node)) not in self._columns:
-                raise self._unknown(name, "parameter", self._columns)
-            return self._columns[name]
-        columns, index = self._find(node.value), ast.literal_eval(node.slice)
-        if not (is_whole(index) and -len(columns) <= index < len(columns)):
-            raise SettingError(
-                KEY, f"in {self._text!r}, there is no {ast.unparse(node)}. Count entries from 0."
-            )
-        return range(columns[index], columns[index] + 1)
+    def _find(self, node: ast.expr) -> Expression:
+        """Returns the values of a parameter, or of one of its entries."""
+        whole = node.value if isinstance(node, ast.Subscript) else node
+        if (name := ast.unparse(whole)) not in self._columns and name not in self._fixed:
+            raise self._unknown(name, "parameter", [*self._columns, *self._fixed])
+        entries: list[Any] = [*(self._columns.get(name) or self._fixed[name])]
+        if isinstance(node, ast.Subscript):
+            index = ast.literal_eval(node.slice)
+            if not (is_whole(index) and -len(entries) <= index < len(entries)):
+                missing = f"in {self._text!r}, there is no {ast.unparse(node)}"
+                raise SettingError(self._key, f"{missing}. Count entries from 0.")
+            entries = [entries[index]]
+        if name in self._fixed:
+            return lambda points: np.tile(entries, (len(points), 1))
+        return lambda points: points[:, entries]
 
     def _unknown(self, name: str, what: str, known: Iterable[str]) -> SettingError:
         return SettingError(
-            KEY, f"in {self._text!r}, {name!r} is no {what}. {suggest(name, known)}"
+            self._key, f"in {self._text!r}, {name!r} is no {what}. {suggest(name, known)}"
         )
 
 

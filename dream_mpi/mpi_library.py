@@ -1,0 +1,57 @@
+"""Loads the MPI library without starting it, and finds the launcher that belongs to it."""
+
+from __future__ import annotations
+
+import contextlib
+import re
+import shutil
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+from typing import Any
+
+from dream_mpi.errors import InputError
+
+
+def import_mpi() -> Any:
+    """Returns the module `mpi4py.MPI`, loaded without initialising MPI."""
+    try:
+        import mpi4py
+
+        if "mpi4py.MPI" not in sys.modules:
+            mpi4py.rc(initialize=False, finalize=True)
+        with warnings.catch_warnings():  # `find_communicator` says the same, and only once
+            warnings.filterwarnings("ignore", "suspicious MPI execution environment")
+            from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        raise InputError(
+            f"No MPI library could be loaded ({str(error).splitlines()[0]}). On a cluster, load "
+            "the site's MPI module; on a laptop, run `pip install mpich`."
+        ) from None
+    return MPI
+
+
+def library_name() -> str:
+    """Returns the first line of the MPI library's description of itself."""
+    return " ".join(import_mpi().Get_library_version().strip("\0").splitlines()[0].split())
+
+
+def find_srun() -> list[str] | None:
+    """Returns the srun command that starts this MPI library, or None if srun cannot."""
+    library = library_name()
+    if "CRAY" in library.upper():
+        return ["srun"]
+    wanted = "pmix" if "Open MPI" in library else "pmi2"
+    offered = wanted  # assumed if there is no SLURM to ask
+    with contextlib.suppress(OSError, subprocess.TimeoutExpired):
+        done = subprocess.run(["srun", "--mpi=list"], capture_output=True, text=True, timeout=20)
+        if not done.returncode:
+            offered = done.stdout + done.stderr
+    can_start = "Intel" not in library and re.search(rf"\b{wanted}\b", offered)
+    return ["srun", f"--mpi={wanted}"] if can_start else None
+
+
+def find_mpirun() -> str | None:
+    """Returns the mpirun that was installed beside this Python, or else the one on the path."""
+    return shutil.which("mpirun", path=Path(sys.executable).parent) or shutil.which("mpirun")

@@ -89,8 +89,10 @@ def model_digests(problem: Problem, code: UserCode) -> dict[str, str]:
         reading = settings.output and settings.output.python
         own = source_digests(code, reading) if reading else {}
         return dict(Command(problem, code, Path()).digests()) | own
+    # Python files that the model imports count by their code, and not by their comments.
+    is_inside = (settings.python or "").startswith(f"{settings.folder}/")
     files = FolderContents(settings, ()).digests()
-    found = {name: digest for name, digest in files if not name.endswith(".py")}
+    found = {name: digest for name, digest in files if not (is_inside and name.endswith(".py"))}
     if settings.library is not None:
         return found | {"the library": digest_file(library_path(settings.library))}
     return found | (source_digests(code, settings.python) if settings.python else {})

@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import pytest
+import teams
 from campaigns import FIFTY, assert_equals_the_runs_alone, statuses
 from local_slurm import cluster, wait_for
 from support import ROOT, Process, assert_same_result, serial_python
@@ -153,3 +154,40 @@ def test_the_array_script_requeues_a_killed_task_but_not_a_failed_run(project, s
     slurm("scancel", "--signal=KILL", f"{number}_0.0")
     wait_for(lambda: tasks("JobState") == ["COMPLETED", "FAILED"], lambda: tasks("JobState"))
     assert tasks("Restarts") == ["1", "0"] and statuses(project) == {"finished": 2, "failed": 1}
+
+
+def run_on_teams(project, slurm, ranks, *flags):
+    said = project.command("submit", "run.toml", "-n", str(ranks), *flags, env=slurm.env).stdout
+    number, log = re.search(r"job (\d+) .* log is (\S+)\.\n", said).groups()
+    log = project.folder / log
+    states = ("COMPLETED", "FAILED")
+    wait_for(lambda: slurm.job(number)["JobState"] in states, log.read_text)
+    assert slurm.job(number)["JobState"] == "COMPLETED", log.read_text()
+    return log.read_text()
+
+
+@pytest.mark.parametrize("launcher", [[], ["--launcher", "mpirun"]], ids=["srun", "mpirun"])
+def test_a_program_runs_on_teams_and_survives_a_crash(project, slurm, launcher):
+    teams.well_field(project)
+    project.edit("crash.sh", 'exec "$@"', 'echo "$SLURM_STEP_ID" >> "$CRASHED.steps"; exec "$@"')
+    keys = teams.FEW_RUNS, "sampler.lookahead=false"
+    assert "2 teams of 2" in run_on_teams(project, slurm, 5, *launcher, "--set", *keys)
+    assert (project.summary()["retries"], project.summary()["failures"]) == (1, 0)
+    steps = set((project.folder / "crashed.steps").read_text().split())
+    assert len(steps) >= project.summary()["evaluations"]
+    (project.folder / "crashed").rmdir()
+    project.run(*keys, "output=alone")
+    assert_same_result(project.out, project.folder / "alone")
+
+
+@pytest.mark.parametrize("trouble", ["raise KeyError", "time.sleep(600)"])
+def test_a_function_runs_on_teams_and_leaves_no_step_behind(project, slurm, trouble):
+    project.write("model.py", teams.FUNCTION)
+    keys = "model.ranks=2", "model.retries=1", "model.timeout=8s", "sampler.generations=20"
+    keys += (f'model.options.trouble="{trouble}"',)
+    run_on_teams(project, slurm, 5, "--set", *keys)
+    assert not teams.is_alive((project.folder / "trouble").read_text())
+    assert (project.summary()["retries"], project.summary()["failures"]) == (1, 0)
+    (project.folder / "trouble").unlink()
+    project.run(*keys, "output=alone")
+    assert_same_result(project.out, project.folder / "alone")

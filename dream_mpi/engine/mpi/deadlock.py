@@ -22,7 +22,7 @@ from dream_mpi.mpi_library import import_mpi
 from dream_mpi.native import core
 from dream_mpi.user_code import LIVE, Function
 
-SECONDS_APART, LOOKS = 1.5, 4  # it ends the job after so many looks in a row have found it in MPI
+SECONDS_APART, LOOKS = 1.0, 3  # it ends the job after so many looks in a row have found it in MPI
 WATCHED_CALLS = 2
 MESSAGE = (
     "Error: the model on rank {rank} waits in MPI, and would wait for ever: the other ranks of "

@@ -18,6 +18,7 @@ from dream_mpi.problem.layout import Layout
 from dream_mpi.randomness import Purpose, generator
 from dream_mpi.results.draws import circles_of
 from dream_mpi.states import EXTRAS, LOG_LIKELIHOOD, LOG_PRIOR, TICKET
+from dream_mpi.stats.circular import Circles
 from dream_mpi.stats.weights import resample
 from dream_mpi.storage.history import BLOCK_BYTES, History, WithDraws
 from dream_mpi.storage.records import Record
@@ -46,6 +47,8 @@ class WeightedRuns(WithDraws):
             return
         runs, starts = Runs(self._planned), self._fits[:, 0].astype(np.int64)
         runs.restore(self._planned, states, progress["known"])
+        if circles := progress.get("circles"):
+            runs.lay_out(Circles(np.array(circles[0], dtype=np.int64), *map(np.array, circles[1:])))
         if self.is_exact:
             self.draws = history.read("draws")
             log_z = history.read("stages")[-1, SMC_COLUMNS.index("log_z")]

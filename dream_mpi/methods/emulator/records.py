@@ -25,6 +25,7 @@ class EmulatorProgress(SamplerProgress):
 
     known: int  # the runs that the last fit learned from
     released: int  # the runs that have been asked for
+    circles: NotRequired[list[list[float]]]  # the columns, seams and periods among the positions
     first_valid: int  # the first ticket whose weight may be used
     doubts: int  # the flags of `Doubt`
     searched: int  # draws from the prior

@@ -87,6 +87,7 @@ class EmulatorSampler(AskTellSampler):
         self._figures: EmulatorProgress = {
             "generation": 0,
             "known": runs.known,
+            "circles": [own.tolist() for own in self._space.circles],
             "first_valid": ledger.first_valid,
             "doubts": int(ledger.doubts),
             "searched": planner.searched,

@@ -23,7 +23,7 @@ from dream_mpi.stats.mixtures.packed import FencedMixture, Proposal
 from dream_mpi.stats.mixtures.student import StudentMixture
 
 CHAINS, STEPS = 10_000, 40
-LIMIT = 5  # standard errors: with some 300 statistics here, a false alarm has odds of 1 in 5,000
+LIMIT = 5  # standard errors: with some 500 statistics here, a false alarm has odds of 1 in 3,000
 
 MOVES = {
     "subspace": {"snooker": 0, "unit_jump": 0},
@@ -103,6 +103,38 @@ class SkewedAndBounded:
         return -x.sum(axis=1)
 
 
+class OnCircles:
+    """Two angles that lie across their seams, one of them given the other, and a plain normal."""
+
+    parameters = {  # noqa: RUF012
+        "a": {"min": 0, "max": 2 * np.pi, "periodic": True},
+        "b": {"min": -1, "max": 1, "periodic": True},
+        "c": {"start": [-2, 2]},
+    }
+    axes = (
+        [2 * np.pi, 0, 0.6, 0.9, 0, 1],
+        [1, -1, 0.8, 0.35, 0.2, 0.9],
+        [-np.inf, np.inf, 0, 1, 0, 1],
+    )
+
+    def draw(self, rng):
+        a, gap = rng.vonmises(0.3, 1.5, CHAINS), rng.vonmises(0, 2, CHAINS)
+        b = (a + gap) / np.pi % 2 - 1
+        return np.column_stack((a % (2 * np.pi), b, rng.standard_normal(CHAINS)))
+
+    def to_normal(self, x):
+        angles = x[:, 0] - 0.3, np.pi * (x[:, 1] + 1) - x[:, 0]
+        around = ((own + np.pi) % (2 * np.pi) - np.pi for own in angles)
+        shares = [
+            stats.vonmises.cdf(own, kappa) for own, kappa in zip(around, (1.5, 2), strict=True)
+        ]
+        return np.column_stack((*stats.norm.ppf(shares), x[:, 2]))
+
+    def log_likelihood(self, x):
+        a, b, c = x.T
+        return 1.5 * np.cos(a - 0.3) + 2 * np.cos(np.pi * (b + 1) - a) - c * c / 2
+
+
 def worst_error(target, move, tries):
     """In standard errors, among the means, variances and covariances of the normal scores."""
     start = target.draw(np.random.default_rng(7))
@@ -133,7 +165,11 @@ def worst_error(target, move, tries):
 
 @pytest.mark.parametrize(
     "target",
-    [pytest.param(CorrelatedNormal(), marks=pytest.mark.slow), SkewedAndBounded()],
+    [
+        pytest.param(CorrelatedNormal(), marks=pytest.mark.slow),
+        SkewedAndBounded(),
+        pytest.param(OnCircles(), marks=pytest.mark.slow),
+    ],
     ids=type,
 )
 @pytest.mark.parametrize(
@@ -181,6 +217,22 @@ MISTAKES = {
         ("step.c", "slot_row(&c, slot), c.factor[slot]", "slot_row(&c, slot), 0"),
         ("snooker", 3),
     ),
+    "circle whose wrap mirrors": (
+        (
+            "core.h",
+            "low + (offset - period * floor(offset / period))",
+            "low + fmod(fabs(offset), period)",
+        ),
+        ("whole space", 1),
+    ),
+    "circle on which the snooker's line goes on": (
+        ("moves.c", "fabs((1 + step) * offset) >= period / 2", "0"),
+        ("snooker", 1),
+    ),
+    "circle on which a learned move passes the cut": (
+        ("coordinates.c", "fabs(value - a->centre) < period / 2", "1"),
+        ("wide local", 1),
+    ),
 }
 
 
@@ -200,4 +252,5 @@ def test_the_check_catches(mistake, tmp_path, monkeypatch):
     broken = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(broken)
     monkeypatch.setattr(population, "core", broken)
-    assert worst_error(CorrelatedNormal(), move, tries) > LIMIT
+    target = OnCircles() if mistake.startswith("circle") else CorrelatedNormal()
+    assert worst_error(target, move, tries) > LIMIT

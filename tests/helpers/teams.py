@@ -25,7 +25,8 @@ def f(x, comm, trouble=None):
 ALONE = "def f(x): return -0.5 * float(((x - 1) ** 2).sum()), {'processes': 2}"
 # The second process of one evaluation is killed before it joins the others.
 CRASH_ONCE = """
-if [ "${OMPI_COMM_WORLD_RANK:-${PMI_RANK:-$SLURM_PROCID}}" = 1 ] && mkdir "$CRASHED" 2>/dev/null; then
+rank=${OMPI_COMM_WORLD_RANK:-${PMI_RANK:-$SLURM_PROCID}}
+if [ "$rank" = 1 ] && mkdir "$CRASHED" 2>/dev/null; then
     kill -SEGV $$
 fi
 exec "$@"

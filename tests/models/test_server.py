@@ -16,7 +16,8 @@ import functools, os, pathlib, sys
 import umbridge
 from aiohttp import web
 
-web.run_app = functools.partial(web.run_app, host="127.0.0.1")  # the package would listen everywhere
+# The package would listen on every interface.
+web.run_app = functools.partial(web.run_app, host="127.0.0.1")
 
 class Normal(umbridge.Model):
     calls = 0

@@ -172,8 +172,10 @@ def test_each_process_of_a_live_function_runs_on_the_cores_of_its_rank(project):
         cores = sorted(os.sched_getaffinity(0))
         os.sched_setaffinity(0, [cores[int(os.environ["PMI_RANK"]) % 2]])
         def f(x, comm):
-            return -x @ x, {"cores": comm.allgather(sum(1 + cores.index(c) for c in os.sched_getaffinity(0)))}
-        dream_mpi.sample(f, {"a": (0, 1)}, model={"ranks": 2}, method="dream-zs", generations=4, output="out")
+            mine = sum(1 + cores.index(core) for core in os.sched_getaffinity(0))
+            return -x @ x, {"cores": comm.allgather(mine)}
+        settings = dict(method="dream-zs", generations=4, output="out")
+        dream_mpi.sample(f, {"a": (0, 1)}, model={"ranks": 2}, **settings)
     """
     done = Process([sys.executable, project.write("script.py", script)], project.folder, 3).wait()
     assert done.status == 0, done.stderr

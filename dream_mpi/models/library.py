@@ -46,9 +46,8 @@ def load_library(reference: str, problem: Problem, comm: Intracomm | None = None
             f'{path} has no function {name!r}. Declare it bind(c) in Fortran, extern "C" in C++.',
         ) from None
     handle = [] if comm is None else [comm.py2f()]
-    function.argtypes = (ctypes.c_int64, ctypes.c_void_p) * 3 + (ctypes.c_int64,) * (
-        1 + len(handle)
-    )
+    integers = (ctypes.c_int64,) * (1 + len(handle))
+    function.argtypes = (ctypes.c_int64, ctypes.c_void_p) * 3 + integers
     for option in problem.model.options:
         raise SettingError(f"model.options.{option}", "cannot reach a library. Remove it.")
 

@@ -5,7 +5,7 @@ from collections import defaultdict
 import numpy as np
 
 from dream_mpi.config.validate import validate
-from dream_mpi.methods.mcmc.initial import Initial
+from dream_mpi.methods.mcmc.starting.initial import Initial
 from dream_mpi.methods.mcmc.variants import make_chains
 from dream_mpi.methods.registry import make_method, method_for, schema
 from dream_mpi.methods.smc.guided import GuidedSmc

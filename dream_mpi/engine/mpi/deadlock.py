@@ -47,10 +47,8 @@ class DeadlockWatch:
 
     def __init__(self, model: ModelSettings, live: Mapping[str, Function], rank: int) -> None:
         is_exempt = model.builtin or model.url or _spawns(model, live)
-        self._rank, self._is_on = (
-            rank,
-            not is_exempt and (rank == 0 or not is_isolated(vars(model))),
-        )
+        self._rank = rank
+        self._is_on = not is_exempt and (rank == 0 or not is_isolated(vars(model)))
         self.calls_left = WATCHED_CALLS * self._is_on
 
     @contextlib.contextmanager

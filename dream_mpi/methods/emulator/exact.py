@@ -21,7 +21,7 @@ from dream_mpi.methods.emulator.space import ContinuousSpace
 from dream_mpi.methods.emulator.surrogate.regression import QUADRATIC, term_count
 from dream_mpi.methods.emulator.weighting.envelope import PART_SHARES, Envelope, Envelopes
 from dream_mpi.methods.emulator.weighting.pooling import Pooled
-from dream_mpi.methods.mcmc.initial import Initial
+from dream_mpi.methods.mcmc.starting.initial import Initial
 from dream_mpi.methods.modes.found import STREAM as MODES
 from dream_mpi.methods.modes.found import FoundModes
 from dream_mpi.methods.modes.runner import SEARCH_TICKETS, SearchRunner

@@ -28,7 +28,7 @@ from dream_mpi.methods.emulator.verdict import (
     open_doubts,
     why_exact,
 )
-from dream_mpi.methods.mcmc.initial import Initial
+from dream_mpi.methods.mcmc.starting.initial import Initial
 from dream_mpi.methods.modes.found import stored_search
 from dream_mpi.methods.monitor import describe_search
 from dream_mpi.methods.particles import stage_group

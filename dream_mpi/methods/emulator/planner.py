@@ -31,7 +31,7 @@ from dream_mpi.methods.emulator.surrogate.support import is_usable
 from dream_mpi.methods.emulator.surrogate.training import reach
 from dream_mpi.methods.emulator.weighting.pooling import Pooled, pool_runs
 from dream_mpi.methods.emulator.weighting.proposal import Pool, covering_pool
-from dream_mpi.methods.mcmc.initial import Initial
+from dream_mpi.methods.mcmc.starting.initial import Initial
 from dream_mpi.stats.weights import LARGEST_PARETO_K
 
 LEAST_SEARCH, SEARCH_ROUNDS = 255, 3  # draws from the prior, and rounds that an easy run gives them

@@ -33,7 +33,7 @@ from dream_mpi.methods.emulator.space import ContinuousSpace
 from dream_mpi.methods.emulator.surrogate.of_simulation import Simulations
 from dream_mpi.methods.emulator.verdict import why_exact
 from dream_mpi.methods.emulator.weighting.pooling import Pooled
-from dream_mpi.methods.mcmc.initial import Initial
+from dream_mpi.methods.mcmc.starting.initial import Initial
 from dream_mpi.problem.prior import Prior
 from dream_mpi.randomness import Purpose, generator
 from dream_mpi.states import EXTRAS, LOG_LIKELIHOOD, TICKET

@@ -12,8 +12,6 @@ import numpy as np
 
 from dream_mpi.arrays import Arrays, Floats, Ints, group, ungroup
 from dream_mpi.engine.sampler import NOTHING, AskTellSampler, Guess, ReadStream, Requests
-from dream_mpi.methods.mcmc import support
-from dream_mpi.methods.mcmc.initial import Initial
 from dream_mpi.methods.mcmc.moves.archive import Archive
 from dream_mpi.methods.mcmc.moves.learner import LearningArchive
 from dream_mpi.methods.mcmc.moves.population import Population
@@ -21,7 +19,9 @@ from dream_mpi.methods.mcmc.resets import Resets
 from dream_mpi.methods.mcmc.retuning import Retuning
 from dream_mpi.methods.mcmc.settings import McmcSettings
 from dream_mpi.methods.mcmc.speculation import Speculation
-from dream_mpi.methods.mcmc.start import RESERVED_ROUNDS, Start
+from dream_mpi.methods.mcmc.starting import support
+from dream_mpi.methods.mcmc.starting.initial import Initial
+from dream_mpi.methods.mcmc.starting.start import RESERVED_ROUNDS, Start
 from dream_mpi.methods.mcmc.window import Window
 from dream_mpi.methods.modes.runner import SEARCH_TICKETS, SearchRunner
 from dream_mpi.problem.prior import Prior

@@ -17,12 +17,12 @@ from dream_mpi.methods.cost import Workload, forecast
 from dream_mpi.methods.mcmc.chains import ChainProgress, Chains
 from dream_mpi.methods.mcmc.diagnostics import gelman_rubin_trace, summarise_trace, tuning_group
 from dream_mpi.methods.mcmc.floor import acceptable_part, explain_limits
-from dream_mpi.methods.mcmc.initial import Initial
 from dream_mpi.methods.mcmc.progress import ChainMonitor, describe_chains
 from dream_mpi.methods.mcmc.retuning import after_warmup
 from dream_mpi.methods.mcmc.settings import McmcSettings
-from dream_mpi.methods.mcmc.start import Start
-from dream_mpi.methods.mcmc.support import warn_of_few_finds
+from dream_mpi.methods.mcmc.starting.initial import Initial
+from dream_mpi.methods.mcmc.starting.start import Start
+from dream_mpi.methods.mcmc.starting.support import warn_of_few_finds
 from dream_mpi.methods.mcmc.until import has_converged, next_check
 from dream_mpi.methods.mcmc.variants import OPTIONAL_KEYS, VARIANTS, make_chains, resolve_chains
 from dream_mpi.methods.mcmc.verdict import Lengths, judge_chains

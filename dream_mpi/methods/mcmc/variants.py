@@ -12,12 +12,12 @@ from dream_mpi.config.schema import Tables
 from dream_mpi.errors import SettingError
 from dream_mpi.methods.cost import check_memory
 from dream_mpi.methods.mcmc.chains import Chains
-from dream_mpi.methods.mcmc.initial import Initial
 from dream_mpi.methods.mcmc.moves.archive import Archive
 from dream_mpi.methods.mcmc.moves.halves import ArchiveForHops, InHalves
 from dream_mpi.methods.mcmc.moves.learner import LearningArchive
 from dream_mpi.methods.mcmc.moves.walk import WalkArchive
 from dream_mpi.methods.mcmc.settings import McmcSettings
+from dream_mpi.methods.mcmc.starting.initial import Initial
 from dream_mpi.problem.prior import Prior
 from dream_mpi.randomness import Purpose, generator
 

@@ -240,10 +240,8 @@ class PiecewisePosterior(WithDraws):
             self.groups["density"] = variables
         elif (cells := integral.cells) is not None:
             y = cells.centres[kept := cells.shares > 1e-12]
-            variables["point"] = (
-                ("cell", "parameter"),
-                self._prior.circles.wrap(pseudo.unbounded.back(y)),
-            )
+            centres = self._prior.circles.wrap(pseudo.unbounded.back(y))
+            variables["point"] = ("cell", "parameter"), centres
             logs = cells.log_densities[kept] - pseudo.unbounded.log_stretch(y)
             columns = {"log_density": logs, "probability": cells.shares[kept]}
             self.groups["density"] = variables | along("cell", columns)

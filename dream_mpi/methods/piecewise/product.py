@@ -12,8 +12,8 @@ from scipy.special import logsumexp
 
 from dream_mpi.arrays import Floats
 from dream_mpi.engine.mpi.distributed import DistributedObjects
-from dream_mpi.methods.mcmc.initial import Initial
 from dream_mpi.methods.mcmc.settings import McmcSettings
+from dream_mpi.methods.mcmc.starting.initial import Initial
 from dream_mpi.methods.mcmc.variants import make_chains
 from dream_mpi.methods.piecewise.factors import lattice
 from dream_mpi.methods.piecewise.factors.pseudo_prior import PseudoPrior, one_normal

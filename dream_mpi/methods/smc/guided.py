@@ -18,8 +18,8 @@ from threadpoolctl import threadpool_limits
 from dream_mpi.arrays import Arrays, Floats, Ints, group, ungroup
 from dream_mpi.engine.sampler import NOTHING, ReadStream, Requests
 from dream_mpi.marginal_likelihood.estimators import bridge
-from dream_mpi.methods.mcmc.first_points import FirstPoints
 from dream_mpi.methods.mcmc.moves.learned import MIXTURE
+from dream_mpi.methods.mcmc.starting.first_points import FirstPoints
 from dream_mpi.methods.modes.found import FoundModes
 from dream_mpi.methods.modes.runner import SEARCH_TICKETS, SearchRunner
 from dream_mpi.methods.smc import outliers

@@ -10,7 +10,7 @@ from dream_mpi.config.schema import Settings, Tables
 from dream_mpi.engine.sampler import Requests
 from dream_mpi.methods.base import Plan
 from dream_mpi.methods.cost import Workload, forecast
-from dream_mpi.methods.mcmc.support import warn_of_few_finds
+from dream_mpi.methods.mcmc.starting.support import warn_of_few_finds
 from dream_mpi.methods.modes import size
 from dream_mpi.methods.modes.found import stored_modes, stored_search
 from dream_mpi.methods.monitor import describe_acceptance, describe_search, describe_support

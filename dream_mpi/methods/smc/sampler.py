@@ -17,11 +17,11 @@ from scipy.stats import rankdata
 
 from dream_mpi.arrays import Arrays, Floats, Ints, group, ungroup
 from dream_mpi.engine.sampler import NOTHING, AskTellSampler, ReadStream, Requests
-from dream_mpi.methods.mcmc import support
 from dream_mpi.methods.mcmc.chains import RANKING_POWER
-from dream_mpi.methods.mcmc.first_points import FirstPoints
 from dream_mpi.methods.mcmc.moves import learned
 from dream_mpi.methods.mcmc.moves.population import Population
+from dream_mpi.methods.mcmc.starting import support
+from dream_mpi.methods.mcmc.starting.first_points import FirstPoints
 from dream_mpi.methods.smc import groups as grouping
 from dream_mpi.methods.smc.settings import SmcSettings
 from dream_mpi.problem.prior import Prior

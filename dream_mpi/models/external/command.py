@@ -175,9 +175,8 @@ class Command:
 
     def _find_program(self, word: str) -> str:
         folder = self._problem.model.folder
-        if "/" not in word and (
-            found := shutil.which(word, path=(self._environment or os.environ).get("PATH"))
-        ):
+        searched = (self._environment or os.environ).get("PATH")
+        if "/" not in word and (found := shutil.which(word, path=searched)):
             return str(Path(found).absolute())
         path = Path(folder or "/nonexistent", word)
         if not path.is_file():

@@ -155,5 +155,6 @@ def test_given_points_are_used_and_redrawn_only_where_the_likelihood_is_zero():
 
 
 def test_a_likelihood_that_is_zero_everywhere_is_refused():
-    with pytest.raises(InputError, match="no point with a likelihood above zero"):
-        drive(make_sampler({"a": {"start": [0, 1]}}), lambda x: np.full(len(x), -np.inf))
+    sampler = make_sampler({"a": {"start": [0, 1]}}, start_budget=5000)
+    with pytest.raises(InputError, match="none of 5,000 first points has a likelihood above zero"):
+        drive(sampler, lambda x: np.full(len(x), -np.inf))

@@ -13,7 +13,7 @@ import numpy as np
 from dream_mpi.arrays import Arrays, Floats, Ints, group, ungroup
 from dream_mpi.engine.sampler import NOTHING, Requests
 from dream_mpi.errors import SettingError
-from dream_mpi.methods.mcmc.first_points import FirstPoints
+from dream_mpi.methods.mcmc.starting.first_points import FirstPoints
 from dream_mpi.problem.prior import Prior
 from dream_mpi.problem.space import PERMUTED, STEPPED
 from dream_mpi.randomness import Purpose, generator
@@ -22,9 +22,7 @@ from dream_mpi.storage.history import History
 from dream_mpi.storage.records import SupportProgress
 from dream_mpi.text import plural
 
-STREAM = (
-    "support"  # has a row with the draws, the finds among them, and the points that were wanted
-)
+STREAM = "support"  # has a row with the draws, the finds among them, and the points wanted
 FIRST_TICKET = 11 * 2**40
 SMALLEST_WAVE, LARGEST_WAVE, MOST_VALUES = 255, 16_320, 2**22
 # After a find, it goes on until it has this many draws for each wanted point, and this many times
@@ -79,9 +77,8 @@ class SupportSearch:
                 self._end_wave(self._wave)
             if self.is_done:
                 break
-            points = self._next_points(
-                generator(self._seed, Purpose.SUPPORT, self._counters[WAVES])
-            )
+            rng = generator(self._seed, Purpose.SUPPORT, self._counters[WAVES])
+            points = self._next_points(rng)
             self._wave = self._wave_of(len(points))
             if (requests := self._wave.attempt(np.arange(len(points)), points)).size:
                 return requests

@@ -6,10 +6,10 @@ import numpy as np
 
 from dream_mpi.arrays import Arrays, Floats, Ints, group, ungroup
 from dream_mpi.engine.sampler import NOTHING, Requests
-from dream_mpi.methods.mcmc.first_points import FirstPoints
-from dream_mpi.methods.mcmc.initial import Initial
 from dream_mpi.methods.mcmc.settings import McmcSettings
-from dream_mpi.methods.mcmc.support import SupportSearch
+from dream_mpi.methods.mcmc.starting.first_points import FirstPoints
+from dream_mpi.methods.mcmc.starting.initial import Initial
+from dream_mpi.methods.mcmc.starting.support import SupportSearch
 from dream_mpi.problem.prior import Prior
 from dream_mpi.randomness import Purpose, generator
 from dream_mpi.states import LOG_LIKELIHOOD

@@ -1,0 +1,1 @@
+"""Gives chains and particles their first points."""

@@ -64,6 +64,8 @@ def test_a_copy_of_every_example_runs(tmp_path, run_file):
         small = {"sampler.samples": 100, "sampler.max_moves": 2}
     if method in ("abc-rejection", "abc-pmc", "pw-abc"):
         small |= {"sampler.budget": 1000, "sampler.refine": method != "pw-abc"}
+    if tables["model"].get("ranks"):  # each of whose evaluations starts an MPI job
+        small = {"sampler": {"method": "dream-zs", "chains": 3, "generations": 4}}
     result = dream_mpi.run(tmp_path / name, small, quiet=True)
     assert (
         result.status == "finished"

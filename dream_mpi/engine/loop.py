@@ -45,6 +45,8 @@ class Engine:
             for outcome in outcomes:
                 self.results += len(outcome.tickets)
                 self._tell(self._lookahead.route(outcome) if self._lookahead else [outcome])
+            if not self._awaited:
+                self._tally.end_round()
             self._tally.raise_if_fatal()
             self._dispatch()
             if not outcomes or time.perf_counter() >= until:

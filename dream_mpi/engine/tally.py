@@ -109,6 +109,14 @@ class Tally:
             self._record(failure)
         return True
 
+    def end_round(self) -> None:
+        """Gives up if nothing but failures has come, as in a search for a likelihood above zero.
+
+        Call it only when no point is out, so that the order of arrival cannot matter.
+        """
+        if self._range[1] == -math.inf and self.failed == self.evaluations >= FIRST_NANS:
+            self._fatal = self._fatal or self.all_failed(self.evaluations)
+
     def raise_if_fatal(self) -> None:
         if self._fatal is not None:
             raise self._fatal

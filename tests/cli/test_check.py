@@ -127,4 +127,5 @@ def test_check_refuses_a_model_that_is_nan_at_all_of_a_few_particles(project, ca
         2,
         2,
     )
-    assert "the first 100 evaluations all failed" in capsys.readouterr().err
+    said = capsys.readouterr().err
+    assert "the first 100 evaluations all failed" in said and "the first 1,120 evaluations" in said

@@ -1,5 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
+MPI ?= mpich
 HPC ?= .venv-hpc
 BIN := $(abspath $(VENV))/bin
 # The environment's own mpirun must come first: it matches the MPI library beside it.
@@ -7,7 +8,7 @@ BIN := $(abspath $(VENV))/bin
 RUN := PATH="$(BIN):$$PATH" UCX_TLS=self,sm
 BUILD_INPUTS := pyproject.toml CMakeLists.txt $(wildcard dream_mpi/native/*.[ch] jobscripts/*.sh)
 
-.PHONY: demo test test-slow test-long test-hpc fuzz lint benchmark
+.PHONY: demo test test-slow test-long test-hpc test-kills test-intel test-oldest fuzz lint benchmark
 
 demo: $(VENV)/.installed
 	$(RUN) mpirun -n 4 python -m dream_mpi examples/lynx_hare/run.toml
@@ -31,6 +32,22 @@ test-hpc: $(HPC)/.installed $(VENV)/.installed
 	PATH="$(abspath $(HPC))/bin:$$PATH" SERIAL_PYTHON="$(BIN)/python" \
 		python -m pytest -n 2 --dist loadgroup -m "hpc or openmpi"
 
+# 1,000 random kills, over five families of methods.
+test-kills: $(VENV)/.with-test
+	DREAM_MPI_KILLS=200 $(RUN) python -m pytest -n 2 -rP tests/driver/test_kills.py
+
+# The MPI tests on Intel MPI, in an environment of its own.
+test-intel:
+	$(MAKE) VENV=.venv-intel MPI=impi .venv-intel/.with-test
+	PATH="$(abspath .venv-intel)/bin:$$PATH" I_MPI_FABRICS=shm \
+		python -m pytest -n 2 -m "mpi and not hpc and not long"
+
+# The quick tests on the oldest version of each dependency that pyproject.toml allows.
+test-oldest:
+	test -x .venv-oldest/bin/pip || $(PYTHON) -m venv .venv-oldest
+	sed -nE '/^dependencies/,/^]/s/ *"(.*)>=(.*)",/\1==\2/p' pyproject.toml > .venv-oldest/pins.txt
+	PIP_CONSTRAINT="$(abspath .venv-oldest)/pins.txt" $(MAKE) VENV=.venv-oldest test
+
 # Ten minutes for each parser of users' files. SEED picks other inputs.
 fuzz: $(VENV)/.installed
 	for parser in table template instructions control_file expression; do \
@@ -50,7 +67,7 @@ benchmark:
 
 $(VENV)/.installed: $(BUILD_INPUTS)
 	test -x "$(BIN)/pip" || $(PYTHON) -m venv "$(VENV)"
-	"$(BIN)/python" -m pip install --quiet --editable ".[mpich]"
+	"$(BIN)/python" -m pip install --quiet --editable ".[$(MPI)]"
 	touch $@
 
 $(HPC)/.site: .ci/install-hpc

@@ -33,7 +33,7 @@ def main(names: list[str]) -> int:
         *(efficiency.efficiency, efficiency.other_targets, efficiency.cpu_efficiency),
         *(efficiency.evidence, scaling.uneven, scaling.few_chains, scaling.scaling),
         *(engine.overhead, engine.throughput, engine.speedup, models.simulators),
-        *(long_jobs.ranks256, long_jobs.length),
+        *(long_jobs.ranks256, long_jobs.length, long_jobs.resuming, long_jobs.start_up),
         *(coupling.external, coupling.isolated, coupling.reading),
         *(joins.joining, joins.matching, joins.large_workbook),
         *(case_studies.two_modes, case_studies.student_100, case_studies.model_averaging),

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+import shutil
 import signal
 import subprocess
 import time
@@ -11,7 +12,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from benchmarks.harness import Figure, command, project, summary_of
+from benchmarks.harness import MPIRUN, Figure, command, project, summary_of
 
 
 def _status(run_file: Path) -> dict[str, Any]:
@@ -79,3 +80,61 @@ def length() -> Iterator[Figure]:
     memory = f"{short['memory']:.0f} and {long['memory']:.0f} MB"
     name = f"Peak memory, for results of {short['result']:.0f} and {long['result']:.0f} MB"
     yield Figure(name, memory, "far below the result", long["memory"] < long["result"] / 4)
+
+
+def _stopped_after(run_file: Path, checkpoints: int, settings: tuple[str, ...]) -> None:
+    """Runs with a checkpoint at every chance, and stops once there are so many."""
+    with subprocess.Popen(command(run_file, 1, (*settings, "checkpoint.every=0.001"))) as job:
+        while job.poll() is None:
+            time.sleep(0.1)
+            names = (path.name for path in run_file.parent.glob("out/checkpoint/state-*.h5"))
+            if max((int(name.split("-")[1]) for name in names), default=0) >= checkpoints:
+                job.send_signal(signal.SIGUSR1)
+                job.wait(600)
+
+
+def _seconds_to_resume(run_file: Path, settings: tuple[str, ...]) -> float:
+    """From the start of the command until it samples again."""
+    started, status = time.perf_counter(), run_file.parent / "out/status.json"
+    with subprocess.Popen(command(run_file, 1, settings)) as job:
+        while not status.exists() and job.poll() is None:
+            time.sleep(0.005)
+        seconds = time.perf_counter() - started
+        job.kill()
+    status.unlink()
+    return seconds
+
+
+def resuming() -> Iterator[Figure]:
+    settings = ("sampler.method=dream-zs", "sampler.warmup=500", "sampler.generations=10000000")
+    seconds = []
+    for checkpoints in (200, 20_000):
+        with project("unit_normal") as run_file:
+            _stopped_after(run_file, checkpoints, settings)
+            files = list(run_file.parent.glob("out/checkpoint/*"))
+            size = sum(path.stat().st_size for path in files) / 2**20
+            seconds.append(min(_seconds_to_resume(run_file, settings) for _ in range(3)))
+    name = f"Files after 20,000 checkpoints, which hold {size:.0f} MB"
+    yield Figure(name, str(len(files)), "under 100", len(files) < 100)
+    both = f"{seconds[1]:.2f} and {seconds[0]:.2f} s"
+    name = "Time to resume after 20,000 checkpoints, and after 200"
+    yield Figure(name, both, "at most twice", seconds[1] <= 2 * seconds[0])
+
+
+def start_up() -> Iterator[Figure]:
+    """Counts a worker's calls on files and folders, beside those of a bare import. Needs strace."""
+    if shutil.which("strace") is None:
+        raise SystemExit("This benchmark needs strace.")
+    with project("unit_normal") as run_file:
+        trace = run_file.with_name("trace")
+        tracer = ["strace", "-f", "-o", str(trace), "-e", "trace=%file,getdents64"]
+
+        def count(line: list[str]) -> int:
+            subprocess.run(line, check=True, timeout=300)
+            return sum("resumed>" not in call for call in trace.read_text().splitlines())
+
+        run = command(run_file, 1, ("sampler.method=dream-zs", "sampler.generations=10"))
+        ours = count([MPIRUN, "-n", "1", *run, ":", "-n", "1", *tracer, *run])
+        bare = count([*tracer, run[0], "-c", "import numpy; from mpi4py import MPI"])
+    name = "File calls of a worker, and of a Python that only imports NumPy and mpi4py"
+    yield Figure(name, f"{ours:,} and {bare:,}", "no more", ours <= bare)

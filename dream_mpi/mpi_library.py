@@ -52,6 +52,14 @@ def find_srun() -> list[str] | None:
     return ["srun", f"--mpi={wanted}"] if can_start else None
 
 
+def without_wrapper(mpirun: str) -> str:
+    """Returns the launcher behind Intel's mpirun, which is a shell script that dies of SIGUSR1."""
+    with contextlib.suppress(OSError), open(shutil.which(mpirun) or "", "rb") as file:  # noqa: PTH123
+        if file.read(2) == b"#!":
+            return shutil.which("mpiexec.hydra", path=Path(file.name).parent) or mpirun
+    return mpirun
+
+
 def find_mpirun() -> str | None:
     """Returns the mpirun that was installed beside this Python, or else the one on the path."""
     return shutil.which("mpirun", path=Path(sys.executable).parent) or shutil.which("mpirun")

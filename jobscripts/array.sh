@@ -14,6 +14,19 @@ launcher=(srun)  # for several ranks: --mpi=pmi2 for MPICH, --mpi=pmix for Open 
 command=(python -m dream_mpi campaign "${@:-campaign.toml}")
 max_restarts=20
 
+# In SLURM 22.05 and 23.02, srun does not inherit --cpus-per-task.
+[ -z "${SLURM_CPUS_PER_TASK:-}" ] || export SRUN_CPUS_PER_TASK=$SLURM_CPUS_PER_TASK
+
+# Intel's mpirun is a shell script that dies of USR1. The launcher behind it does not.
+found=$(command -v "${launcher[0]}")
+if [[ $found =~ /mpi(run|exec)$ && -x ${found%/*}/mpiexec.hydra ]] && grep -Iq . "$found"; then
+    launcher[0]=${found%/*}/mpiexec.hydra
+fi
+
+# The launcher's status may be that of a kill, as with KillOnBadExit, so rank 0 writes its own here.
+export DREAM_MPI_STATUS_FILE=$PWD/.dream-mpi-$SLURM_JOB_ID.status
+rm -f "$DREAM_MPI_STATUS_FILE"
+
 # SLURM's warning comes to this shell, and both srun and mpirun pass it on to the ranks.
 # TERM reaches the ranks by itself; the shell only has to outlive it.
 "${launcher[@]}" "${command[@]}" &
@@ -26,6 +39,8 @@ while [ -n "$interrupted" ]; do  # a trap ends `wait` early
     wait "$run"
     status=$?
 done
+[ ! -s "$DREAM_MPI_STATUS_FILE" ] || read -r status < "$DREAM_MPI_STATUS_FILE"
+rm -f "$DREAM_MPI_STATUS_FILE"
 
 give_up() { echo "Not requeueing: $1." >&2; exit "$status"; }
 case $status in  # any other status is a clean stop or a kill

@@ -10,4 +10,7 @@
 launcher=(srun)  # --mpi=pmi2 for MPICH, --mpi=pmix for Open MPI; or mpirun
 command=(python -m dream_mpi run.toml)
 
+# In SLURM 22.05 and 23.02, srun does not inherit --cpus-per-task.
+[ -z "${SLURM_CPUS_PER_TASK:-}" ] || export SRUN_CPUS_PER_TASK=$SLURM_CPUS_PER_TASK
+
 exec "${launcher[@]}" "${command[@]}"

@@ -10,11 +10,11 @@ from dream_mpi import __version__
 from dream_mpi.campaign.dispatch import Dispatcher
 from dream_mpi.campaign.file import Campaign, Run, read_campaign
 from dream_mpi.campaign.messages import Assignment, Ending
-from dream_mpi.campaign.shares import Share, Team, form_teams
+from dream_mpi.campaign.shares import Team, find_share, form_teams
 from dream_mpi.campaign.single_rank import SingleRankRunner
 from dream_mpi.campaign.state import in_one_line, move_aside, read_state, record_error
 from dream_mpi.campaign.table import CSV, write_table
-from dream_mpi.driver.deadline import find_deadline, slurm_seconds_left
+from dream_mpi.driver.deadline import Allocation, find_deadlines
 from dream_mpi.driver.log import Log
 from dream_mpi.engine.mpi.channel import Channel
 from dream_mpi.engine.stop import Stop
@@ -33,7 +33,8 @@ class CampaignRequest:
     """Holds the path of a campaign file, and the options of the command."""
 
     path: str
-    share: Share
+    task: int | None
+    tasks: int | None
     fresh: bool
     accept_model_change: bool
     quiet: bool
@@ -53,7 +54,8 @@ class CampaignCoordinator:
         self._request, self._channel, self._runner, self._stop = request, channel, runner, stop
         self._log = Log(request.quiet)
         self._campaign: Campaign = read_campaign(request.path)
-        self._runs = self._campaign.runs[request.share.task :: request.share.tasks]
+        self._share = find_share(request.task, request.tasks, self._campaign.output / "array.json")
+        self._runs = self._campaign.runs[self._share.task :: self._share.tasks]
         self._endings: list[Ending] = []
         self._first_with: dict[str, str] = {}  # for each error, the run that it was shown for
         self._next_table = 0.0
@@ -79,11 +81,12 @@ class CampaignCoordinator:
                 self._record(run, Ending(BAD_INPUT, run.mistake))
 
         walltime = min((run.walltime for run in runs if run.walltime is not None), default=None)
-        self._stop.set_deadline(find_deadline(walltime, request.started))
-        ends = None if (left := slurm_seconds_left()) is None else time.time() + left
+        allocation = Allocation.find(campaign.output)
+        self._stop.set_deadlines(find_deadlines(walltime, allocation, request.started))
 
         def assign(run: Run) -> Assignment:
-            return Assignment(run.tables, request.accept_model_change, ends)
+            followed = allocation.for_others() if allocation else None
+            return Assignment(run.tables, request.accept_model_change, followed)
 
         dispatcher = Dispatcher(teams, self._channel, self._runner, self._stop)
         for run, ending in dispatcher.run_all(queue, assign):
@@ -93,11 +96,13 @@ class CampaignCoordinator:
                     self._write_table()
                 except DreamError as error:
                     self._log.warn(str(error))
-        self._stop.set_deadline(None)
+        self._stop.set_deadlines(())
+        if allocation is not None:
+            allocation.close()
         return self._conclude()
 
     def _introduce(self, finished: int, ranks: int, teams: list[Team]) -> None:
-        (task, tasks), what = self._request.share, plural(len(self._campaign.runs), "run")
+        (task, tasks), what = self._share, plural(len(self._campaign.runs), "run")
         if tasks > 1:
             what += f", of which task {task} of {tasks} takes {len(self._runs):,}"
         largest = max(map(len, teams))

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import os
 import traceback
 from pathlib import Path
 from typing import NamedTuple
 
 from dream_mpi.config.schema import Tables
+from dream_mpi.driver.deadline import Allocation
 from dream_mpi.driver.request import RunRequest
 from dream_mpi.errors import FAILED, DreamError
 
@@ -31,7 +31,7 @@ class Assignment(NamedTuple):
 
     tables: Tables
     accept_model_change: bool
-    allocation_ends: float | None  # in seconds since 1970
+    allocation: Allocation | None  # as rank 0 follows it, or each run would ask squeue again
 
     @property
     def console(self) -> Path:
@@ -39,14 +39,12 @@ class Assignment(NamedTuple):
         return Path(self.tables["output"], "console.log")
 
     def request(self, started: float) -> RunRequest:
-        """Returns the request for this run, and puts the allocation's end into the environment."""
-        if self.allocation_ends is not None:  # or each run would ask squeue again
-            os.environ["SLURM_JOB_END_TIME"] = str(round(self.allocation_ends))
         return RunRequest(
             self.tables,
             accept_model_change=self.accept_model_change,
             quiet=True,
             own_process=True,
+            allocation=lambda _: self.allocation,
             started=started,
         )
 

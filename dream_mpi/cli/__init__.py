@@ -8,7 +8,7 @@ import sys
 from collections.abc import Sequence
 
 from dream_mpi.cli.parser import parse
-from dream_mpi.engine.mpi.launcher import default_to_one_thread, is_first_rank
+from dream_mpi.engine.mpi.launcher import default_to_one_thread, is_first_rank, note_exit_status
 from dream_mpi.errors import FAILED, FINISHED, DreamError
 
 _ON_EVERY_RANK = ("run", "evidence", "campaign", "doctor")
@@ -17,6 +17,11 @@ _ON_EVERY_RANK = ("run", "evidence", "campaign", "doctor")
 def main(argv: Sequence[str] | None = None) -> int:
     """Runs one command, prints any error that is meant for users, and returns the exit status."""
     default_to_one_thread()  # before any command imports NumPy
+    note_exit_status(status := _run_command(argv))
+    return status
+
+
+def _run_command(argv: Sequence[str] | None) -> int:
     try:
         arguments = parse(sys.argv[1:] if argv is None else argv)
         if arguments.command not in _ON_EVERY_RANK and not is_first_rank():

@@ -19,13 +19,13 @@ def main(arguments: Namespace) -> int:
     stop.listen()
     from dream_mpi.campaign.coordinator import CampaignRequest
     from dream_mpi.campaign.execute import execute_campaign
-    from dream_mpi.campaign.shares import find_share
 
     # A requeued job runs the same command again, and must not throw away its own progress.
     requeued = os.environ.get("SLURM_RESTART_COUNT", "0") != "0"
     request = CampaignRequest(
         arguments.campaign_file,
-        find_share(arguments.task, arguments.tasks),
+        arguments.task,
+        arguments.tasks,
         fresh=arguments.fresh and not requeued,
         accept_model_change=arguments.accept_model_change,
         quiet=arguments.quiet,

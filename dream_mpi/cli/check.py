@@ -43,7 +43,7 @@ def check(request: RunRequest, ranks: int | None = None) -> Iterator[str]:
     """Yields the report line by line, and raises what the run itself would raise."""
     with request.naming_source():
         settings = read_settings(request)
-        if (settings.model.command or settings.model.folder) and settings.model.scratch is False:
+        if (settings.model.command or settings.model.folder) and not settings.model.scratch:
             # The model would otherwise run in the output folder, which must not be touched.
             settings = settings.replace(model=settings.model.replace(scratch=True))
         with planned(request, settings) as plan:

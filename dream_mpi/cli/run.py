@@ -6,6 +6,7 @@ import os
 import time
 from argparse import Namespace
 
+from dream_mpi.engine.mpi.joining import join_early
 from dream_mpi.engine.stop import Stop
 
 
@@ -13,6 +14,7 @@ def main(arguments: Namespace) -> int:
     # The imports take seconds on a shared file system, and a signal may come meanwhile.
     stop, started = Stop(), time.monotonic()
     stop.listen()
+    comm = join_early(stop)
     from dream_mpi.config.run_file import parse_override
     from dream_mpi.driver.execute import execute
     from dream_mpi.driver.request import RunRequest
@@ -30,4 +32,4 @@ def main(arguments: Namespace) -> int:
         own_process=True,
         started=started,
     )
-    return execute(request, stop)[0]
+    return execute(request, stop, comm)[0]

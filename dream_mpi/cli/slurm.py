@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import re
 import shlex
@@ -14,7 +15,7 @@ from pathlib import Path
 
 from dream_mpi.config.values import parse_duration
 from dream_mpi.errors import DreamError, InputError
-from dream_mpi.mpi_library import find_srun
+from dream_mpi.mpi_library import find_srun, without_wrapper
 from dream_mpi.native import core
 
 # Installed by CMake, and so beside the compiled core also when the Python files are elsewhere.
@@ -100,12 +101,18 @@ def parse_minutes(text: str) -> int:
 
 def default_launcher() -> list[str]:
     """Returns the srun command if srun can start this MPI library, or else the library's mpirun."""
-    return find_srun() or [shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun"]
+    mpirun = shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun"
+    return find_srun() or [without_wrapper(mpirun)]
 
 
 def submit(script: str) -> str:
-    """Hands a script to sbatch, and returns the job's id."""
-    command = ["sbatch", "--parsable"]
+    """Hands a script to sbatch, and returns the job's id.
+
+    Its options go on the command line too, or variables such as SBATCH_PARTITION would win.
+    """
+    head = itertools.takewhile(lambda line: line.startswith("#"), script.splitlines())
+    lines = (line.removeprefix("#SBATCH") for line in head if line.startswith("#SBATCH"))
+    command = ["sbatch", "--parsable", *(word for line in lines for word in shlex.split(line))]
     try:
         done = subprocess.run(command, input=script, capture_output=True, text=True, timeout=120)
     except OSError:

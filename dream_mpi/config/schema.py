@@ -107,7 +107,7 @@ class ModelSettings(Table):
     exclude: checked.Texts = []
     stdin: str | None = None
     environment: dict[str, str] = {}
-    scratch: checked.Scratch = False
+    scratch: checked.Scratch = None
     output: OutputSettings | None = None
 
 

@@ -111,7 +111,7 @@ def as_files(value: object) -> object:
 
 
 def _scratch(value: object) -> object:
-    if isinstance(value, bool | str):
+    if isinstance(value, bool | str | None):
         return value
     raise ValueError(f'must be true, or a folder such as "$TMPDIR", not {value!r}.')
 

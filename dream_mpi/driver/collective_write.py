@@ -10,17 +10,22 @@ import itertools
 from pathlib import Path
 from typing import cast
 
-import h5py
 import numpy as np
 
 from dream_mpi.arrays import Arrays, Ints
 from dream_mpi.engine.mpi.pool import WorkerPool
 from dream_mpi.engine.mpi.worker import Worker
-from dream_mpi.storage.collective import Parts, SegmentLayout, has_mpio, write_together
+from dream_mpi.storage.collective import (
+    Parts,
+    SegmentLayout,
+    Written,
+    has_mpio,
+    join_written,
+    write_together,
+)
 from dream_mpi.storage.files import WriteError, require_space, temporary_for
-from dream_mpi.storage.history import Segment
 from dream_mpi.storage.names import OUTPUTS, TICKETS, WRITERS
-from dream_mpi.storage.sealed import Attributes, seal
+from dream_mpi.storage.segment import Segment, seal_segment
 
 _ADVICE = "The last checkpoint is whole. Set checkpoint.parallel = false and run again."
 
@@ -38,19 +43,18 @@ class CollectiveWrite:
     ) -> CollectiveWrite | None:
         """Asks the workers which of the `wanted` outputs they can write.
 
-        Returns None if one of them stays in the model for too long, or the run must stop. The
-        workers also write the stream `shared`, in even parts.
+        Returns None if one of them is stuck or too long in the model, or the run must stop.
+        The workers also write the stream `shared`, in even parts.
         """
         pool.call_all(_offer, wanted, folder)
-        answers = pool.answers(patience)
-        if answers is None:
+        if len(answers := pool.answers(patience)) < pool.channel.size - 1:
             return None
-        for rank, answer in enumerate(answers, start=1):
+        for rank, answer in answers.items():
             if isinstance(answer, str):
                 raise WriteError(f"Rank {rank} cannot write checkpoints: {answer}. {_ADVICE}")
-        return cls(pool, answers, shared)
+        return cls(pool, list(answers.values()), shared)
 
-    def write(self, stem: Path, attributes: Attributes, streams: Arrays) -> Segment:
+    def write(self, stem: Path, streams: Arrays) -> Segment:
         """Writes rank 0's `streams`, and after them each worker's simulations in order of rank."""
         own = len(streams.get(TICKETS, ()))
         firsts = list(itertools.accumulate(map(len, self._offers), initial=own))
@@ -61,28 +65,29 @@ class CollectiveWrite:
 
         with temporary_for(stem) as temporary:
             require_space(temporary, sum(8 * int(np.prod(s)) for s, _ in datasets.values()))
-            layout = SegmentLayout(temporary, dict(attributes), datasets)
+            layout = SegmentLayout(temporary, datasets)
             parts = {name: (0, rows) for name, rows in streams.items() if name != self._shared}
-            dealt = _deal(streams, self._shared, len(self._offers))
-            arguments = [(layout, *share) for share in zip(firsts, dealt, strict=False)]
-            self._pool.call_each(_write, arguments)
+            shares = zip(firsts, _deal(streams, self._shared, len(self._offers)), strict=False)
+            self._pool.call_each(_write, {n: (layout, *own) for n, own in enumerate(shares, 1)})
             self._pool.channel.flush()
-            problems = [write_together(self._pool.channel.comm, layout, parts)]
-            problems += self._pool.answers(None) or []
-            if problem := next(filter(None, problems), None) or self._check(temporary, own):
+            answers = [write_together(self._pool.channel.comm, layout, parts)]
+            answers += self._pool.answers(None).values()
+            written = join_written([answer for answer in answers if not isinstance(answer, str)])
+            problem = next((answer for answer in answers if isinstance(answer, str)), None)
+            if problem := problem or self._check(temporary, written, own):
                 raise WriteError(f"Writing {stem} from all ranks failed: {problem}. {_ADVICE}")
-            path = seal(temporary, stem)
-        return Segment(path, {name: shape[0] for name, (shape, _) in datasets.items()})
+            return seal_segment(temporary, stem, written, "mpio")
 
-    def _check(self, path: Path, first: int) -> str | None:
+    def _check(self, path: Path, written: Written, first: int) -> str | None:
         """Returns a message if the workers' rows are missing from the file.
 
         On node-local disks, each node would have written a file of its own without any error.
         """
         if len(self.tickets):
-            with h5py.File(path, "r", locking=False) as file:
-                if not np.array_equal(file[TICKETS][first:], self.tickets):
-                    return "the workers' rows are not in it; is the folder shared by all nodes?"
+            with path.open("rb") as file:
+                found = written[TICKETS].read(file, first, first + len(self.tickets))
+            if not np.array_equal(found, self.tickets):
+                return "the workers' rows are not in it; is the folder shared by all nodes?"
         return None
 
 
@@ -104,7 +109,7 @@ def _offer(worker: Worker, wanted: set[int], folder: Path) -> Ints | str:
     return offer[TICKETS]
 
 
-def _write(worker: Worker, layout: SegmentLayout, first: int, dealt: Parts) -> str | None:
+def _write(worker: Worker, layout: SegmentLayout, first: int, dealt: Parts) -> Written | str:
     """Writes what a worker has offered, from row `first` on, and what was dealt to it."""
     offer = cast(Arrays, worker.objects.pop("offer"))
     parts = {name: (first, rows) for name, rows in offer.items()}

@@ -5,10 +5,11 @@ from __future__ import annotations
 import json
 import tempfile
 from contextlib import ExitStack, nullcontext
+from pathlib import Path
 
 from dream_mpi import __version__
 from dream_mpi.driver import finish, planning, resume, saving
-from dream_mpi.driver.deadline import find_deadline
+from dream_mpi.driver.deadline import find_deadlines
 from dream_mpi.driver.evidence import estimate_evidence
 from dream_mpi.driver.log import Log
 from dream_mpi.driver.prediction import make_prediction
@@ -16,9 +17,11 @@ from dream_mpi.driver.request import RunRequest
 from dream_mpi.driver.sampling import Sampling
 from dream_mpi.driver.stages import StageRunner
 from dream_mpi.engine.mpi.control import WorkerControl
+from dream_mpi.engine.mpi.cores import CoreUse, core_warnings
 from dream_mpi.engine.mpi.deadlock import DeadlockWatch
 from dream_mpi.engine.mpi.distributed import DistributedObjects
 from dream_mpi.engine.mpi.pool import WorkerPool
+from dream_mpi.engine.mpi.stragglers import Stragglers
 from dream_mpi.engine.mpi.worker import Setup
 from dream_mpi.engine.serial import SerialExecutor
 from dream_mpi.engine.stop import Stop, Stopped
@@ -59,7 +62,9 @@ class Coordinator:
         request, log = self._request, self._log
         settings = planning.read_settings(request)
         if request.temporary:
-            output = stack.enter_context(tempfile.TemporaryDirectory(prefix="dream_mpi-"))
+            output = stack.enter_context(
+                tempfile.TemporaryDirectory(prefix="dream_mpi-", ignore_cleanup_errors=True)
+            )
             settings = settings.replace(output=output)
         folder = OutputFolder(settings.output)
 
@@ -81,7 +86,7 @@ class Coordinator:
                 more = f"{plan.method.how_to_extend}--fresh starts again."
                 log.say(f"The run in {folder.path} is already finished. {more}")
                 return result
-        self._set_up_workers(plan)
+        self._set_up_workers(plan, stack)
 
         stack.enter_context(folder.locked())
         if request.fresh and (aside := folder.move_aside()):
@@ -99,15 +104,18 @@ class Coordinator:
             result._detach()
         return result
 
-    def _set_up_workers(self, plan: Plan) -> None:
-        """Sets the deadline, and has the workers load the model if there are any."""
-        deadline = find_deadline(plan.settings.checkpoint.walltime, self._request.started)
-        self._stop.set_deadline(deadline)
+    def _set_up_workers(self, plan: Plan, stack: ExitStack) -> None:
+        """Sets the deadlines, and has the workers load the model if there are any."""
+        walltime, started = plan.settings.checkpoint.walltime, self._request.started
+        if allocation := self._request.allocation(Path(plan.settings.output)):
+            stack.callback(allocation.close)
+        self._stop.set_deadlines(find_deadlines(walltime, allocation, started))
         if self._control is not None:
             if plan.model.remote is not None:
                 plan.model.remote.close()  # it was loaded here only to be checked
             hold_below, model = saving.hold_below(plan), plan.model.described()
-            setup = Setup(plan.problem, plan.seed, deadline, hold_below, model)
+            deadlines = find_deadlines(walltime, allocation and allocation.for_others(), started)
+            setup = Setup(plan.problem, plan.seed, deadlines, hold_below, model)
             self._control.set_up(setup, self._stop)
 
     def _introduce(self, plan: Plan, resumed: Checkpoint | None) -> None:
@@ -120,11 +128,22 @@ class Coordinator:
         for note in plan.problem.observations.notes:
             log.say(note)
         log.warn(*planning.input_warnings(plan), *rank_warning(plan, ranks))
+        if self._control is not None:
+            log.warn(*core_warnings([CoreUse.here(), *self._control.cores.values()]))
         if resumed is not None:
             if resume.changes_since(resumed.record, plan):
                 log.warn("continuing with an edited model, as asked. The result records this.")
             log.warn(*resumed.warnings)
             log.say(f"Resuming from {plan.method.position(resumed.record)}.")
+
+    def _make_pool(self, plan: Plan, control: WorkerControl) -> WorkerPool:
+        hosts = {rank: own.host for rank, own in control.cores.items()}
+        stragglers = Stragglers(plan.settings.model, hosts, self._log.warn)
+        for rank in range(1, control.channel.size) if not self._stop.reason else ():
+            if rank not in hosts:
+                stragglers.mark(rank, control.waited)
+        control.stuck = stragglers.stuck
+        return WorkerPool(control.channel, plan.model, self._stop, control.evaluating, stragglers)
 
     def _sample(self, plan: Plan, folder: OutputFolder, resumed: Checkpoint | None) -> Result:
         """Samples, runs the later stages and writes the result, or saves the run on a stop."""
@@ -152,11 +171,9 @@ class Coordinator:
         def lift_deadline() -> None:
             # An analysis cannot be made in parts, so a job that has only that left must finish it.
             if resumed and resumed.record["evaluations"] == sampling.record["evaluations"]:
-                stop.set_deadline(None)
+                stop.set_deadlines(())
 
-        pool = (
-            WorkerPool(control.channel, plan.model, stop, control.evaluating) if control else None
-        )
+        pool = self._make_pool(plan, control) if control else None
         executor = pool or serial(plan.model)
         for_sampling = serial(method.stand_in) if method.stand_in else executor
         sampling = Sampling(plan, resumed, for_sampling, stop, self._log)
@@ -183,8 +200,8 @@ class Coordinator:
                 control.halt()
         summary = None
         if complete:
-            if control and pool and pool.is_busy:
-                control.grace += 20 * pool.seconds_per_point  # for the last guesses to end
+            if control and pool:  # for the last guesses to end; an abort would end a user's script
+                control.grace += pool.seconds_to_fall_idle(2 if self._request.own_process else 20)
             lift_deadline()
             arguments = folder, plan, sampling.record, posterior, prediction, evidence
             summary = stop.unless_stopped(finish.write_finished, *arguments)

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import os
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from pathlib import Path
 
 from dream_mpi.config.run_file import Override
 from dream_mpi.config.schema import Tables
+from dream_mpi.driver.deadline import Allocation
 from dream_mpi.errors import SettingError
 from dream_mpi.user_code import Function
 
@@ -27,6 +29,7 @@ class RunRequest:
     temporary: bool = False  # keep no output folder
     own_process: bool = False  # a command: the process does nothing else, and may be ended
     adds_evidence: bool = False  # add the evidence to a run that exists
+    allocation: Callable[[Path], Allocation | None] = Allocation.find  # given the output folder
     started: float = field(default_factory=time.monotonic)
 
     @contextmanager

@@ -56,7 +56,7 @@ class Sampling:
             self._feed = AsTheyArrive(sampler, tally)
         self._derived = DerivedTracker(sampler, self._feed, plan.derived.taken, plan.model.key)
         self.monitor = method.monitor(plan.settings.sampler.model_dump(), plan.prior.circles)
-        writer = CheckpointWriter(folder.checkpoint, resumed)
+        writer = CheckpointWriter(folder.checkpoint, resumed, lambda: stop.reason)
         self.history, self.identity = writer.history, plan.identity
         if resumed is not None:
             self._restore(resumed)
@@ -100,9 +100,7 @@ class Sampling:
         self._tally.restore(ungroup("tally", checkpoint.state))
         self._derived.restore(ungroup("derived", checkpoint.state), self.history)
         self._plan.method.restore(checkpoint.state)
-        for stream in self.monitor.STREAMS:
-            for block in self.history.blocks(stream):
-                self.monitor.add({stream: block})
+        self.monitor.restore(ungroup("monitor", checkpoint.state), self.history)
         if not changes_since(checkpoint.record, self._plan):
             # Keep the saved form, by which the model runs of an unfinished stage are found again.
             self.identity = checkpoint.record["identity"] | self.identity
@@ -120,9 +118,11 @@ class Sampling:
             self._log.flush()
 
     def _work_and_save(self, display: ProgressDisplay) -> bool:
-        is_done = self._work(display)
-        self.save(hurry=not is_done, idle=is_done)
-        return is_done
+        while True:
+            is_done = self._work(display)
+            self.save(hurry=not is_done, idle=is_done)
+            if not (is_done and self._engine.is_waiting):  # for outputs that a stuck worker had
+                return is_done
 
     def _work(self, display: ProgressDisplay) -> bool:
         """Advances the engine until the sampler is done or must stop, and says if it is done."""
@@ -200,10 +200,12 @@ class Sampling:
             add_words(plan.method, self.record)
             state = group("sampler", self._sampler.state()) | group("tally", self._tally.state())
             state |= group("derived", self._derived.state())
+            state |= group("monitor", self.monitor.state())
             if self._lookahead is not None:
                 state |= group("lookahead", self._lookahead.state())
             # Few early states last until a stored draw, and those can be run again, unless the
             # model draws its noise by the block.
             live_too = plan.method.is_near_draws(self.record) or plan.model.block is not None
-            self._saver.save(self.record, state | plan.method.state(), live_too, hurry, idle)
+            lost = self._saver.save(self.record, state | plan.method.state(), live_too, hurry, idle)
+        self._engine.run_again(lost)
         self._saved_results = self._engine.results

@@ -11,7 +11,9 @@ from dream_mpi.arrays import Arrays, Streams
 from dream_mpi.driver.collective_write import CollectiveWrite
 from dream_mpi.engine.mpi.channel import Tag
 from dream_mpi.engine.mpi.pool import WorkerPool
+from dream_mpi.engine.mpi.worker import Worker
 from dream_mpi.engine.output_tracker import OutputTracker
+from dream_mpi.engine.sampler import NOTHING, Requests
 from dream_mpi.methods.base import Plan
 from dream_mpi.storage.checkpoint import CheckpointWriter, write_alone
 from dream_mpi.storage.collective import has_mpio
@@ -86,11 +88,14 @@ class Saver:
             size += max(here, new // (self._pool.workers if self._pool else 1))
         return size > UNSAVED_BYTES or time.perf_counter() - self._saved_at >= self._settings.every
 
-    def save(self, record: Record, state: Arrays, live_too: bool, hurry: bool, idle: bool) -> None:
+    def save(
+        self, record: Record, state: Arrays, live_too: bool, hurry: bool, idle: bool
+    ) -> Requests:
         """Writes a checkpoint, with the workers if that is needed or worth it.
 
         In a `hurry`, rank 0 waits for no worker. If the workers are `idle`, waiting is free. With
-        `live_too`, outputs that a draw may yet need are written as well.
+        `live_too`, outputs that a draw may yet need are written as well. It returns the points to
+        run again, because a stuck worker keeps the others from writing their outputs.
         """
         streams = self._unsaved.drain()
         tracker, elsewhere = self._tracker, set()
@@ -101,14 +106,19 @@ class Saver:
 
         together, pool, insist = None, self._pool, self._settings.parallel is True
         is_bulky = self._shared in streams and pool and pool.seconds_per_point < self._quick
-        if pool is not None and not hurry and (elsewhere or insist or is_bulky):
+        if pool is not None and not (hurry or pool.stuck) and (elsewhere or insist or is_bulky):
             patience = math.inf if idle or insist else OFFER_SECONDS
             folder = self._writer.folder
             together = CollectiveWrite.prepare(pool, elsewhere, folder, patience, self._shared)
         self._writer.commit(record, state, streams, together.write if together else write_alone)
 
+        lost = NOTHING
         if tracker is not None:
             theirs = [together.tickets] if together else []
             tracker.saved(np.concatenate([streams[TICKETS], *theirs]))
+            if pool is not None and pool.stuck and elsewhere and not hurry:
+                pool.call_all(Worker.stop_holding)
+                lost = tracker.give_up(elsewhere, self._writer.history)
             self._left_over, self._recomputing = len(tracker.needed), bool(tracker.recomputing)
         self._bytes, self._saved_at = 0, time.perf_counter()
+        return lost

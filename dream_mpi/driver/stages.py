@@ -81,12 +81,13 @@ class StageRunner:
         content = points.tobytes() + json.dumps(self.identity).encode()
         folder = self.folder.checkpoint / f"{name}-{hashlib.sha256(content).hexdigest()[:16]}"
         try:
-            saved = read_checkpoint(folder)
-        except InputError:
+            if (saved := read_checkpoint(folder)) is not None:
+                saved.history.segments.check()
+        except InputError:  # the stage's model runs can be made again
             saved = None
         for other in self.folder.checkpoint.glob(f"{name}-*"):
             if other != folder or saved is None:
                 shutil.rmtree(other, ignore_errors=True)
         if saved is not None:
             batch.restore(saved.state, saved.history.read)
-        return CheckpointWriter(folder, saved)
+        return CheckpointWriter(folder, saved, lambda: self.stop.reason)

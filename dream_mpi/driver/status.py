@@ -8,9 +8,10 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from dream_mpi.engine.executor import Executor
+from dream_mpi.errors import DreamError
 from dream_mpi.periodic import repeating
 from dream_mpi.problem.layout import Layout
-from dream_mpi.storage.files import FORMAT_VERSION, WriteError, write_json
+from dream_mpi.storage.files import FORMAT_VERSION, write_json
 from dream_mpi.storage.records import LongestEvaluation, Progress
 
 REFRESH_SECONDS = 1.0
@@ -44,5 +45,5 @@ class StatusWriter:
                 rank=running.rank, since=running.since, batch=len(running.points), points=points
             )
         own = {"format_version": FORMAT_VERSION, "updated": time.time()}
-        with contextlib.suppress(WriteError):  # a full disk is for the checkpoint to report
+        with contextlib.suppress(DreamError):  # which is for the checkpoint to report
             write_json(self._path, {**own, "longest": longest, **self.progress}, durable=False)

@@ -36,6 +36,14 @@ class Engine:
         self._awaited = self._queue.size
         self.results = 0  # the number that this engine has received
 
+    def run_again(self, lost: Requests) -> None:
+        """Queues further points whose output the tracker needs."""
+        self._queue, self._awaited = self._queue.join(lost), self._awaited + lost.size
+
+    @property
+    def is_waiting(self) -> bool:
+        return bool(self._awaited)
+
     def advance(self, seconds: float) -> bool:
         """Works for about this long, and says whether the sampler has nothing more to ask."""
         until = time.perf_counter() + seconds

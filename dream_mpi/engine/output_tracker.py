@@ -6,11 +6,13 @@ happen. All others are dropped.
 
 from __future__ import annotations
 
+import itertools
 import math
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from dream_mpi.arrays import Arrays, Floats, Ints
+from dream_mpi.arrays import Arrays, Bools, Floats, Ints
 from dream_mpi.engine.feed import Feed
 from dream_mpi.engine.output_cache import OutputCache
 from dream_mpi.engine.sampler import NOTHING, Requests, Sampler
@@ -34,18 +36,23 @@ class OutputTracker:
 
     def recover(self, history: History) -> Requests:
         """Returns the points to run again because their output never reached a checkpoint."""
-        index, lost = SimulationIndex(history, self._shape), NOTHING
+        index = SimulationIndex(history, self._shape)
 
-        def missing(rows: Floats) -> Requests:
-            requests = Requests.from_rows(rows.reshape(-1, rows.shape[-1]))
-            return _unique(requests.pick(~index.has(requests.tickets)))
+        def is_lost(tickets: Ints) -> Bools:
+            return ~index.has(tickets)
 
-        for block in history.blocks(self._stream):
-            lost = lost.join(missing(block))
+        lost = _points_among(history.blocks(self._stream), is_lost)
         self.needed = set(lost.tickets.tolist())
-        lost = _unique(lost.join(missing(self._sampler.live_states())))
+        lost = _unique(lost.join(_points_among([self._sampler.live_states()], is_lost)))
         self.recomputing = set(lost.tickets.tolist())
         self._written = self._live() - self.recomputing
+        return lost
+
+    def give_up(self, tickets: set[int], history: History) -> Requests:
+        """Returns the points to run again for outputs that the workers cannot write."""
+        states = itertools.chain(history.blocks(self._stream), [self._sampler.live_states()])
+        lost = _points_among(states, lambda own: np.isin(own, list(tickets)))
+        self.recomputing.update(lost.tickets.tolist())
         return lost
 
     def intercept(self, outcome: Outcome) -> Outcome:
@@ -84,6 +91,15 @@ class OutputTracker:
 
 def _tickets(rows: Floats) -> set[int]:
     return set(np.unique(rows[..., TICKET]).astype(np.int64).tolist())
+
+
+def _points_among(states: Iterable[Floats], is_wanted: Callable[[Ints], Bools]) -> Requests:
+    """Returns the points, once each, of those states in some blocks whose tickets are wanted."""
+    found = NOTHING
+    for rows in states:
+        requests = Requests.from_rows(rows.reshape(-1, rows.shape[-1]))
+        found = found.join(_unique(requests.pick(is_wanted(requests.tickets))))
+    return _unique(found)
 
 
 def _unique(requests: Requests) -> Requests:

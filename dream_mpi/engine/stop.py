@@ -10,7 +10,7 @@ import sys
 import threading
 import time
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple, TypeVar
 
 from dream_mpi.errors import FAILED, STOPPED
@@ -18,6 +18,8 @@ from dream_mpi.errors import FAILED, STOPPED
 SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
 _IN_FORKS = (signal.SIG_IGN, signal.SIG_DFL, signal.SIG_DFL)
 RESCUE_SECONDS = 2.0  # how long a model may ignore an interruption
+# The most and the least time between two looks at whether a deadline has moved.
+LONGEST_LOOK_APART, SHORTEST_LOOK_APART = 120.0, 1.0
 
 T = TypeVar("T")
 
@@ -31,6 +33,8 @@ class Deadline(NamedTuple):
 
     seconds: float  # counted from now, since the clocks of two nodes need not agree
     reason: str
+    # Returns by how many seconds it has moved by now, and takes no longer than its argument.
+    moved: Callable[[float], float] | None = None
 
 
 class Stopped(Exception):
@@ -48,8 +52,8 @@ class Stop:
         self.reason: str | None = None
         self.signals: list[int] = []  # every signal received, also after the first
         self._interruptible = self._inside = self._listening = self._watched = False
-        self._timer: threading.Timer | None = None
-        self._rescuing = threading.Lock()
+        self._cancelled = threading.Event()  # for the present deadlines
+        self._rescuing, self._expiring = threading.Lock(), threading.Lock()
 
     def request(self, reason: str) -> None:
         """Asks for a stop. Only the first reason is kept."""
@@ -98,21 +102,17 @@ class Stop:
         try:
             yield
         finally:
-            self.set_deadline(None)
+            self.set_deadlines(())
             for number, handler in earlier.items() if self._listening else ():
                 signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
-    def set_deadline(self, deadline: Deadline | None) -> None:
-        """Starts a timer that asks for a stop, in place of any earlier one. None only cancels."""
-        if self._timer is not None:
-            self._timer.cancel()
-            self._timer.join()
-            self._timer = None
-        if deadline is not None:
-            seconds = min(deadline.seconds, threading.TIMEOUT_MAX / 2)
-            self._timer = threading.Timer(seconds, self._expire, (deadline.reason,))
-            self._timer.daemon = True
-            self._timer.start()
+    def set_deadlines(self, deadlines: Iterable[Deadline]) -> None:
+        """Has the first of these deadlines ask for a stop, and cancels any earlier ones."""
+        with self._expiring:
+            self._cancelled.set()
+            self._cancelled = cancelled = threading.Event()
+        for deadline in deadlines:
+            threading.Thread(target=self._await, args=(deadline, cancelled), daemon=True).start()
 
     @contextlib.contextmanager
     def rescued_by(self, save: Callable[[], object]) -> Iterator[None]:
@@ -155,10 +155,20 @@ class Stop:
             sys.stdout.flush()
             os._exit(status)
 
-    def _expire(self, reason: str) -> None:
-        self.request(reason)
-        if self._listening and (main := threading.main_thread().ident) is not None:
-            signal.pthread_kill(main, signal.SIGUSR1)
+    def _await(self, deadline: Deadline, cancelled: threading.Event) -> None:
+        """Sleeps until a deadline, and looks ever more often whether it has moved."""
+        first_end = end = time.monotonic() + deadline.seconds
+        while (left := end - time.monotonic()) > 0:
+            looks = deadline.moved is not None and left > 2 * SHORTEST_LOOK_APART
+            if cancelled.wait(min(left / 2 if looks else left, LONGEST_LOOK_APART)):
+                return
+            if deadline.moved is not None and looks:
+                end = first_end + deadline.moved(left / 2)
+        with self._expiring:
+            if not cancelled.is_set():
+                self.request(deadline.reason)
+                if self._listening and (main := threading.main_thread().ident) is not None:
+                    signal.pthread_kill(main, signal.SIGUSR1)
 
     def _on_signal(self, number: int, frame: object) -> None:
         self.signals.append(number)

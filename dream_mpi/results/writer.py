@@ -12,6 +12,7 @@ from h5netcdf import File, Group
 
 from dream_mpi.arrays import Blocks, Floats, Groups, Variables, text_coordinate
 from dream_mpi.config.schema import Tables
+from dream_mpi.hdf5 import without_lock
 from dream_mpi.models.base import CAUSE_COLUMN, CAUSES, TICKET_COLUMN
 from dream_mpi.problem.definition import Problem
 from dream_mpi.problem.layout import Layout
@@ -32,7 +33,7 @@ def write_result(
         arrays = (array for variables in further.values() for _, array in variables.values())
         size = sum(array.nbytes for array in arrays if not isinstance(array, str))
         require_space(temporary, _bytes_needed(history, problem) + size)
-        with File(temporary, "w", locking=False) as file:
+        with File(temporary, "w", **without_lock()) as file:
             file.attrs.update({"format_version": FORMAT_VERSION, **attributes})
             for prefix, stream in (("", "draws"), ("warmup_", "warmup")):
                 if history.length(stream):

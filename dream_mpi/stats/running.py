@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dream_mpi.arrays import Floats
+from dream_mpi.arrays import Arrays, Floats
 
 MAX_BLOCKS = 32
 
@@ -52,6 +52,22 @@ class RunningMoments:
                 if len(blocks) == MAX_BLOCKS and blocks[-1].size == self._block_size:
                     blocks[:] = map(Moments.merge, blocks[::2], blocks[1::2])
                     self._block_size *= 2
+
+    def state(self) -> Arrays:
+        """Returns the blocks as arrays. There may be none."""
+        if not self._blocks:
+            return {}
+        arrays = dict(
+            zip(Moments._fields, map(np.array, zip(*self._blocks, strict=True)), strict=True)
+        )
+        return arrays | {"block_size": np.array(self._block_size)}
+
+    def restore(self, state: Arrays) -> None:
+        if state:
+            self._blocks = list(
+                map(Moments, state["size"].tolist(), state["mean"], state["squares"])
+            )
+            self._block_size = int(state["block_size"])
 
     @property
     def values(self) -> int:

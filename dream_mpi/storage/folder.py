@@ -12,7 +12,7 @@ from typing import cast
 
 from dream_mpi.errors import SettingError
 from dream_mpi.models.base import SCRATCH_PREFIX
-from dream_mpi.storage.files import check_format, read_json, temporary_for
+from dream_mpi.storage.files import TEMPORARY, check_format, publish, read_json, temporary_for
 from dream_mpi.storage.lock import Lock
 from dream_mpi.storage.records import Summary
 
@@ -40,13 +40,26 @@ class OutputFolder:
         except OSError as error:
             raise _unusable(f"cannot write to {self.path} ({error.strerror})") from None
         try:
-            for left in self.path.glob(
-                f"{SCRATCH_PREFIX}*"
-            ):  # left by a job that was killed outright
-                shutil.rmtree(left, ignore_errors=True)
+            self._remove_leftovers(lock)
             yield
         finally:
             lock.release()
+
+    def _remove_leftovers(self, lock: Lock) -> None:
+        """Removes what a killed run has left, and what a frozen one could still publish."""
+        ours = (self.result, self.summary, self.status, self.lock)
+        temporaries = [left for own in ours for left in self.path.glob(f"{own.name}*{TEMPORARY}")]
+        for folder in (self.checkpoint, self.previous):
+            temporaries += folder.rglob(f"*{TEMPORARY}")
+        copies = list(self.path.glob(f"{SCRATCH_PREFIX}*"))
+        try:
+            lock.check()  # or these might be the files of a newer run
+            for temporary in temporaries:
+                temporary.unlink(missing_ok=True)
+        except OSError as error:
+            raise _unusable(f"cannot write to {self.path} ({error.strerror})") from None
+        for copy in copies:
+            shutil.rmtree(copy, ignore_errors=True)
 
     def current_summary(self, evaluations: int | None) -> Summary | None:
         """Returns summary.json, unless a checkpoint with so many evaluations has moved on."""
@@ -107,7 +120,7 @@ class OutputFolder:
                         temporary.hardlink_to(path)
                     except OSError:
                         shutil.copyfile(path, temporary)
-                    temporary.replace(kept / path.name)
+                    publish(temporary, kept / path.name)
         return kept
 
 

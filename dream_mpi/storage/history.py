@@ -2,80 +2,37 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Iterable, Iterator
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dream_mpi.storage.sealed import datasets, open_sealed, verify
-
-BLOCK_BYTES = 2**24
-
-
-class Segment(NamedTuple):
-    """Describes the file with the rows that one checkpoint added."""
-
-    path: Path
-    rows: dict[str, int]  # how many it adds to each stream
+from dream_mpi.storage.segment_list import SegmentList
 
 
 class History:
     """Reads the streams of a run from its list of segments."""
 
-    def __init__(self) -> None:
-        self.segments: list[Segment] = []
-
-    @classmethod
-    def ending_with(cls, newest: Path) -> History:
-        """Returns the history up to a segment, by following and verifying each one's parent."""
-        history, name = cls(), newest.name
-        while name:
-            path = newest.with_name(name)
-            verify(path)
-            with open_sealed(path) as file:
-                rows = {stream: len(data) for stream, data in datasets(file).items()}
-                name = bytes(file.attrs["parent"]).decode()
-            history.segments.append(Segment(path, rows))
-        history.segments.reverse()
-        return history
+    def __init__(self, segments: SegmentList | None = None) -> None:
+        self.segments = SegmentList() if segments is None else segments
 
     def length(self, stream: str) -> int:
         """Returns the number of rows in a stream."""
-        return sum(segment.rows.get(stream, 0) for segment in self.segments)
+        return self.segments.lengths[stream]
 
     def streams(self, prefix: str) -> list[str]:
         """Returns the names of the streams that begin like this and have rows, in sorted order."""
-        names = {name for segment in self.segments for name, rows in segment.rows.items() if rows}
-        return sorted(name for name in names if name.startswith(prefix))
+        return sorted(name for name in self.segments.lengths if name.startswith(prefix))
 
     def count_chains(self) -> int:
         """Returns the number of chains, and reads no draw. Particles are stored as one chain."""
-        for segment, stream in itertools.product(self.segments, ("warmup", "draws")):
-            if segment.rows.get(stream):
-                with open_sealed(segment.path) as file:
-                    return int(file[stream].shape[1])
-        return 1
+        stored = (stream for stream in ("warmup", "draws") if self.segments.lengths[stream])
+        return next((self.segments.first_rows(stream).shape[1] for stream in stored), 1)
 
     def blocks(self, stream: str) -> Iterator[NDArray[Any]]:
-        """Yields a stream's rows in pieces of about BLOCK_BYTES, however they were written."""
-        parts, size = [], 0
-        for segment in self.segments:
-            if not segment.rows.get(stream):
-                continue
-            with open_sealed(segment.path) as file:
-                data = file[stream]
-                step = max(1, BLOCK_BYTES * len(data) // max(data.nbytes, 1))
-                for first in range(0, len(data), step):
-                    parts.append(data[first : first + step])
-                    size += parts[-1].nbytes
-                    if size >= BLOCK_BYTES // 2:
-                        yield np.concatenate(parts)
-                        parts, size = [], 0
-        if parts:
-            yield np.concatenate(parts)
+        """Yields a stream's rows in pieces that fit in memory."""
+        return self.segments.blocks(stream)
 
     def read(self, stream: str, columns: slice | None = None) -> NDArray[Any]:
         """Returns a whole stream, or some columns of its last axis."""
@@ -97,10 +54,7 @@ class History:
         return np.concatenate(parts)
 
     def pieces(self, streams: Iterable[str], sizes: Iterable[int]) -> Iterator[NDArray[Any]]:
-        """Yields the rows of several streams, end to end, in pieces of the given sizes.
-
-        A sum over `blocks` would round differently according to where the checkpoints fell.
-        """
+        """Yields the rows of several streams, end to end, in pieces of the given sizes."""
         blocks, rest = (block for stream in streams for block in self.blocks(stream)), np.empty(0)
         for size in sizes:
             parts = []

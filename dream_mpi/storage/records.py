@@ -104,6 +104,7 @@ class LockHolder(TypedDict):
 
     host: str
     pid: int
+    started: NotRequired[str]  # the clock tick at which that process began
     time: float
 
 

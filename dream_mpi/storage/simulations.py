@@ -10,18 +10,16 @@ import numpy as np
 from dream_mpi.arrays import Floats, Ints
 from dream_mpi.errors import DreamError
 from dream_mpi.states import TICKET
-from dream_mpi.storage.history import BLOCK_BYTES, History
+from dream_mpi.storage.history import History
 from dream_mpi.storage.names import OUTPUTS, TICKETS
-from dream_mpi.storage.sealed import open_sealed
+from dream_mpi.storage.segment_list import BLOCK_BYTES
 
 
 class SimulationIndex:
     """Looks up stored model outputs by ticket."""
 
     def __init__(self, history: History, shape: tuple[int, ...]) -> None:
-        self._shape = shape
-        self._segments = [segment for segment in history.segments if segment.rows.get(TICKETS)]
-        self._starts = np.cumsum([0, *(segment.rows[TICKETS] for segment in self._segments)])
+        self._shape, self._segments = shape, history.segments
         tickets = history.read(TICKETS).astype(np.int64)
         self._places = tickets.argsort()
         self._tickets = tickets[self._places]
@@ -36,16 +34,8 @@ class SimulationIndex:
         """Returns the outputs of some tickets, in the shape of `tickets` followed by their own."""
         if not self.has(tickets).all():
             raise DreamError("Some stored simulations are missing. Run again to recompute them.")
-        places = self._places[self._find(tickets)]
-        segments = np.searchsorted(self._starts, places, side="right") - 1
         outputs = np.empty((*tickets.shape, *self._shape))
-        for segment in np.unique(segments):
-            path, here = self._segments[segment].path, segments == segment
-            with open_sealed(path) as file:
-                data = file[OUTPUTS]
-                # HDF5 is slow to pick scattered rows, and these lie in the file as a plain array.
-                rows = np.memmap(path, data.dtype, "r", data.id.get_offset(), data.shape)
-            outputs[here] = rows[places[here] - self._starts[segment]]
+        self._segments.take(OUTPUTS, self._places[self._find(tickets)], outputs)
         return outputs
 
     def outputs_of(self, history: History, stream: str) -> Iterator[Floats]:

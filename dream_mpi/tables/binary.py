@@ -161,8 +161,12 @@ def open_arrays(path: Path, kind: str, stack: ExitStack) -> dict[str, StoredArra
         else:
             import h5py
 
+            from dream_mpi.hdf5 import without_lock
+
             items: dict[str, h5py.Dataset | h5py.Group] = {}
-            stack.enter_context(h5py.File(path, "r", locking=False)).visititems(items.__setitem__)
+            stack.enter_context(h5py.File(path, "r", **without_lock())).visititems(
+                items.__setitem__
+            )
             found = {
                 name: StoredArray(item, item.attrs)
                 for name, item in items.items()

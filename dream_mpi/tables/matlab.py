@@ -96,7 +96,9 @@ def _open_hdf5(path: Path, stack: ExitStack) -> Variables:
     """Yields the arrays of a file of version 7.3."""
     import h5py
 
-    file = stack.enter_context(h5py.File(path, "r", locking=False))
+    from dream_mpi.hdf5 import without_lock
+
+    file = stack.enter_context(h5py.File(path, "r", **without_lock()))
     items: dict[str, Any] = {}
     file.visititems(items.__setitem__)
     for name, item in items.items():

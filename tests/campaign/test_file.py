@@ -173,6 +173,18 @@ def test_teams_grow_when_runs_are_few():
     assert form_teams(7, 50, 3) == [(1, 2, 3), (4, 5, 6)]
 
 
+def test_tasks_that_are_run_again_keep_their_shares(tmp_path, monkeypatch):
+    def share(number, first, last, count):
+        for name, value in {"ID": number, "MIN": first, "MAX": last, "COUNT": count}.items():
+            monkeypatch.setenv(f"SLURM_ARRAY_TASK_{name}", str(value))
+        return find_share(None, None, tmp_path / "out/array.json")
+
+    assert share(3, 3, 3, 1) == (0, 1)
+    assert share(4, 1, 10, 10) == share(4, 4, 4, 1) == share(4, 2, 9, 3) == (3, 10)
+    assert share(1, 1, 1, 1) == (0, 10) and share(4, 4, 5, 2) == (3, 10)
+    assert share(4, 1, 5, 5) == share(4, 4, 4, 1) == (3, 5)  # a new division
+
+
 def test_the_share_comes_from_the_flags_or_the_array(monkeypatch):
     assert find_share(None, None) == (0, 1) and find_share(2, 5) == (2, 5)
     for flags in ((5, 5), (-1, 5), (0, 0), (1, None), (None, 3)):

@@ -1,7 +1,9 @@
 """Real jobs on a real SLURM."""
 
 import os
+import pty
 import re
+import subprocess
 import sys
 from pathlib import Path
 
@@ -9,7 +11,7 @@ import pytest
 import teams
 from campaigns import FIFTY, assert_equals_the_runs_alone, statuses
 from local_slurm import cluster, wait_for
-from support import ROOT, Process, assert_same_result, serial_python
+from support import MPIRUN, ROOT, Process, assert_same_result, serial_python
 
 import dream_mpi
 from dream_mpi.storage.files import read_json
@@ -36,10 +38,10 @@ def slurm():
 
 
 class Job:
-    def __init__(self, project, slurm, restarts, *flags):
-        project.write("model.py", MODEL)
+    def __init__(self, project, slurm, restarts, *flags, environment=(), model=MODEL):
+        project.write("model.py", model)
         self.project, self.slurm = project, slurm
-        environment = slurm.env | {"RESTARTS": str(restarts)}
+        environment = slurm.env | {"RESTARTS": str(restarts)} | dict(environment)
         flags = ("-n", "3", "--set", "checkpoint.every=1s", *flags)
         said = project.command("submit", "run.toml", *flags, env=environment).stdout
         self.number, log = re.search(r"job (\d+) .* log is (\S+)\.\n", said).groups()
@@ -72,15 +74,16 @@ class Job:
         assert_same_result(self.project.out, unbroken)
 
 
-def test_signal_requeue_kill_requeue_finish(project, slurm):
-    job = Job(project, slurm, 2, "--time", "10m")
+def test_signal_requeue_kill_requeue_finish_on_three_nodes(project, slurm):
+    job = Job(project, slurm, 2, "--time", "10m", "--nodes", "3")
     job.wait_for_progress(start=1)
     slurm("scancel", "--batch", "--signal=USR1", job.number)  # as --signal=B:USR1 does
     job.wait_for_progress(start=2)
     assert "Stopped by SIGUSR1" in job.log and "Requeueing after status 75" in job.log
     step = slurm("squeue", "--steps", "--noheader", f"--jobs={job.number}", "--format=%i")
     slurm("scancel", "--signal=KILL", re.search(r"\d+\.\d+", step)[0])
-    assert job.wait_for_state("COMPLETED")["Restarts"] == "2"
+    ended = job.wait_for_state("COMPLETED")
+    assert (ended["Restarts"], ended["NodeList"]) == ("2", "node[1-3]")
     job.assert_equals_an_unbroken_run()
 
 
@@ -88,6 +91,55 @@ def test_a_job_stops_before_its_time_limit_by_itself(project, slurm):
     job = Job(project, slurm, 1, "--time", "1m", "--launcher", "mpirun")
     assert job.wait_for_state("COMPLETED")["Restarts"] == "1"
     assert "Stopped by the end of the SLURM allocation" in job.log and "TIME LIMIT" not in job.log
+    job.assert_equals_an_unbroken_run()
+
+
+def test_a_job_follows_a_longer_time_limit_and_submit_outranks_the_environment(project, slurm):
+    flags = "--time", "1m", "--partition", "main", "--sbatch=--cpus-per-task=2"
+    site = {"SBATCH_PARTITION": "other", "SBATCH_TIMELIMIT": "9"}
+    job = Job(project, slurm, 1, *flags, environment=site)
+    job.wait_for_progress(start=1)
+    assert (slurm.job(job.number)["Partition"], slurm.job(job.number)["TimeLimit"]) == (
+        "main",
+        "00:01:00",
+    )
+    assert " CPUs=6 " in slurm("scontrol", "show", "step", f"{job.number}.0")
+    slurm("scontrol", "update", f"JobId={job.number}", "TimeLimit=10")
+    job.wait_for(lambda: slurm.job(job.number)["RunTime"] > "00:00:58" or "Stopped" in job.log)
+    assert "Stopped" not in job.log
+    slurm("scancel", job.number)
+    job.wait_for_state("CANCELLED")
+
+
+def test_a_run_that_is_typed_into_an_interactive_step_runs_alone(project, slurm):
+    lines = [
+        f"'{sys.executable}' -m dream_mpi run.toml",
+        f"'{MPIRUN}' -n 2 '{sys.executable}' -m dream_mpi run.toml --set output=two",
+    ]
+    terminal, theirs = pty.openpty()
+    with subprocess.Popen(
+        ["srun", "--ntasks=3", "--pty", "bash", "--norc"],
+        **dict.fromkeys(("stdin", "stdout", "stderr"), theirs),
+        cwd=project.folder,
+        env=os.environ | slurm.env,
+    ) as shell:
+        try:
+            os.write(terminal, f"({'; '.join(lines)}) < /dev/null > said 2>&1; exit\n".encode())
+            shell.wait(120)
+        finally:
+            shell.terminate()
+            os.close(terminal)
+            os.close(theirs)
+    said = (project.folder / "said").read_text()
+    assert ", 1 rank." in said and ", 2 ranks." in said
+    assert_same_result(project.out, project.folder / "two")
+
+
+def test_a_frozen_rank_does_not_fail_the_job(project, slurm):
+    freeze = 'os.environ.get("SLURM_PROCID") == "2" and os.kill(os.getpid(), 19)'
+    job = Job(project, slurm, 0, model=MODEL.replace("time.sleep(0.5 * CRAWL)", freeze))
+    assert job.wait_for_state("COMPLETED")["Restarts"] == "0"
+    assert "rank 2 on" in job.log and not list(project.folder.glob(".dream-mpi-*"))
     job.assert_equals_an_unbroken_run()
 
 
@@ -143,7 +195,9 @@ def test_the_array_script_requeues_a_killed_task_but_not_a_failed_run(project, s
     project.write("model.py", MODEL)
     project.write("campaign.toml", 'base = "run.toml"\ngrid.sampler.chains = [6, 0, 8]')
     path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
-    command = ["sbatch", "--parsable", "--array=0-1", ROOT / "jobscripts/array.sh"]
+    script = project.write("array.sh", (ROOT / "jobscripts/array.sh").read_text())
+    project.edit("array.sh", "launcher=(srun)", "launcher=(srun --mpi=pmix)")
+    command = ["sbatch", "--parsable", "--array=0-1", "--ntasks=2", script]
     environment = slurm.env | {"RESTARTS": "1", "PATH": path}
     number = Process(command, project.folder, env=environment).wait().stdout.strip()
 

@@ -11,6 +11,7 @@ from support import assert_same_result
 import dream_mpi
 from dream_mpi.cli import main
 from dream_mpi.driver import deadline
+from dream_mpi.engine.stop import Stop
 from dream_mpi.storage.lock import holder
 
 # After a while, each process sinks into an evaluation that would take an hour.
@@ -115,6 +116,29 @@ def test_older_slurm_is_asked_for_the_time_left(project, monkeypatch, listing, s
     monkeypatch.setenv("PATH", str(project.folder / "bin"))
     monkeypatch.setenv("SLURM_JOB_ID", "7")
     assert deadline.slurm_seconds_left() == seconds
+
+
+@pytest.mark.parametrize(("later", "is_stopped"), [("1:00:00", False), ("0:00", True)])
+def test_a_changed_time_limit_reaches_every_rank(project, monkeypatch, later, is_stopped):
+    project.write("bin/squeue", f"#!/bin/sh\necho 7 {later}").chmod(0o755)
+    monkeypatch.setenv("PATH", str(project.folder / "bin"))
+    monkeypatch.setenv("SLURM_JOB_ID", "7")
+    monkeypatch.setenv("SLURM_JOB_END_TIME", "1")
+    assert deadline.slurm_seconds_left() == (0 if is_stopped else 3600)
+    monkeypatch.setattr("dream_mpi.engine.stop.SHORTEST_LOOK_APART", 0.01)
+    monkeypatch.setattr("dream_mpi.engine.stop.LONGEST_LOOK_APART", 0.1)
+    asking = deadline.Allocation(
+        time.time() + (600 if is_stopped else 1.5), project.folder / "note"
+    )
+    stops = {Stop(): asking, Stop(): asking.for_others()}
+    for stop, allocation in stops.items():
+        stop.set_deadlines([allocation.deadline(time.monotonic())])
+    time.sleep(1.6)
+    for stop in stops:
+        stop.set_deadlines(())
+        assert bool(stop.reason) == is_stopped
+    asking.close()
+    assert not asking.note.exists()
 
 
 def test_a_requeued_job_does_not_start_afresh(project, monkeypatch):

@@ -1,4 +1,4 @@
-"""A one-node SLURM of our own, in a private folder and on the loopback address."""
+"""A SLURM of our own, in a private folder and on the loopback address."""
 
 import contextlib
 import getpass
@@ -15,8 +15,7 @@ from support import Process
 CONFIGURATION = """\
 ClusterName=test
 SlurmctldHost={host}(127.0.0.1)
-SlurmctldPort={ports[0]}
-SlurmdPort={ports[1]}
+SlurmctldPort={port}
 CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
 SlurmUser={user}
 SlurmdUser={user}
@@ -25,9 +24,9 @@ AuthType=auth/munge
 AuthInfo=socket={folder}/munge.socket,cred_expire=10
 StateSaveLocation={folder}/state
 TmpFS={folder}
-SlurmdSpoolDir={folder}/spool
+SlurmdSpoolDir={folder}/spool-%n
 SlurmctldPidFile={folder}/slurmctld.pid
-SlurmdPidFile={folder}/slurmd.pid
+SlurmdPidFile={folder}/slurmd-%n.pid
 ProctrackType=proctrack/linuxproc
 TaskPlugin=task/none
 SelectType=select/cons_tres
@@ -36,9 +35,13 @@ SlurmdParameters=config_overrides
 SchedulerParameters=sched_interval=1,batch_sched_delay=0
 ReturnToService=2
 MailProg=/bin/true
-NodeName={host} NodeAddr=127.0.0.1 CPUs=16 RealMemory=1000
+KillOnBadExit=1
+{nodes}
 PartitionName=main Nodes=ALL Default=YES MaxTime=INFINITE State=UP
+PartitionName=other Nodes=ALL MaxTime=INFINITE State=UP
 """
+NODE = "NodeName={} NodeHostname={} NodeAddr=127.0.0.1 Port={} CPUs=16 RealMemory=1000"
+NODES = ("node1", "node2", "node3")
 
 
 class Slurm:
@@ -73,10 +76,13 @@ def cluster():
     with contextlib.ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="slurm-")))
         slurm, user = Slurm(folder), getpass.getuser()
-        for name in ("state", "spool"):
+        for name in ("state", *(f"spool-{node}" for node in NODES)):
             (folder / name).mkdir()
-        host, ports = socket.gethostname().split(".")[0], (_free_port(), _free_port())
-        text = CONFIGURATION.format(host=host, ports=ports, user=user, folder=folder)
+        host = socket.gethostname().split(".")[0]
+        nodes = "\n".join(NODE.format(node, host, _free_port()) for node in NODES)
+        text = CONFIGURATION.format(
+            host=host, port=_free_port(), nodes=nodes, user=user, folder=folder
+        )
         (folder / "slurm.conf").write_text(text)
         (folder / "munge.key").write_bytes(os.urandom(128))
         (folder / "munge.key").chmod(0o600)
@@ -90,12 +96,14 @@ def cluster():
             "munged", "--foreground", "--force", f"--socket={folder}/munge.socket", *files
         )
         munge.wait_until((folder / "munge.socket").exists)
-        daemons = start("slurmctld", "-D"), start("slurmd", "-D")
+        daemons = start("slurmctld", "-D"), *(start("slurmd", "-D", "-N", own) for own in NODES)
 
         def logs():
             return "\n".join(daemon.stdout + daemon.stderr for daemon in daemons)
 
-        wait_for(lambda: slurm("sinfo", "--noheader", "--format=%T").strip() == "idle", logs, 60)
+        wait_for(
+            lambda: set(slurm("sinfo", "--noheader", "--format=%T").split()) == {"idle"}, logs, 60
+        )
         try:
             yield slurm
         finally:

@@ -4,7 +4,6 @@ import contextlib
 import hashlib
 import json
 import os
-import shutil
 import signal
 import subprocess
 import sys
@@ -16,9 +15,11 @@ import h5py
 import numpy as np
 import pytest
 
+from dream_mpi.mpi_library import find_mpirun, without_wrapper
+
 ROOT = Path(__file__).parents[2]
 EXAMPLES = ROOT / "examples"
-MPIRUN = shutil.which("mpirun", path=Path(sys.executable).parent) or shutil.which("mpirun")
+MPIRUN = without_wrapper(find_mpirun())
 TIMEOUT = 150
 
 MODEL = """

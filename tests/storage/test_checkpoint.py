@@ -56,7 +56,7 @@ def test_damage_that_leaves_no_checkpoint_is_named_and_the_result_still_loads(pr
 
 def test_a_newer_format_is_refused(project):
     run(project)
-    project.edit("out/checkpoint/manifest.json", '"format_version": 1', '"format_version": 99')
+    project.edit("out/checkpoint/manifest.json", '"format_version": 2', '"format_version": 99')
     with pytest.raises(dream_mpi.InputError, match="Upgrade"):
         run(project, sampler__generations=400)
 

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
+import math
 import pickle
 import sys
 import time
 from collections import deque
 from typing import TYPE_CHECKING, Any, NoReturn
 
-from dream_mpi.arrays import Floats
-from dream_mpi.engine.mpi.launcher import Launch, find_launch
+from dream_mpi.engine.mpi.launcher import Launch, find_launch, note_exit_status
 from dream_mpi.errors import InputError
 from dream_mpi.mpi_library import import_mpi, library_name
 from dream_mpi.native import core
@@ -17,7 +17,10 @@ from dream_mpi.native import core
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm, Request
 
+    from dream_mpi.arrays import Floats
+
 SHORTEST_SLEEP, LONGEST_SLEEP = 2e-5, 0.05
+ARRIVAL_SECONDS = 0.5  # that `poll` waits for the rest of a message, whose sender may be frozen
 
 
 class Tag:
@@ -29,7 +32,7 @@ class Tag:
     # Pickled objects:
     OUTCOME = 3  # in place of VALUES, for a batch with failures or outputs
     SETUP = 4
-    READY = 5
+    READY = 5  # the worker has the model, and says on which cores it runs
     ERROR = 6
     STOP = 7  # a worker was signalled
     HALT = 8  # begin nothing more
@@ -52,12 +55,15 @@ def back_off(waited: float, expected: float = 0.0, longest: float = LONGEST_SLEE
     time.sleep(min(max(waited / 16, expected / 4, SHORTEST_SLEEP), longest))
 
 
-def wait(request: Request) -> None:
-    """Waits until an MPI request is complete, and sleeps between the tests."""
+def wait(request: Request, seconds: float = math.inf) -> bool:
+    """Waits for an MPI request, asleep between the tests, and says if it was complete in time."""
     if not request.Test():
         started = time.perf_counter()
         while not request.Test():
-            back_off(time.perf_counter() - started)
+            if (waited := time.perf_counter() - started) > seconds:
+                return False
+            back_off(waited)
+    return True
 
 
 def is_initialised() -> bool:
@@ -107,6 +113,7 @@ class Channel:
         self._anyone = self._mpi.ANY_SOURCE, self._mpi.ANY_TAG, self._status
         self._byte = self._mpi.BYTE
         self._sending: deque[tuple[Request, object]] = deque()
+        self._arriving: list[tuple[Request, int, int, bytearray]] = []  # with source and tag
 
     def send(self, rank: int, tag: int, body: object = None) -> None:
         """Starts to send a pickled object to a rank."""
@@ -127,6 +134,8 @@ class Channel:
         """Frees the buffers of the oldest messages, as far as those have left."""
         while self._sending and self._sending[0][0].Test():
             self._sending.popleft()
+        if len(self._sending) > 16 * self.size:  # the oldest may be for a frozen rank
+            self._sending = deque(entry for entry in self._sending if not entry[0].Test())
 
     def flush(self) -> None:
         """Waits until all that was sent has left. A large message moves only while we poll."""
@@ -138,11 +147,23 @@ class Channel:
         status, anyone = self._status, self._anyone
         # A probe that finds nothing may still have drawn a message in, so look twice.
         found = self.comm.Improbe(*anyone) or self.comm.Improbe(*anyone)
-        if found is None:
-            return None
-        buffer, tag = bytearray(status.count), status.tag
-        wait(found.Irecv((buffer, self._byte)))
-        return status.source, tag, buffer if tag <= Tag.VALUES else pickle.loads(buffer)
+        if found is not None:
+            buffer, source, tag = bytearray(status.count), status.source, status.tag
+            request = found.Irecv((buffer, self._byte))
+            if not self._arriving and wait(request, ARRIVAL_SECONDS):
+                return source, tag, buffer if tag <= Tag.VALUES else pickle.loads(buffer)
+            self._arriving.append((request, source, tag, buffer))
+        return self._take_arrived() if self._arriving else None
+
+    def _take_arrived(self) -> Message | None:
+        """Returns a message that is whole by now, unless an earlier one of its sender is not."""
+        behind = set()
+        for place, (request, source, tag, buffer) in enumerate(self._arriving):
+            if source not in behind and request.Test():
+                del self._arriving[place]
+                return source, tag, buffer if tag <= Tag.VALUES else pickle.loads(buffer)
+            behind.add(source)
+        return None
 
     def close(self) -> None:
         self.flush()
@@ -150,6 +171,7 @@ class Channel:
 
     def abort(self, status: int) -> NoReturn:
         """Ends every rank of the job."""
+        note_exit_status(status)
         sys.stdout.flush()
         sys.stderr.flush()
         time.sleep(0.2)  # for the launcher to pass our last output on

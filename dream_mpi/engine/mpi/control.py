@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Iterator
 from typing import Any
 
 from dream_mpi.engine.mpi.channel import Channel, Message, Tag, back_off
+from dream_mpi.engine.mpi.cores import CoreUse
+from dream_mpi.engine.mpi.stragglers import TIMES_USUAL
 from dream_mpi.engine.mpi.worker import Setup
 from dream_mpi.engine.stop import Stop
 from dream_mpi.errors import SettingError
@@ -14,6 +17,7 @@ from dream_mpi.models.isolation.processes import ENDING_SECONDS
 from dream_mpi.models.teams.placement import ModelTeam, assign_teams
 
 GRACE_SECONDS = 3.0  # after so long without an answer from any worker, the rest count as stuck
+LOADING_SECONDS = 30.0  # the least wait for a worker that is slower to load the model than most
 SILENCE = 0  # the tag that stands for no message
 
 
@@ -27,6 +31,9 @@ class WorkerControl:
         self.grace = GRACE_SECONDS
         self.teams: dict[int, ModelTeam] = {}  # by the ranks of their leaders
         self.evaluating = list(range(1, channel.size))  # the ranks that take points
+        self.cores: dict[int, CoreUse] = {}  # of the workers that are ready
+        self.stuck: set[int] = set()  # for which the end of the job does not wait
+        self.waited = 0.0  # seconds, for the answers to the last question
 
     def set_up(self, setup: Setup, stop: Stop) -> None:
         """Sends the setup, and waits until all workers have the model or a stop is asked for."""
@@ -38,22 +45,28 @@ class WorkerControl:
                     f"ranks, and not {self.channel.size}. Start it with more.",
                 )
             self.grace += ENDING_SECONDS
-            self.teams = assign_teams(self._ask(Tag.LOCATION, None, stop), size)
+            self.teams = assign_teams(self._ask(Tag.LOCATION, None, Tag.LOCATION, stop), size)
             self.evaluating = list(self.teams) or self.evaluating  # none is known after a stop
-        self._ask(Tag.SETUP, setup._replace(teams=self.teams), stop)
+        self.cores = self._ask(Tag.SETUP, setup._replace(teams=self.teams), Tag.READY, stop)
 
-    def _ask(self, tag: int, question: object, stop: Stop) -> dict[int, Any]:
-        """Sends a message to all workers, and returns their answers until a stop is asked for."""
+    def _ask(self, tag: int, question: object, answer: int, stop: Stop) -> dict[int, Any]:
+        """Sends a message to all workers, and returns their answers until a stop is asked for.
+
+        Once half have answered, it waits only so long for the others.
+        """
         self.channel.send_to_workers(tag, question)
-        answers = {}
+        answers, started, patience = {}, time.perf_counter(), math.inf
         for rank, kind, body in self._messages():
+            self.waited = time.perf_counter() - started
             if kind == Tag.ERROR:
                 raise body
             if kind == Tag.STOP:
                 stop.request(body)
-            elif kind != SILENCE:
+            elif kind == answer:
                 answers[rank] = body
-            if stop.reason or len(answers) == len(self._at_work):
+                if 2 * len(answers) >= len(self._at_work):
+                    patience = max(LOADING_SECONDS, TIMES_USUAL * self.waited)
+            if stop.reason or len(answers) == len(self._at_work) or self.waited > patience:
                 break
         return answers
 
@@ -74,7 +87,9 @@ class WorkerControl:
                 last_heard = time.perf_counter()
             if not self._at_work:
                 break
-            if tag == SILENCE and time.perf_counter() - last_heard > self.grace:
+            is_hopeless = self._at_work <= self.stuck and self.grace < math.inf
+            grace = GRACE_SECONDS if is_hopeless else self.grace
+            if tag == SILENCE and time.perf_counter() - last_heard > grace:
                 return False
         self.channel.send_to_workers(Tag.END, ending)
         self.channel.close()

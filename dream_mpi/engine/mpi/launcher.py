@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import sys
 from pathlib import Path
@@ -26,6 +27,9 @@ _LAUNCHERS = (
     ("a PMIx launcher", "PMIX_RANK", None),
 )
 _LAUNCHER_PROGRAMS = ("mpirun", "mpiexec", "orterun", "prterun")
+# Any launcher that is started from a shell sets or changes one of these.
+_OF_MPI = ("OMPI_COMM_", "MV2_COMM_", "PMI_", "PMIX_RANK", "PMIX_NAMESPACE", "MPI_LOCAL", "PALS_")
+_STATUS_FILE = os.environ.pop("DREAM_MPI_STATUS_FILE", "")  # no child of the model inherits it
 
 
 class Launch(NamedTuple):
@@ -38,11 +42,36 @@ class Launch(NamedTuple):
 
 def find_launch() -> Launch | None:
     """Returns how this process was launched, or None if no known launcher started it."""
+    if _is_typed_into_step():
+        return None
     for name, rank, size in _LAUNCHERS:
         values = os.environ.get(rank, ""), os.environ.get(size, "") if size else "0"
         if all(value.isdigit() for value in values):
             return Launch(name, int(values[0]), int(values[1]) or None)
     return None
+
+
+def _is_typed_into_step() -> bool:
+    """Says whether the launcher's variables are only those of the shell of `srun --pty bash`."""
+    if "SLURM_PTY_PORT" not in os.environ or os.environ.get("SLURM_PROCID") != "0":
+        return False
+    task = Path("/proc", os.environ.get("SLURM_TASK_PID", "none"))
+    try:
+        program, *arguments = (task / "cmdline").read_text(errors="replace").split("\0")[:-1]
+        entries = os.fsdecode((task / "environ").read_bytes()).split("\0")
+    except (OSError, ValueError):  # the shell has ended, or is hidden
+        return not any(name.startswith(_OF_MPI) for name in os.environ)
+    is_shell = Path(program).name.endswith(("sh", "tmux", "screen"))
+    is_interactive = all(word.startswith("-") and word != "-c" for word in arguments)
+    own = {f"{name}={value}" for name, value in os.environ.items() if name.startswith(_OF_MPI)}
+    return is_shell and is_interactive and own <= set(entries)
+
+
+def note_exit_status(status: int) -> None:
+    """Writes the status for a job script, whose launcher may report that of a kill instead."""
+    if _STATUS_FILE and is_first_rank():
+        with contextlib.suppress(OSError):
+            Path(_STATUS_FILE).write_text(f"{status}\n")
 
 
 def is_first_rank() -> bool:

@@ -8,7 +8,8 @@ from __future__ import annotations
 import math
 import time
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from dream_mpi.arrays import Floats
 from dream_mpi.engine.cost import MAX_BATCH, ModelCost
 from dream_mpi.engine.executor import RunningBatch
 from dream_mpi.engine.mpi.channel import Channel, Tag, back_off
+from dream_mpi.engine.mpi.stragglers import LEAST_PATIENCE, TIMES_USUAL, Stragglers
 from dream_mpi.engine.sampler import NOTHING, Requests
 from dream_mpi.engine.stop import Stop
 from dream_mpi.models.base import Model, Outcome
@@ -26,25 +28,38 @@ BATCH_SECONDS = 0.02  # long enough to hide a message, short enough to keep the 
 # rank 0. Shorter batches are not worth halving, and behind longer ones work would get stuck.
 PREFETCH_SECONDS = (3e-4, 0.05)
 LONGEST_POOL_SLEEP = 0.005
+LOOK_SECONDS = 0.5  # between two looks for stragglers
+LONE_CALL_SECONDS = 600.0  # for which a call is awaited that no worker has answered
 
 
 class WorkerPool:
     """Acts as an `Executor` over all ranks but 0, and can also have them call functions."""
 
-    def __init__(self, channel: Channel, model: Model, stop: Stop, ranks: Sequence[int]) -> None:
+    def __init__(
+        self,
+        channel: Channel,
+        model: Model,
+        stop: Stop,
+        ranks: Sequence[int],
+        stragglers: Stragglers,
+    ) -> None:
         """Sends points to `ranks` only, which are the leaders if the workers form teams."""
         self.channel, self._model, self._stop = channel, model, stop
+        self._stragglers, self.stuck = stragglers, stragglers.stuck
+        self._loading = self.stuck.intersection(ranks)  # which may yet become ready
+        self._late: list[tuple[int, Floats]] = []  # a rank and a batch that another should run
+        self._next_look = 0.0
         self.workers = len(ranks)
         self.waited = 0.0
         self._cost = ModelCost(model)
         self._batches: list[deque[Floats]] = [deque() for _ in range(channel.size)]  # as sent
         self._since = [0.0] * channel.size  # when each worker began its current batch
-        self._idle = deque(ranks)
+        self._idle = deque(rank for rank in ranks if rank not in self._loading)
         self._one_batch: dict[int, None] = {}  # the ranks that have one batch, the earliest first
-        self._points = 0  # the number that are with the workers
+        self._points = 0  # the number that are with the workers, and have no answer yet
         self._prefetching = False
         self._set_aside: list[Outcome] = []  # results that arrived while answers were awaited
-        self._calls = self._asked = 0
+        self._calls, self._asked = 0, set[int]()
         self._answers: dict[int, Any] = {}
 
     @property
@@ -67,6 +82,8 @@ class WorkerPool:
         return self.workers * each * (2 if each * self._cost.per_point < PREFETCH_SECONDS[1] else 1)
 
     def dispatch(self, queue: Requests) -> Requests:
+        if self._late:
+            self._send_copies(beyond_limit_only=True)
         size = self._batch_size(queue.size)
         room = len(self._idle)
         if self._prefetching:
@@ -102,6 +119,8 @@ class WorkerPool:
 
     def collect(self, until: float) -> list[Outcome]:
         started = now = time.perf_counter()
+        if now > self._next_look:
+            self._look_for_stragglers()
         while not (outcomes := self._receive()) and now < until and not self._stop.reason:
             if self._prefetching and not (self._idle or self._one_batch):
                 # Every worker has a batch in hand, so waking often would only take its core.
@@ -119,24 +138,19 @@ class WorkerPool:
     def _receive(self) -> list[Outcome]:
         """Handles all waiting messages and returns the outcomes, with plain replies joined."""
         outcomes, self._set_aside = self._set_aside, []
-        plain, now = [], time.time()
+        plain, now, stragglers = list[Any](), time.time(), self._stragglers
         while (message := self.channel.poll()) is not None:
             rank, tag, body = message
-            if tag == Tag.VALUES:
-                plain.append(body)
-            elif tag == Tag.OUTCOME:
-                outcomes.append(body)
-            elif tag == Tag.STOP:
-                self._stop.request(body)
+            if self.stuck:
+                self.stuck.discard(rank)
+            if tag != Tag.VALUES and tag != Tag.OUTCOME:
+                self._handle(rank, tag, body)
                 continue
-            elif tag == Tag.ANSWER:
-                if body[0] == self._calls:  # otherwise it answers a call that was given up
-                    self._answers[rank] = body[1]
-                continue
-            else:
-                raise body
-            batches = self._batches[rank]
-            batches.popleft()
+            batch = (batches := self._batches[rank]).popleft()
+            if not stragglers.races or stragglers.is_first(rank, batch, self._seconds_at_batch):
+                (plain if tag == Tag.VALUES else outcomes).append(body)
+                if now - self._since[rank] > stragglers.longest:
+                    stragglers.longest = now - self._since[rank]
             if batches:
                 self._one_batch[rank], self._since[rank] = None, now
             else:
@@ -147,35 +161,99 @@ class WorkerPool:
             outcomes.append(Outcome(tickets.astype(np.int64), values, [], sum(seconds.tolist())))
         return outcomes
 
+    def _handle(self, rank: int, tag: int, body: Any) -> None:
+        """Handles a message that is no result of a batch."""
+        if tag == Tag.STOP:
+            self._stop.request(body)
+        elif tag == Tag.ANSWER:
+            if body[0] == self._calls:  # otherwise it answers a call that was given up
+                self._answers[rank] = body[1]
+        elif tag == Tag.ERROR:
+            raise body
+        elif tag == Tag.READY and rank in self._loading:
+            self._idle.append(rank)
+
+    def _seconds_at_batch(self, rank: int) -> float:
+        return time.time() - self._since[rank]
+
+    def _look_for_stragglers(self) -> None:
+        """Finds the batches that are late, and gives them to workers that have nothing to do."""
+        self._next_look, self._late = time.perf_counter() + LOOK_SECONDS, []
+        for rank, batches in enumerate(self._batches):
+            if batches and (waited := self._seconds_at_batch(rank)) > LEAST_PATIENCE:
+                if waited > self._stragglers.limit(points := len(batches[0])):
+                    self._stragglers.mark(rank, waited)
+                lateness = waited / self._stragglers.patience(points, self._cost.per_point)
+                wanted = (
+                    own for own in batches if self._stragglers.wants_copy(rank, own, lateness)
+                )
+                self._late += ((rank, batch) for batch in wanted)
+        self._send_copies(beyond_limit_only=False)
+
+    def _send_copies(self, beyond_limit_only: bool) -> None:
+        """Gives late batches to idle workers. Only those of stuck ranks go before new points."""
+        late, self._late = self._late, []
+        for rank, batch in late:
+            if not any(own is batch for own in self._batches[rank]):
+                continue
+            if not self._idle or (beyond_limit_only and rank not in self.stuck):
+                self._late.append((rank, batch))
+                continue
+            # One on another node, and of those the one that was heard from last.
+            other = max(reversed(self._idle), key=partial(self._stragglers.is_elsewhere, rank))
+            self._idle.remove(other)
+            self._one_batch[other], self._since[other] = None, time.time()
+            self._batches[other].append(batch)
+            self._stragglers.add_copy(batch, rank, other)
+            self.channel.send_buffer(other, Tag.POINTS, batch)
+
+    def seconds_to_fall_idle(self, times: float) -> float:
+        """Returns so many times what a batch may take, or 0 if only stuck workers have one."""
+        if all(rank in self.stuck for rank, batches in enumerate(self._batches) if batches):
+            return 0.0
+        return times * self._stragglers.longest
+
     def call_all(self, function: Callable[..., object], *arguments: object) -> None:
         """Has every worker call `function(worker, *arguments)` after the batches that it has."""
         self._calls += 1
-        self._answers, self._asked = {}, self.channel.size - 1
+        self._answers, self._asked = {}, set(range(1, self.channel.size))
         self.channel.send_to_workers(Tag.CALL, (self._calls, function, arguments))
 
-    def call_each(self, function: Callable[..., object], each: Sequence[Sequence[object]]) -> None:
-        """Works like `call_all` on the first workers only, each with arguments of its own."""
+    def call_each(
+        self, function: Callable[..., object], each: Mapping[int, Sequence[object]]
+    ) -> None:
+        """Works like `call_all` on some ranks only, each with arguments of its own."""
         self._calls += 1
-        self._answers, self._asked = {}, len(each)
+        self._answers, self._asked = {}, set(each)
         self.channel.forget_sent()
-        for rank, arguments in enumerate(each, start=1):
+        for rank, arguments in each.items():
             self.channel.send(rank, Tag.CALL, (self._calls, function, arguments))
 
-    def answers(self, patience: float | None) -> list[Any] | None:
-        """Waits for the answers to the last call, and returns them in order of rank.
+    def answers(self, patience: float | None) -> dict[int, Any]:
+        """Waits for the answers to the last call, and returns them by rising rank.
 
-        Returns None after `patience` seconds or on a stop. If `patience` is None, it waits for
-        every answer even after a stop.
+        Some are missing after `patience` seconds, on a stop, or if their ranks are stuck. If
+        `patience` is None, it waits for every answer even then.
         """
         started = time.perf_counter()
+        count, usual = 0, LONE_CALL_SECONDS  # the answers so far, and the time that those justify
         while True:
             self._set_aside = self._receive()
-            if len(self._answers) == self._asked:
-                return [answer for _, answer in sorted(self._answers.items())]
-            waited = time.perf_counter() - started
-            if patience is not None and (waited > patience or self._stop.reason):
-                return None
+            missing, waited = self._asked - self._answers.keys(), time.perf_counter() - started
+            if len(self._answers) > count:
+                count, usual = len(self._answers), max(LEAST_PATIENCE, TIMES_USUAL * waited)
+            if patience is not None:
+                if started + waited > self._next_look:
+                    self._look_for_stragglers()
+                for rank in missing if waited > usual else ():
+                    if not self._batches[rank]:
+                        self._stragglers.mark(rank, waited)
+                if waited > patience or self._stop.reason or missing <= self.stuck:
+                    break
+            elif not missing:
+                break
             back_off(waited, longest=LONGEST_POOL_SLEEP)
+        return dict(sorted(self._answers.items()))
 
     def longest_running(self) -> RunningBatch | None:
         for rank in sorted(range(1, self.channel.size), key=self._since.copy().__getitem__):

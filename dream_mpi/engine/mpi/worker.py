@@ -6,7 +6,7 @@ import socket
 import time
 import traceback
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import cached_property
@@ -17,13 +17,15 @@ import numpy as np
 from dream_mpi.arrays import Floats
 from dream_mpi.engine.batch import stage_of
 from dream_mpi.engine.mpi.channel import Channel, Message, Tag, back_off
+from dream_mpi.engine.mpi.cores import CoreUse
 from dream_mpi.engine.mpi.deadlock import DeadlockWatch
 from dream_mpi.engine.output_cache import OutputCache, leading
 from dream_mpi.engine.stop import Deadline, Stop, Stopped
 from dream_mpi.errors import DreamError, SettingError
 from dream_mpi.models.base import GUESS_STRIDE, FilesWritten, Model, ModelUnavailable, Outcome
 from dream_mpi.models.evaluator import Evaluator
-from dream_mpi.models.load import load_model
+from dream_mpi.models.isolation import forker
+from dream_mpi.models.load import is_isolated, load_model
 from dream_mpi.models.teams.placement import Location, ModelTeam
 from dream_mpi.problem.definition import Problem
 from dream_mpi.user_code import Function, UserCode
@@ -39,7 +41,7 @@ class Setup(NamedTuple):
 
     problem: Problem
     seed: int
-    deadline: Deadline | None
+    deadlines: Sequence[Deadline]
     hold_below: float  # seconds per point; the output of slower points goes straight to rank 0
     model: Model  # as rank 0 has found it
     teams: Mapping[int, ModelTeam] = {}  # by the ranks of their leaders
@@ -60,14 +62,17 @@ class Worker:
 
     def serve(self) -> Any:
         """Works until rank 0 ends the job, and returns what rank 0 ended it with."""
+        stack = ExitStack()
         try:
-            with ExitStack() as stack:
-                self._work(stack)
+            self._work(stack)
         except BaseException as error:
             self.channel.send(0, Tag.ERROR, self._portable(error))
         while not self._halted:
             self._next()
         self.channel.send(0, Tag.HALTED)
+        self.channel.flush()
+        with suppress(Exception):  # only now, or a slow clean-up would look like a stuck model
+            stack.close()
         tag, ending = Tag.HALT, None
         while tag != Tag.END:
             _, tag, ending = self._next()
@@ -82,7 +87,9 @@ class Worker:
             _, tag, setup = self._next()
         if self._halted:
             return
-        self.stop.set_deadline(setup.deadline)
+        self.stop.set_deadlines(setup.deadlines)
+        if not is_isolated(vars(setup.problem.model)):
+            forker.end_unused_helper()
         code = stack.enter_context(UserCode(self._live))
         watch = DeadlockWatch(setup.problem.model, self._live, self.channel.rank)
         with watch.watching():
@@ -90,7 +97,7 @@ class Worker:
                 return
         self.problem, self._code, self._hold_below = setup.problem, code, setup.hold_below
         self.cache = OutputCache(self.channel.rank, setup.problem.stored_shape or ())
-        self.channel.send(0, Tag.READY)
+        self.channel.send(0, Tag.READY, CoreUse.here())
         while True:
             _, tag, body = self._next()
             if self._halted:
@@ -114,6 +121,10 @@ class Worker:
             own = replace(problem, watches_files=watches)
             model = load_model(own, code, setup.teams.get(rank), model)
         return Evaluator(model, problem, setup.seed)
+
+    def stop_holding(self) -> None:
+        """Has all further outputs go to rank 0, since the ranks can no longer write together."""
+        self._hold_below, self.cache.outputs = 0.0, {}
 
     @cached_property
     def prior(self) -> Prior:

@@ -11,6 +11,7 @@ import numpy as np
 from dream_mpi.arrays import Blocks, Floats, Groups, text_coordinate
 from dream_mpi.config.schema import Tables
 from dream_mpi.errors import SettingError
+from dream_mpi.hdf5 import without_lock
 from dream_mpi.methods.abc.likelihood.comparison import Comparison
 from dream_mpi.problem.definition import Problem
 from dream_mpi.states import EXTRAS
@@ -52,7 +53,7 @@ class ReferenceTable:
         """Opens the table at `path`, which is an output folder or its result.nc."""
         self.path = Path(path) / "result.nc" if Path(path).is_dir() else Path(path)
         try:
-            self._file = h5py.File(self.path, "r", locking=False)
+            self._file = h5py.File(self.path, "r", **without_lock())
         except OSError:
             raise SettingError(
                 "abc.table", f"{self.path} cannot be read. Name the output of a finished run."

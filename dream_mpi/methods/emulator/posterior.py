@@ -20,8 +20,9 @@ from dream_mpi.results.draws import circles_of
 from dream_mpi.states import EXTRAS, LOG_LIKELIHOOD, LOG_PRIOR, TICKET
 from dream_mpi.stats.circular import Circles
 from dream_mpi.stats.weights import resample
-from dream_mpi.storage.history import BLOCK_BYTES, History, WithDraws
+from dream_mpi.storage.history import History, WithDraws
 from dream_mpi.storage.records import Record
+from dream_mpi.storage.segment_list import BLOCK_BYTES
 from dream_mpi.storage.simulations import SimulationIndex
 
 

@@ -8,7 +8,7 @@ from collections import deque
 
 import numpy as np
 
-from dream_mpi.arrays import Arrays
+from dream_mpi.arrays import Arrays, group, ungroup
 from dream_mpi.config.schema import Tables
 from dream_mpi.methods.monitor import (
     Monitor,
@@ -42,6 +42,15 @@ class ChainMonitor(Monitor):
         if "accepted" in streams:
             recent = np.concatenate((self._accepted, streams["accepted"]))
             self._accepted = recent[-RECENT_GENERATIONS:]
+
+    def _own_state(self) -> Arrays:
+        warmup = self._warmup.state() if self.draws.rhat() is None else {}
+        return super()._own_state() | group("warmup", warmup) | {"accepted": self._accepted}
+
+    def _restore_own(self, state: Arrays) -> None:
+        super()._restore_own(state)
+        self._warmup.restore(ungroup("warmup", state))
+        self._accepted = state["accepted"]
 
     def figures(self, generation: int) -> dict[str, float | None]:
         found, now = super().figures(generation), time.perf_counter()

@@ -58,6 +58,8 @@ def guard(descriptors: Sequence[int], live: Live) -> None:
         wire.send(control, str(os.waitstatus_to_exitcode(status)).encode())
         while control.recv(16):
             pass
+    for number in (1, 2):  # a launcher waits for every process that could still print
+        os.dup2(os.open(os.devnull, os.O_WRONLY), number)
     shutil.rmtree(task.home, ignore_errors=True)
 
 

@@ -19,6 +19,7 @@ import warnings
 import weakref
 from collections.abc import Callable, Mapping, Sequence
 
+from dream_mpi.models.isolation import wire
 from dream_mpi.models.isolation.processes import LAUNCHER_PREFIXES
 from dream_mpi.user_code import Function
 
@@ -30,6 +31,9 @@ private: weakref.WeakSet[socket.socket] = weakref.WeakSet()
 _SHIELDED = {signal.SIGUSR1, signal.SIGUSR2, signal.SIGTERM, signal.SIGINT, signal.SIGHUP}
 _THREADED = ("jax", "torch", "tensorflow", "polars", "numba.np.ufunc.omppool", "juliacall")
 _helper: list[tuple[socket.socket, Live]] = []
+_preparation: list[bytes] = []  # has an entry while the helper still waits for it
+_ending = contextlib.ExitStack()
+atexit.register(_ending.close)
 
 
 def fork(main: Callable[[], None]) -> int:
@@ -75,8 +79,11 @@ def has_threaded_library() -> bool:
     return any(name in sys.modules for name in _THREADED)
 
 
-def start_helper(main: Main, live: Live) -> None:
-    """Starts the helper, which serves until this process ends. Call it before MPI starts."""
+def start_helper(main: Main, live: Live, prepare: Callable[[bytes], None] | None = None) -> None:
+    """Starts the helper, which serves until this process ends. Call it before MPI starts.
+
+    Before its first child, the helper calls `prepare` with what `prepare_helper_with` was given.
+    """
     if _helper or has_threaded_library():
         return
     ours, theirs = socket.socketpair()
@@ -85,6 +92,11 @@ def start_helper(main: Main, live: Live) -> None:
     def serve() -> None:
         signal.signal(signal.SIGCHLD, signal.SIG_IGN)  # so that its children leave no zombies
         private.add(theirs)
+        if prepare is not None:
+            try:
+                prepare(bytes(wire.receive(theirs)))
+            except EOFError:
+                return
         while descriptors := socket.recv_fds(theirs, 1, 8)[1]:
             for descriptor in descriptors:
                 os.set_inheritable(descriptor, False)
@@ -95,10 +107,23 @@ def start_helper(main: Main, live: Live) -> None:
     pid = fork(serve)
     theirs.close()
     _helper.append((ours, live))
-    atexit.register(_stop_helper, ours, pid)
+    _preparation[:] = [b""] * (prepare is not None)
+    _ending.callback(_stop_helper, ours, pid)
+
+
+def prepare_helper_with(content: bytes) -> None:
+    _preparation[:] = [content] * len(_preparation)
+
+
+def end_unused_helper() -> None:
+    """Ends a helper that was started before it was known whether the model needs one."""
+    if _preparation:
+        _ending.close()
 
 
 def _stop_helper(connection: socket.socket, pid: int) -> None:
+    _helper.clear()
+    _preparation.clear()
     connection.close()
     with contextlib.suppress(ChildProcessError):
         os.waitpid(pid, 0)
@@ -123,6 +148,8 @@ def spawn(main: Main, descriptors: Sequence[int], live: Live) -> int | None:
     """Runs `main` in a new process. Returns its id, or None if the helper is its parent."""
     if has_helper(live):
         with contextlib.suppress(OSError):
+            if _preparation:
+                wire.send(_helper[0][0], _preparation.pop())
             socket.send_fds(_helper[0][0], [b"!"], descriptors)
             return None
     return fork(lambda: main(descriptors, live))

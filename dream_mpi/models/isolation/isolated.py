@@ -27,12 +27,14 @@ from dream_mpi.models.isolation.child import guard
 from dream_mpi.models.isolation.failure_files import pack
 from dream_mpi.models.isolation.processes import describe_ending, quote
 from dream_mpi.models.isolation.runner import Task
+from dream_mpi.models.isolation.scratch import scratch_folder
 from dream_mpi.models.teams.placement import ModelTeam
 from dream_mpi.models.teams.together import find_report
 from dream_mpi.problem.definition import Problem
 from dream_mpi.text import duration
 from dream_mpi.user_code import UserCode
 
+CLEANUP_SECONDS = 8.0
 # A scheduler's SIGTERM may reach the model a moment before it reaches this rank.
 SIGNAL_GRACE = 1.0
 
@@ -44,7 +46,7 @@ class Child:
         self._is_team = team is not None and problem.model.command is None
         is_threaded = code.has_imported or forker.has_threaded_library()
         content, is_new = _pack(problem, code.live, self._is_team, is_threaded)
-        self.home = _scratch_folder(problem) / f"{base.SCRATCH_PREFIX}{secrets.token_hex(8)}"
+        self.home = scratch_folder(problem, team) / f"{base.SCRATCH_PREFIX}{secrets.token_hex(8)}"
         (self._control, control), (self._data, data) = socket.socketpair(), socket.socketpair()
         forker.private.update((self._control, self._data))
         self._stderr = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
@@ -104,11 +106,20 @@ class Child:
         return written
 
     def close(self) -> None:
-        """Ends the child, and returns once its processes and its folder are gone."""
-        with contextlib.suppress(OSError), self._control, self._data, self._stderr:
-            self._control.shutdown(socket.SHUT_WR)
-            while self._control.recv(64):
-                pass
+        """Ends the child, and returns once its processes and its folder are gone.
+
+        Where removing the folder takes long, the guard goes on with that alone.
+        """
+        try:
+            with self._control, self._data, self._stderr:
+                self._control.shutdown(socket.SHUT_WR)
+                self._control.settimeout(CLEANUP_SECONDS)
+                while self._control.recv(64):
+                    pass
+        except TimeoutError:
+            return
+        except OSError:
+            pass
         if self._process is not None:
             self._process.wait()
         if self._pid is not None:
@@ -247,18 +258,3 @@ class Isolated:
         self._failures_packed += int(rows[0, 0] < base.GUESS_STRIDE)
         files = pack(child.home, child.stderr())
         return {row: report._replace(files=files) for row, report in reports.items()}
-
-
-def _scratch_folder(problem: Problem) -> Path:
-    """Returns the folder in which a child makes its own, as `model.scratch` asks."""
-    given = problem.model.scratch
-    if given is False:
-        return Path(problem.output)
-    folder = Path(tempfile.gettempdir() if given is True else os.path.expandvars(given))
-    if not (folder.is_dir() and os.access(folder, os.W_OK)):
-        raise SettingError(
-            "model.scratch",
-            f"{folder} is no folder that can be written to on {socket.gethostname()}. Name one "
-            "that every node has, or set it to true for the node's temporary folder.",
-        )
-    return folder

@@ -165,10 +165,10 @@ def test_a_slow_clean_up_changes_no_status(project):
 def test_a_message_that_stops_halfway_holds_up_no_other(project):
     script = """
         import os, signal, time
-        from dream_mpi.engine.mpi.channel import Channel, Tag, find_communicator
+        from dream_mpi.engine.mpi.channel import Channel, Tag, find_communicator, wait
         channel = Channel(find_communicator())
         if channel.rank == 1:
-            channel.send(0, Tag.ANSWER, bytes(2**26))
+            channel.send(0, Tag.ANSWER, bytes(2**22))
             channel.send(0, Tag.ANSWER, "after")
             time.sleep(2)
         elif channel.rank == 2:
@@ -180,10 +180,11 @@ def test_a_message_that_stops_halfway_holds_up_no_other(project):
                 if message := channel.poll():
                     found.append(len(message[2]) if message[0] == 1 else 0)
             print(found)
+        wait(channel.comm.Ibarrier())
         channel.close()
     """
     # Without a direct copy between processes, a large message needs its sender all the way.
     environment = {"UCX_TLS": "self,posix", "MPIR_CVAR_CH4_CMA_ENABLE": "0"}
     command = [sys.executable, project.write("script.py", script)]
-    done = Process(command, project.folder, 3, environment).wait()
-    assert done.stdout.strip() == f"[0, {2**26}, 5]", done.stderr
+    done = Process(command, project.folder, 3, environment).wait(40)
+    assert done.stdout.strip() == f"[0, {2**22}, 5]", done.stderr

@@ -11,8 +11,9 @@ import importlib
 import marshal
 import sys
 from collections.abc import Sequence
-from importlib.machinery import ExtensionFileLoader, ModuleSpec, SourceFileLoader
+from importlib.machinery import EXTENSION_SUFFIXES, ExtensionFileLoader, ModuleSpec, SourceFileLoader
 from importlib.util import MAGIC_NUMBER, spec_from_file_location
+from pathlib import Path
 from types import CodeType
 from typing import TYPE_CHECKING
 
@@ -49,9 +50,11 @@ def _read_modules(names: Sequence[str]) -> bytes:
                 continue
             folders = spec.submodule_search_locations
             where = spec.origin, None if folders is None else list(folders)
-            if isinstance(spec.loader, SourceFileLoader):
-                modules[name] = *where, marshal.dumps(spec.loader.get_code(name))
-            elif isinstance(spec.loader, ExtensionFileLoader):
+            # By the file and not by the loader, which an editable install wraps.
+            if spec.origin.endswith(".py") and Path(spec.origin).is_file():
+                code = SourceFileLoader(name, spec.origin).get_code(name)
+                modules[name] = *where, marshal.dumps(code)
+            elif spec.origin.endswith(tuple(EXTENSION_SUFFIXES)):
                 modules[name] = *where, None
     return _installation() + marshal.dumps(modules)
 

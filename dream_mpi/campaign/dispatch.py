@@ -11,9 +11,10 @@ from dream_mpi.campaign.messages import Assignment, CampaignTag, Ending
 from dream_mpi.campaign.shares import Team
 from dream_mpi.campaign.single_rank import KILL_AFTER_SECONDS, SingleRankRunner
 from dream_mpi.campaign.worker import split
-from dream_mpi.engine.mpi.channel import Channel, back_off
+from dream_mpi.engine.mpi.channel import Channel
 from dream_mpi.engine.stop import Stop
 from dream_mpi.errors import STOPPED
+from dream_mpi.mpi_waiting import back_off
 
 
 class Dispatcher:

@@ -11,11 +11,12 @@ from dream_mpi.campaign.coordinator import CampaignCoordinator, CampaignRequest
 from dream_mpi.campaign.messages import CampaignTag
 from dream_mpi.campaign.single_rank import SingleRankRunner
 from dream_mpi.campaign.worker import CampaignWorker
-from dream_mpi.engine.mpi.channel import Channel, back_off, find_communicator
+from dream_mpi.engine.mpi.channel import Channel, find_communicator
 from dream_mpi.engine.mpi.launcher import find_launch
 from dream_mpi.engine.stop import Stop
 from dream_mpi.errors import FAILED, DreamError
 from dream_mpi.models.isolation import child, forker
+from dream_mpi.mpi_waiting import back_off
 
 LEAVE_SECONDS = 10.0  # after so long without a rank leaving, the rest count as stuck
 

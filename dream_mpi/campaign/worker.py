@@ -13,9 +13,10 @@ from dream_mpi.campaign.messages import Assignment, CampaignTag, Ending
 from dream_mpi.campaign.shares import Team
 from dream_mpi.campaign.single_rank import SingleRankRunner
 from dream_mpi.driver.execute import execute
-from dream_mpi.engine.mpi.channel import Channel, back_off
+from dream_mpi.engine.mpi.channel import Channel
 from dream_mpi.engine.stop import Stop
 from dream_mpi.errors import DreamError
+from dream_mpi.mpi_waiting import back_off
 from dream_mpi.periodic import repeating
 
 if TYPE_CHECKING:

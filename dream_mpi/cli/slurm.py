@@ -6,7 +6,6 @@ import itertools
 import math
 import re
 import shlex
-import shutil
 import subprocess
 import sys
 from collections.abc import Sequence
@@ -15,7 +14,7 @@ from pathlib import Path
 
 from dream_mpi.config.values import parse_duration
 from dream_mpi.errors import DreamError, InputError
-from dream_mpi.mpi_library import find_srun, without_wrapper
+from dream_mpi.mpi_library import find_mpirun, find_srun, without_wrapper
 from dream_mpi.native import core
 
 # Installed by CMake, and so beside the compiled core also when the Python files are elsewhere.
@@ -101,8 +100,7 @@ def parse_minutes(text: str) -> int:
 
 def default_launcher() -> list[str]:
     """Returns the srun command if srun can start this MPI library, or else the library's mpirun."""
-    mpirun = shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun"
-    return find_srun() or [without_wrapper(mpirun)]
+    return find_srun() or [without_wrapper(find_mpirun() or "mpirun")]
 
 
 def submit(script: str) -> str:

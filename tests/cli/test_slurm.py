@@ -118,7 +118,7 @@ def test_a_run_that_is_typed_into_an_interactive_step_runs_alone(project, slurm)
     ]
     terminal, theirs = pty.openpty()
     with subprocess.Popen(
-        ["srun", "--ntasks=3", "--pty", "bash", "--norc"],
+        ["srun", "--nodes=1", "--ntasks=3", "--pty", "bash", "--norc"],
         **dict.fromkeys(("stdin", "stdout", "stderr"), theirs),
         cwd=project.folder,
         env=os.environ | slurm.env,
@@ -137,9 +137,10 @@ def test_a_run_that_is_typed_into_an_interactive_step_runs_alone(project, slurm)
 
 def test_a_frozen_rank_does_not_fail_the_job(project, slurm):
     freeze = 'os.environ.get("SLURM_PROCID") == "2" and os.kill(os.getpid(), 19)'
-    job = Job(project, slurm, 0, model=MODEL.replace("time.sleep(0.5 * CRAWL)", freeze))
+    model = MODEL.replace("time.sleep(0.5 * CRAWL)", freeze)
+    job = Job(project, slurm, 0, "--nodes", "3", model=model)
     assert job.wait_for_state("COMPLETED")["Restarts"] == "0"
-    assert "rank 2 on" in job.log and not list(project.folder.glob(".dream-mpi-*"))
+    assert "rank 2 on node3 " in job.log and not list(project.folder.glob(".dream-mpi-*"))
     job.assert_equals_an_unbroken_run()
 
 
@@ -220,12 +221,19 @@ def run_on_teams(project, slurm, ranks, *flags):
     return log.read_text()
 
 
-@pytest.mark.parametrize("launcher", [[], ["--launcher", "mpirun"]], ids=["srun", "mpirun"])
-def test_a_program_runs_on_teams_and_survives_a_crash(project, slurm, launcher):
+@pytest.mark.parametrize(
+    ("flags", "said"),
+    [
+        (["--nodes", "3", "--sbatch=--distribution=cyclic"], "2 teams of 2, 1 of them on more"),
+        (["--nodes", "1", "--launcher", "mpirun"], "2 teams of 2."),
+    ],
+    ids=["srun", "mpirun"],
+)
+def test_a_program_runs_on_teams_and_survives_a_crash(project, slurm, flags, said):
     teams.well_field(project)
     project.edit("crash.sh", 'exec "$@"', 'echo "$SLURM_STEP_ID" >> "$CRASHED.steps"; exec "$@"')
     keys = teams.FEW_RUNS, "sampler.lookahead=false"
-    assert "2 teams of 2" in run_on_teams(project, slurm, 5, *launcher, "--set", *keys)
+    assert said in run_on_teams(project, slurm, 5, *flags, "--set", *keys)
     assert (project.summary()["retries"], project.summary()["failures"]) == (1, 0)
     steps = set((project.folder / "crashed.steps").read_text().split())
     assert len(steps) >= project.summary()["evaluations"]

@@ -165,7 +165,7 @@ def test_a_slow_clean_up_changes_no_status(project):
 def test_a_message_that_stops_halfway_holds_up_no_other(project):
     script = """
         import os, signal, time
-        from dream_mpi.engine.mpi.channel import Channel, Tag, find_communicator, wait
+        from dream_mpi.engine.mpi.channel import Channel, Tag, find_communicator
         channel = Channel(find_communicator())
         if channel.rank == 1:
             channel.send(0, Tag.ANSWER, bytes(2**22))
@@ -180,7 +180,6 @@ def test_a_message_that_stops_halfway_holds_up_no_other(project):
                 if message := channel.poll():
                     found.append(len(message[2]) if message[0] == 1 else 0)
             print(found)
-        wait(channel.comm.Ibarrier())
         channel.close()
     """
     # Without a direct copy between processes, a large message needs its sender all the way.

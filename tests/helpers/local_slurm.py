@@ -1,4 +1,7 @@
-"""A SLURM of our own, in a private folder and on the loopback address."""
+"""A SLURM of our own with three nodes, in a private folder and on the loopback address.
+
+Each node has a host name of its own, which takes root.
+"""
 
 import contextlib
 import getpass
@@ -23,7 +26,8 @@ AuthType=auth/munge
 # A requeued job waits until its old credential has expired.
 AuthInfo=socket={folder}/munge.socket,cred_expire=10
 StateSaveLocation={folder}/state
-TmpFS={folder}
+# PMIx makes a folder of the same name on each node.
+TmpFS={folder}/tmp-%n
 SlurmdSpoolDir={folder}/spool-%n
 SlurmctldPidFile={folder}/slurmctld.pid
 SlurmdPidFile={folder}/slurmd-%n.pid
@@ -40,13 +44,24 @@ KillOnBadExit=1
 PartitionName=main Nodes=ALL Default=YES MaxTime=INFINITE State=UP
 PartitionName=other Nodes=ALL MaxTime=INFINITE State=UP
 """
-NODE = "NodeName={} NodeHostname={} NodeAddr=127.0.0.1 Port={} CPUs=16 RealMemory=1000"
+NODE = "NodeName={} NodeAddr=127.0.0.1 Port={} CPUs=16 RealMemory=1000"
 NODES = ("node1", "node2", "node3")
+# Runs a command under a host name, with a list of hosts that only it sees.
+BECOME = 'mount --bind hosts /etc/hosts && hostname "$0" && exec "$@"'
+AS_HOST = "unshare", "--uts", "--mount", "sh", "-c", BECOME
+# Ranks on different nodes talk over TCP. Open MPI's own would listen on every address.
+NETWORK = {
+    "OMPI_MCA_pml": "ucx",
+    "OMPI_MCA_pml_ucx_tls": "any",
+    "OMPI_MCA_pml_ucx_devices": "any",
+    "UCX_TLS": "self,tcp",
+    "UCX_NET_DEVICES": "lo",
+}
 
 
 class Slurm:
     def __init__(self, folder):
-        self.env = {"SLURM_CONF": str(folder / "slurm.conf")}
+        self.env = {"SLURM_CONF": str(folder / "slurm.conf")} | NETWORK
 
     def __call__(self, *command):
         done = subprocess.run(
@@ -76,27 +91,31 @@ def cluster():
     with contextlib.ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="slurm-")))
         slurm, user = Slurm(folder), getpass.getuser()
-        for name in ("state", *(f"spool-{node}" for node in NODES)):
+        for name in ("state", *(f"{use}-{node}" for use in ("spool", "tmp") for node in NODES)):
             (folder / name).mkdir()
         host = socket.gethostname().split(".")[0]
-        nodes = "\n".join(NODE.format(node, host, _free_port()) for node in NODES)
+        nodes = "\n".join(NODE.format(node, _free_port()) for node in NODES)
         text = CONFIGURATION.format(
             host=host, port=_free_port(), nodes=nodes, user=user, folder=folder
         )
         (folder / "slurm.conf").write_text(text)
+        (folder / "hosts").write_text(f"127.0.0.1 localhost {host} {' '.join(NODES)}\n")
         (folder / "munge.key").write_bytes(os.urandom(128))
         (folder / "munge.key").chmod(0o600)
 
-        def start(program, *flags):
-            path = shutil.which(program, path=f"{os.environ['PATH']}:/usr/sbin")
-            return stack.enter_context(Process([path, *flags], folder, env=slurm.env))
+        def start(program, *flags, host=None):
+            command = [shutil.which(program, path=f"{os.environ['PATH']}:/usr/sbin"), *flags]
+            if host is not None:
+                command[:0] = *AS_HOST, host
+            return stack.enter_context(Process(command, folder, env=slurm.env))
 
         files = [f"--{name}-file={folder}/munge.{name}" for name in ("key", "pid", "seed")]
         munge = start(
             "munged", "--foreground", "--force", f"--socket={folder}/munge.socket", *files
         )
         munge.wait_until((folder / "munge.socket").exists)
-        daemons = start("slurmctld", "-D"), *(start("slurmd", "-D", "-N", own) for own in NODES)
+        daemons = [start("slurmctld", "-D")]
+        daemons += [start("slurmd", "-D", "-N", node, host=node) for node in NODES]
 
         def logs():
             return "\n".join(daemon.stdout + daemon.stderr for daemon in daemons)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import pickle
 import sys
 import time
@@ -12,6 +11,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 from dream_mpi.engine.mpi.launcher import Launch, find_launch, note_exit_status
 from dream_mpi.errors import InputError
 from dream_mpi.mpi_library import import_mpi, library_name
+from dream_mpi.mpi_waiting import advance, wait
 from dream_mpi.native import core
 
 if TYPE_CHECKING:
@@ -19,7 +19,6 @@ if TYPE_CHECKING:
 
     from dream_mpi.arrays import Floats
 
-SHORTEST_SLEEP, LONGEST_SLEEP = 2e-5, 0.05
 ARRIVAL_SECONDS = 0.5  # that `poll` waits for the rest of a message, whose sender may be frozen
 
 
@@ -45,25 +44,6 @@ class Tag:
 
 
 Message = tuple[int, int, Any]  # source, tag, body
-
-
-def back_off(waited: float, expected: float = 0.0, longest: float = LONGEST_SLEEP) -> None:
-    """Sleeps for a small part of the wait so far, or of the wait that is expected.
-
-    Each waking costs a core some ten microseconds, which adds up where ranks share cores.
-    """
-    time.sleep(min(max(waited / 16, expected / 4, SHORTEST_SLEEP), longest))
-
-
-def wait(request: Request, seconds: float = math.inf) -> bool:
-    """Waits for an MPI request, asleep between the tests, and says if it was complete in time."""
-    if not request.Test():
-        started = time.perf_counter()
-        while not request.Test():
-            if (waited := time.perf_counter() - started) > seconds:
-                return False
-            back_off(waited)
-    return True
 
 
 def is_initialised() -> bool:
@@ -112,7 +92,7 @@ class Channel:
         self._status = self._mpi.Status()
         self._anyone = self._mpi.ANY_SOURCE, self._mpi.ANY_TAG, self._status
         self._byte = self._mpi.BYTE
-        self._sending: deque[tuple[Request, object]] = deque()
+        self._sending: deque[tuple[Request, bytes | Floats]] = deque()
         self._arriving: list[tuple[Request, int, int, bytearray]] = []  # with source and tag
 
     def send(self, rank: int, tag: int, body: object = None) -> None:
@@ -140,7 +120,8 @@ class Channel:
     def flush(self) -> None:
         """Waits until all that was sent has left. A large message moves only while we poll."""
         while self._sending:
-            wait(self._sending.popleft()[0])
+            request, buffer = self._sending.popleft()
+            wait(request, size=len(buffer) if isinstance(buffer, bytes) else buffer.nbytes)
 
     def poll(self) -> Message | None:
         """Returns the next message, or None if none has arrived."""
@@ -150,7 +131,7 @@ class Channel:
         if found is not None:
             buffer, source, tag = bytearray(status.count), status.source, status.tag
             request = found.Irecv((buffer, self._byte))
-            if not self._arriving and wait(request, ARRIVAL_SECONDS):
+            if not self._arriving and wait(request, ARRIVAL_SECONDS, len(buffer)):
                 return source, tag, buffer if tag <= Tag.VALUES else pickle.loads(buffer)
             self._arriving.append((request, source, tag, buffer))
         return self._take_arrived() if self._arriving else None
@@ -159,7 +140,7 @@ class Channel:
         """Returns a message that is whole by now, unless an earlier one of its sender is not."""
         behind = set()
         for place, (request, source, tag, buffer) in enumerate(self._arriving):
-            if source not in behind and request.Test():
+            if source not in behind and advance(request, len(buffer)):
                 del self._arriving[place]
                 return source, tag, buffer if tag <= Tag.VALUES else pickle.loads(buffer)
             behind.add(source)

@@ -7,7 +7,7 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
-from dream_mpi.engine.mpi.channel import Channel, Message, Tag, back_off
+from dream_mpi.engine.mpi.channel import Channel, Message, Tag
 from dream_mpi.engine.mpi.cores import CoreUse
 from dream_mpi.engine.mpi.stragglers import TIMES_USUAL
 from dream_mpi.engine.mpi.worker import Setup
@@ -15,6 +15,7 @@ from dream_mpi.engine.stop import Stop
 from dream_mpi.errors import SettingError
 from dream_mpi.models.isolation.processes import ENDING_SECONDS
 from dream_mpi.models.teams.placement import ModelTeam, assign_teams
+from dream_mpi.mpi_waiting import back_off
 
 GRACE_SECONDS = 3.0  # after so long without an answer from any worker, the rest count as stuck
 LOADING_SECONDS = 30.0  # the least wait for a worker that is slower to load the model than most

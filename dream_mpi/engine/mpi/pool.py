@@ -17,11 +17,12 @@ import numpy as np
 from dream_mpi.arrays import Floats
 from dream_mpi.engine.cost import MAX_BATCH, ModelCost
 from dream_mpi.engine.executor import RunningBatch
-from dream_mpi.engine.mpi.channel import Channel, Tag, back_off
+from dream_mpi.engine.mpi.channel import Channel, Tag
 from dream_mpi.engine.mpi.stragglers import LEAST_PATIENCE, TIMES_USUAL, Stragglers
 from dream_mpi.engine.sampler import NOTHING, Requests
 from dream_mpi.engine.stop import Stop
 from dream_mpi.models.base import Model, Outcome
+from dream_mpi.mpi_waiting import back_off
 
 BATCH_SECONDS = 0.02  # long enough to hide a message, short enough to keep the load even
 # A worker whose batches take this long gets its next one early, so that it never waits for

@@ -11,13 +11,18 @@ import importlib
 import marshal
 import sys
 from collections.abc import Sequence
-from importlib.machinery import EXTENSION_SUFFIXES, ExtensionFileLoader, ModuleSpec, SourceFileLoader
+from importlib.machinery import (
+    EXTENSION_SUFFIXES,
+    ExtensionFileLoader,
+    ModuleSpec,
+    SourceFileLoader,
+)
 from importlib.util import MAGIC_NUMBER, spec_from_file_location
 from pathlib import Path
 from types import CodeType
 from typing import TYPE_CHECKING
 
-from dream_mpi.engine.mpi.channel import wait
+from dream_mpi.mpi_waiting import wait
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -33,7 +38,8 @@ def import_together(comm: Intracomm, names: Sequence[str]) -> bytes:
     """
     content = bytearray(_read_modules(names) if comm.rank == 0 else 0)
     wait(comm.Ibcast(size := bytearray(len(content).to_bytes(8))))
-    wait(comm.Ibcast(content := content or bytearray(int.from_bytes(size))))
+    content = content or bytearray(int.from_bytes(size))
+    wait(comm.Ibcast(content), size=len(content))
     if comm.rank != 0:
         use_modules(content)
     return bytes(content)

@@ -16,7 +16,7 @@ import numpy as np
 
 from dream_mpi.arrays import Floats
 from dream_mpi.engine.batch import stage_of
-from dream_mpi.engine.mpi.channel import Channel, Message, Tag, back_off
+from dream_mpi.engine.mpi.channel import Channel, Message, Tag
 from dream_mpi.engine.mpi.cores import CoreUse
 from dream_mpi.engine.mpi.deadlock import DeadlockWatch
 from dream_mpi.engine.output_cache import OutputCache, leading
@@ -27,6 +27,7 @@ from dream_mpi.models.evaluator import Evaluator
 from dream_mpi.models.isolation import forker
 from dream_mpi.models.load import is_isolated, load_model
 from dream_mpi.models.teams.placement import Location, ModelTeam
+from dream_mpi.mpi_waiting import back_off
 from dream_mpi.problem.definition import Problem
 from dream_mpi.user_code import Function, UserCode
 

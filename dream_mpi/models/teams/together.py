@@ -10,6 +10,7 @@ import sys
 import time
 import zlib
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
@@ -17,13 +18,15 @@ import numpy as np
 from dream_mpi.arrays import Floats, Ints
 from dream_mpi.models.base import FailureReport, Model, Simulated
 from dream_mpi.models.simulator import Simulator, report_of
+from dream_mpi.mpi_waiting import wait
 from dream_mpi.problem.definition import Problem
 
 if TYPE_CHECKING:
-    from mpi4py.MPI import Intracomm, Request
+    from mpi4py.MPI import Intracomm
 
 PATIENCE = 0.5  # seconds for which a process that has failed waits for the others to fail alike
 REPORT_MARK = "dream_mpi team failure: "  # begins the line on standard error that has the report
+wait_for = partial(wait, longest=0.01)  # since every model run waits for the last sleeper
 
 
 class TeamSimulator(Simulator):
@@ -83,16 +86,6 @@ class TeamSimulator(Simulator):
         time.sleep(0.1)  # for the launcher to pass that on
         self._comm.Abort(1)
         os._exit(1)
-
-
-def wait_for(request: Request, seconds: float = math.inf) -> bool:
-    """Waits for an MPI request without spinning, and says whether it was complete in time."""
-    started = time.perf_counter()
-    while not request.Test():
-        if (waited := time.perf_counter() - started) > seconds:
-            return False
-        time.sleep(min(waited / 16 + 2e-5, 0.01))
-    return True
 
 
 def find_report(stderr: bytes) -> FailureReport | None:

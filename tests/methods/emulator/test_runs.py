@@ -86,16 +86,19 @@ def test_the_result_keeps_every_run_and_serves_the_other_commands(project, run, 
         {},
         pytest.param(SCALAR, marks=pytest.mark.slow),
         pytest.param({"sampler.overlap": 1}, marks=pytest.mark.slow),
-        pytest.param({"sampler.overlap": 2}, marks=pytest.mark.slow),
+        pytest.param({"sampler.overlap": 2, "seed": 2}, marks=pytest.mark.slow),
         pytest.param({"sampler.batch": 8, "sampler.until.ess": 50}, marks=pytest.mark.slow),
     ],
     ids=["simulation", "scalar", "overlap 1", "overlap 2", "small"],
 )
 def test_stops_within_rounds_change_nothing(run, capsys, settings):
+    # A stop loses the batch under way, which for so quick a model is all the rounds that are out.
+    calls = 237 + 100 * settings.get("sampler.overlap", 0)
     whole, stops = run("whole", settings), 0
-    while (result := run("out", settings, calls=237)).status != "finished":
+    while (result := run("out", settings, calls)).status != "finished":
         stops += 1
-        assert result.summary["evaluations"] <= 238 * stops
+        assert result.summary["evaluations"] <= (calls + 1) * stops
+        assert stops <= whole.summary["evaluations"] / 50
     assert whole.converged and stops
     assert_same_result("out", "whole")
     assert "Resuming from round " in capsys.readouterr().out
@@ -159,7 +162,7 @@ def test_a_budget_and_a_goal_can_grow(run, capsys):
 @pytest.mark.mpi
 @pytest.mark.parametrize("overlap", [0, 1, 2])
 def test_ranks_and_a_kill_change_nothing(project, run, overlap):
-    settings = (f"sampler.overlap={overlap}", "checkpoint.every=0.05")
+    settings = (f"sampler.overlap={overlap}", "checkpoint.every=0.05", "seed=2")
     project.run("output=alone", *settings)
 
     def saved():

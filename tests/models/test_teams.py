@@ -102,7 +102,7 @@ def test_a_library_gets_the_handle_of_its_team(project):
 def test_trouble_in_one_process_costs_one_evaluation(project, trouble, cause, words):
     project.write("model.py", FUNCTION)
     keys = *TEAMS, f'model.options.trouble="{trouble}"', "model.timeout=6s"
-    project.run(*keys, "output=once", ranks=5)
+    project.run(*keys, "output=once", ranks=3)  # a second team might overtake the first
     assert (
         project.summary("once")["failures"]
         == project.summary("once")["failures_by_cause"][cause]
@@ -111,7 +111,7 @@ def test_trouble_in_one_process_costs_one_evaluation(project, trouble, cause, wo
     assert words in (project.folder / "once/run.log").read_text()
     assert not is_alive((project.folder / "trouble").read_text())
     (project.folder / "trouble").unlink()
-    project.run(*keys, "model.retries=1", ranks=3)
+    project.run(*keys, "model.retries=1", ranks=5)
     assert_same_draws(project, alone(project))
 
 

@@ -39,7 +39,8 @@ test-kills: $(VENV)/.with-test
 # The MPI tests on Intel MPI, in an environment of its own.
 test-intel:
 	$(MAKE) VENV=.venv-intel MPI=impi .venv-intel/.with-test
-	PATH="$(abspath .venv-intel)/bin:$$PATH" I_MPI_FABRICS=shm \
+	.venv-intel/bin/python -m pip install --quiet impi-devel  # for its mpicc
+	I_MPI_ROOT="$(abspath .venv-intel)" PATH="$(abspath .venv-intel)/bin:$$PATH" I_MPI_FABRICS=shm \
 		python -m pytest -n 2 -m "mpi and not hpc and not long"
 
 # The quick tests on the oldest version of each dependency that pyproject.toml allows.

@@ -7,6 +7,8 @@ import sys
 import pytest
 from support import Process, assert_same_result
 
+from dream_mpi.mpi_library import library_name
+
 pytestmark = pytest.mark.mpi
 
 # One worker freezes at a call of the model, as the import, or when it is first asked to estimate.
@@ -163,6 +165,8 @@ def test_a_slow_clean_up_changes_no_status(project):
 
 
 def test_a_message_that_stops_halfway_holds_up_no_other(project):
+    if "Intel" in library_name():
+        pytest.skip("within a node, Intel MPI copies a message without its sender")
     script = """
         import os, signal, time
         from dream_mpi.engine.mpi.channel import Channel, Tag, find_communicator

@@ -167,9 +167,9 @@ def test_a_team_shares_one_copy_of_the_folder_and_has_its_own_world(project):
 @pytest.mark.skipif(len(os.sched_getaffinity(0)) < 2, reason="needs two cores")
 def test_each_process_of_a_live_function_runs_on_the_cores_of_its_rank(project):
     script = """
-        import os
+        import os, sys
         import dream_mpi
-        cores = sorted(os.sched_getaffinity(0))
+        cores = list(map(int, sys.argv[1:]))
         os.sched_setaffinity(0, [cores[int(os.environ["PMI_RANK"]) % 2]])
         def f(x, comm):
             mine = sum(1 + cores.index(core) for core in os.sched_getaffinity(0))
@@ -177,7 +177,9 @@ def test_each_process_of_a_live_function_runs_on_the_cores_of_its_rank(project):
         settings = dict(method="dream-zs", generations=4, output="out")
         dream_mpi.sample(f, {"a": (0, 1)}, model={"ranks": 2}, **settings)
     """
-    done = Process([sys.executable, project.write("script.py", script)], project.folder, 3).wait()
+    cores = map(str, sorted(os.sched_getaffinity(0)))  # a launcher may bind each rank to one
+    command = [sys.executable, project.write("script.py", script), *cores]
+    done = Process(command, project.folder, 3).wait()
     assert done.status == 0, done.stderr
     assert (dream_mpi.load(project.out).posterior["cores"] == [2, 1]).all()
 

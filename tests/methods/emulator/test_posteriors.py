@@ -249,6 +249,7 @@ def test_a_first_fit_that_is_too_wide_does_not_hide_that_later_ones_widen(sample
 
 
 @pytest.mark.slow
+@pytest.mark.timeout(900)
 def test_exact_moves_take_over_from_a_useless_emulator(sample, monkeypatch):
     def misleads(self, x):
         return -np.square(x - 4).sum(axis=1) / 0.02, np.zeros(len(x))

@@ -82,6 +82,7 @@ def test_a_pass_goes_on_while_outliers_stay_and_is_flagged_if_they_never_leave(
 
 
 @pytest.mark.slow
+@pytest.mark.timeout(900)
 def test_particles_that_tempering_left_in_a_funnels_mouth_do_not_widen_the_sds():
     own = target(1051)
     result = sample(own.log_likelihood, own.parameters(), 1051)

@@ -100,6 +100,7 @@ def _coordinate_workers(
     if conclude is not None:
         conclude(status)
     if not control.dismiss((status, None if request.own_process else result)):
-        print("Some ranks are still inside the model; ending them through MPI.", file=sys.stderr)
+        said = "Some ranks are still inside the model; ending them through MPI"
+        print(f"{said}: {control.name_remaining()}.", file=sys.stderr)
         control.channel.abort(status)
     return status, result

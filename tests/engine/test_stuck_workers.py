@@ -65,7 +65,8 @@ def run_frozen(project, when, *settings, **environment):
     project.write("model.py", MODEL)
     environment = {"FREEZE": when, "PATIENCE": "1"} | environment
     done = project.run(*settings, ranks=4, env={k: v for k, v in environment.items() if v})
-    assert done.stderr.count("has not answered") >= 1 and "Warning: rank 2 " in done.stderr
+    # A run that never needed the answer may end before that is late.
+    assert "Warning: rank 2 " in done.stderr or "through MPI: rank 2 on " in done.stderr
     project.run(*settings, "output=alone")
     assert_same_result(project.out, project.folder / "alone")
     return done

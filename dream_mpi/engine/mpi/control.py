@@ -19,6 +19,7 @@ from dream_mpi.mpi_waiting import back_off
 
 GRACE_SECONDS = 3.0  # after so long without an answer from any worker, the rest count as stuck
 LOADING_SECONDS = 30.0  # the least wait for a worker that is slower to load the model than most
+MOST_NAMED = 5  # ranks in a message
 SILENCE = 0  # the tag that stands for no message
 
 
@@ -95,6 +96,15 @@ class WorkerControl:
         self.channel.send_to_workers(Tag.END, ending)
         self.channel.close()
         return True
+
+    def name_remaining(self) -> str:
+        """Names the first few workers that have not halted, with their nodes."""
+        ranks = sorted(self._at_work)
+        named = [
+            f"rank {n}" + (f" on {self.cores[n].host}" if n in self.cores else "") for n in ranks
+        ]
+        rest = f", and {len(ranks) - MOST_NAMED:,} more" * (len(ranks) > MOST_NAMED)
+        return ", ".join(named[:MOST_NAMED]) + rest
 
     def _messages(self) -> Iterator[Message]:
         """Yields messages without end, and one with the tag SILENCE after each sleep in vain."""

@@ -50,6 +50,7 @@ def saved(project):
     return list(project.out.glob("runs/*/checkpoint/manifest.json"))
 
 
+@pytest.mark.slow
 def test_failures_stop_no_other_run_and_are_tried_again(project):
     fates = 'grid.model.options.fate = ["crashes", "exits", "raises", 3.5]\n'
     project.write("campaign.toml", START + fates)

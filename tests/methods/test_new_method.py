@@ -58,6 +58,7 @@ def output_of(process):
 
 
 @pytest.mark.mpi
+@pytest.mark.slow
 def test_it_runs_is_killed_resumes_on_other_ranks_and_is_reported(project, start):
     output_of(start("run.toml", "--set", "output=unbroken"))
     manifest = project.out / "checkpoint/manifest.json"

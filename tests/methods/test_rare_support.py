@@ -85,6 +85,7 @@ def test_a_search_in_vain_ends_at_its_budget(method):
 
 
 @pytest.mark.mpi
+@pytest.mark.slow
 def test_ranks_share_the_search_and_show_its_progress(project):
     project.write(
         "model.py",

@@ -51,7 +51,8 @@ def build(project, name):
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("is_library", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("is_library", [False, True])
+@pytest.mark.slow
 def test_a_shared_file_is_named_and_a_folder_cures_it(project, is_library):
     project.write("model.py", BY_FILE.format(name="'input.txt'", mode="w"))
     if is_library:

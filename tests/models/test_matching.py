@@ -343,6 +343,7 @@ def test_check_shows_the_matched_rows_side_by_side(dated, capsys):
 
 
 @pytest.mark.mpi
+@pytest.mark.slow
 def test_a_warning_from_a_worker_reaches_the_summary_and_outlasts_a_resume(dated):
     dated.write("solver.sh", "echo flow; echo $1; echo $1; echo $1")
     assert "paired with the data by position" in dated.run(ranks=3).stderr

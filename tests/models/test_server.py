@@ -79,6 +79,7 @@ def assert_equals_the_function(project):
 
 
 @pytest.mark.mpi
+@pytest.mark.slow
 def test_a_server_is_sampled_from_several_ranks(project, served):
     served.start()
     project.run(ranks=3)

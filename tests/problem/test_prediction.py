@@ -103,6 +103,7 @@ def test_it_can_be_added_later_stopped_and_resumed(project, fit, monkeypatch):
 
 
 @pytest.mark.mpi
+@pytest.mark.slow
 def test_it_is_the_same_on_ranks_and_from_stored_simulations(project, fit):
     short = {"sampler.generations": 300}
     stored = fit(**{"model.store": True, "output": project.folder / "stored"}, **short)

@@ -182,6 +182,7 @@ def size(x):
 
 
 @pytest.mark.mpi
+@pytest.mark.slow
 def test_ranks_look_ahead_and_isolation_change_nothing(project, capsys, monkeypatch):
     project.write("model.py", MODEL)
     keys = "sampler.chains=2", "sampler.generations=80", "derived.size=model.py:size"

@@ -170,7 +170,8 @@ def test_regression_adjustment_respects_bounds(bounds):
     )
 
 
-@pytest.mark.parametrize("kernel", ["box", pytest.param("gaussian", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("kernel", ["box", "gaussian"])
+@pytest.mark.slow
 def test_diagnostic_bayes_multiplies_the_likelihood_by_the_kernel(kernel):
     data = np.array([-1.0, 0.0, 0.2, 3.0])
     results = [

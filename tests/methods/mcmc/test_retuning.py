@@ -37,6 +37,7 @@ def run(project):
     )
 
 
+@pytest.mark.slow
 def test_the_advice_to_continue_leads_to_a_right_posterior(run, project):
     first = run("out")
     earlier = first.posterior["x"]
@@ -58,6 +59,7 @@ def test_a_warmup_that_the_user_fixed_stays(run):
     assert summary["warmup"] == 200 and "--fresh" in summary["verdict"]
 
 
+@pytest.mark.slow
 def test_stops_while_it_retunes_change_nothing(run, project, monkeypatch):
     longer = {"sampler.generations": 1100}
     for folder in ("straight", "out"):

@@ -70,6 +70,7 @@ def close_modes(x):
     return np.logaddexp(near, np.log(0.3) - np.square(x).sum(axis=-1) / 2)
 
 
+@pytest.mark.slow
 def test_the_weights_of_modes_can_become_as_precise_as_a_large_goal_asks():
     result = sample(generations=20_000, warmup=1000, until={"ess": 12_000})
     assert result.converged and result.summary["modes"]["found"][0]["standard_error"] < 0.003
@@ -106,8 +107,9 @@ def test_draws_that_avoid_a_mode_of_the_search_have_not_converged(monkeypatch):
 @pytest.mark.mpi
 @pytest.mark.parametrize(
     "sampler",
-    ["generations = 300", pytest.param('method = "smc"\nsamples = 200', marks=pytest.mark.slow)],
+    ["generations = 300", 'method = "smc"\nsamples = 200'],
 )
+@pytest.mark.slow
 def test_a_search_that_is_stopped_goes_on_alike_on_other_ranks(project, sampler):
     project.write("model.py", MODEL)
     box = "parameters.x = { size = 4, min = -10, max = 10 }"

@@ -247,7 +247,8 @@ def test_a_function_runs_on_teams_and_leaves_no_step_behind(project, slurm, trou
     project.write("model.py", teams.FUNCTION)
     keys = "model.ranks=2", "model.retries=1", "model.timeout=8s", "sampler.generations=20"
     keys += (f'model.options.trouble="{trouble}"',)
-    is_overtaken = "has not answered" in run_on_teams(project, slurm, 5, "--set", *keys)
+    log = run_on_teams(project, slurm, 5, "--set", *keys)
+    is_overtaken = "sleep" in trouble and "has not answered" in log  # before its time-out
     assert not teams.is_alive((project.folder / "trouble").read_text())
     assert project.summary()["retries"] == 1 or is_overtaken
     assert project.summary()["failures"] == 0

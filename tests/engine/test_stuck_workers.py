@@ -61,12 +61,14 @@ PIECEWISE = (
 slow = pytest.mark.slow
 
 
-def run_frozen(project, when, *settings, **environment):
+def run_frozen(project, when, *settings, is_needed=True, **environment):
     project.write("model.py", MODEL)
     environment = {"FREEZE": when, "PATIENCE": "1"} | environment
     done = project.run(*settings, ranks=4, env={k: v for k, v in environment.items() if v})
-    # A run that never needed the answer may end before that is late.
-    assert "Warning: rank 2 " in done.stderr or "through MPI: rank 2 on " in done.stderr
+    if is_needed or "has not answered" in done.stderr:
+        assert done.stderr.count("has not answered") >= 1 and "Warning: rank 2 " in done.stderr
+    else:  # the run has ended before the answer was late
+        assert "through MPI: rank 2 on " in done.stderr
     project.run(*settings, "output=alone")
     assert_same_result(project.out, project.folder / "alone")
     return done
@@ -95,7 +97,8 @@ def test_a_frozen_worker(project, when, settings):
 
 @slow
 def test_a_frozen_guess(project):
-    run_frozen(project, "9", "sampler.chains=1", "sampler.generations=60", NAP="0.01")
+    settings = "sampler.chains=1", "sampler.generations=60"
+    run_frozen(project, "9", *settings, is_needed=False, NAP="0.01")
 
 
 @slow

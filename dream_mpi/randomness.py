@@ -33,6 +33,7 @@ class Purpose(IntEnum):
     EMULATOR = 17
     SEARCH = 18
     SUPPORT = 19
+    LEARNING = 20
 
 
 def generator(

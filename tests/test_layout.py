@@ -27,6 +27,7 @@ LAYERS = [
     *["methods", "results", "marginal_likelihood", "driver", "campaign", "reporting"],
     "methods.modes",
     *["methods.mcmc", "methods.smc", "methods.emulator", "methods.abc", "methods.piecewise"],
+    "methods.learned",
     "api cli __init__ __main__",
 ]
 

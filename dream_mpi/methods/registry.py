@@ -12,6 +12,7 @@ from dream_mpi.config.schema import ParticleSettings, SamplerSettings, Settings,
 from dream_mpi.errors import InputError, suggest
 from dream_mpi.methods.abc.settings import PmcSettings, uses_abc
 from dream_mpi.methods.emulator.settings import EmulatorSettings
+from dream_mpi.methods.learned.settings import LearnedSettings
 from dream_mpi.methods.mcmc.settings import McmcSettings
 from dream_mpi.methods.piecewise.settings import MARKOV_MODELS, PiecewiseSettings
 from dream_mpi.methods.smc.settings import SmcSettings
@@ -39,6 +40,7 @@ METHODS = {
     "abc-rejection": Entry(".abc.method:RejectionAbc", ParticleSettings),
     "pw-abc": Entry(".piecewise.method:PiecewiseAbc", PiecewiseSettings, None, MARKOV_MODELS),
     "abc-pmc": Entry(".abc.method:PmcAbc", PmcSettings),
+    "learned-likelihood": Entry(".learned.method:LearnedMethod", LearnedSettings),
 }
 
 

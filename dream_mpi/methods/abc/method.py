@@ -20,7 +20,7 @@ from dream_mpi.methods.abc.proposals import Nearest, Proposals
 from dream_mpi.methods.abc.records import ParticleProgress, abc_figures
 from dream_mpi.methods.abc.reference_table import ReferenceTable, table_group
 from dream_mpi.methods.abc.rejection import Rejection
-from dream_mpi.methods.abc.reuse import Reuse, within_table
+from dream_mpi.methods.abc.reuse import open_table, within_table
 from dream_mpi.methods.abc.settings import PmcSettings
 from dream_mpi.methods.base import Plan, RunContext
 from dream_mpi.methods.particles import stage_group
@@ -148,11 +148,8 @@ class RejectionAbc(WeightedAbc):
         return tables
 
     def open_files(self, plan: Plan, stack: ExitStack) -> None:
-        if (path := self.comparison.settings.table) is not None:
-            table = stack.enter_context(closing(ReferenceTable(path)))
-            self.reuse = Reuse(table, self.comparison, plan)
-            self.stand_in = self.reuse.model
-            plan.identity["abc.table"] = f"the one made with seed {table.origin['seed']}"
+        self.reuse = open_table(self.comparison, plan, stack)
+        self.stand_in = self.reuse and self.reuse.model
 
     def warnings(self, plan: Plan) -> list[str]:
         return [] if self.reuse is None else self.reuse.warnings

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from contextlib import closing
+from contextlib import ExitStack, closing
 from pathlib import Path
 
 import numpy as np
@@ -37,18 +37,30 @@ _MOVED = (
 )
 
 
-def within_table(keys: ParticleSettings, path: str, output: str) -> ParticleSettings:
-    """Limits the budget to the simulations that the table at `path` has."""
+def table_length(path: str, output: str) -> int:
+    """Returns the number of simulations in a table, unless the run would write over it."""
     with closing(ReferenceTable(path)) as table:
         if table.path.parent == Path(output):
             raise SettingError(
                 "output", "holds the table that is to be read. Choose another folder."
             )
-        if (keys.samples or 0) > table.length:
-            raise SettingError(
-                KEY, f"has only {table.length:,} simulations. Ask for fewer samples."
-            )
-        return keys.replace(budget=min(keys.budget or table.length, table.length))
+        return int(table.length)
+
+
+def within_table(keys: ParticleSettings, path: str, output: str) -> ParticleSettings:
+    """Limits the budget to the simulations that the table at `path` has."""
+    if (keys.samples or 0) > (length := table_length(path, output)):
+        raise SettingError(KEY, f"has only {length:,} simulations. Ask for fewer samples.")
+    return keys.replace(budget=min(keys.budget or length, length))
+
+
+def open_table(comparison: Comparison, plan: Plan, stack: ExitStack) -> Reuse | None:
+    """Opens `abc.table` if it is given, and makes it part of the run's identity."""
+    if (path := comparison.settings.table) is None:
+        return None
+    reuse = Reuse(stack.enter_context(closing(ReferenceTable(path))), comparison, plan)
+    plan.identity["abc.table"] = f"the one made with seed {reuse.table.origin['seed']}"
+    return reuse
 
 
 class Reuse:

@@ -1,0 +1,1 @@
+"""Checks a learned likelihood, since it is only an approximation."""

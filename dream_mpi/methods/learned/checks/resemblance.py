@@ -1,0 +1,61 @@
+"""Tests whether the observations look like any simulation, without relying on a fit.
+
+A network gives some density to any summaries, and so some posterior, even if the model could never
+have made them.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dream_mpi.arrays import Floats, Ints
+from dream_mpi.methods.learned.density.scaling import Standardisation
+from dream_mpi.methods.learned.simulations import Simulations
+
+MOST_TESTED, MOST_COMPARED = 2000, 10_000
+RARE = 0.005  # the chance that a simulation has a value that no other has, in any summary
+
+
+class Resemblance(NamedTuple):
+    """Holds two measures of how unusual a row of features is. The last row is the observed."""
+
+    distances: Floats  # to the nearest simulation
+    extremes: Floats  # the furthest that any one feature is from its median, in its own spread
+    nearest: Floats  # the features of the simulation that is nearest to the observed
+    gaps: Floats  # between those and the observed, in each feature's spread
+    impossible: Ints  # the features that never take their observed value
+
+
+def p_value(values: Floats) -> float:
+    """Returns the share of the values that are at least as large as the last one."""
+    return float((values >= values[-1] - 1e-9).mean())
+
+
+def examine(simulations: Simulations, observed: Floats, rng: np.random.Generator) -> Resemblance:
+    worked = simulations.pick(simulations.has_worked)
+    focus = rng.permutation(worked.summaries[worked.in_focus])[:MOST_COMPARED]
+    standardise = Standardisation(focus, (focus > 0).all(axis=0) & (observed > 0))
+    compared, count = standardise(focus), min(len(focus), MOST_TESTED)
+    tested = np.vstack((compared[:count], standardise(observed)))
+    squares = np.square(compared).sum(axis=1) - 2 * tested @ compared.T
+    np.fill_diagonal(squares[:count], np.inf)
+    nearest = squares.argmin(axis=1)
+    gaps = tested - compared[nearest]
+    measures = np.linalg.norm(gaps, axis=1), np.abs(tested).max(axis=1)
+    impossible = _impossible(worked.summaries, observed)
+    return Resemblance(*measures, focus[nearest[-1]], np.abs(gaps[-1]), impossible)
+
+
+def _impossible(summaries: Floats, observed: Floats) -> Ints:
+    """Returns the constant or discrete summaries whose observed value would be a surprise."""
+    found = []
+    for column, (values, value) in enumerate(zip(summaries.T, observed, strict=True)):
+        if not np.isclose(values, value, rtol=1e-6, atol=0).any():
+            counts = np.unique(values, return_counts=True)[1]
+            unseen = ((counts == 1).sum() + 1) / len(values)  # the estimate of Good and Turing
+            is_between = value % 1 and not (values % 1).any()
+            if len(counts) == 1 or is_between or unseen * len(observed) < RARE:
+                found.append(column)
+    return np.array(found, dtype=np.int64)

@@ -1,0 +1,1 @@
+"""Fits a conditional density by a small mixture-density network, in NumPy alone."""

@@ -1,0 +1,85 @@
+"""Holds several networks that were trained independently, and gives their likelihoods."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dream_mpi.arrays import Floats, Ints
+from dream_mpi.methods.learned.density.mixture import Mixture
+from dream_mpi.methods.learned.density.network import Singles, forward
+from dream_mpi.methods.learned.density.scaling import Inputs, LinearFit, Targets
+from dream_mpi.methods.learned.density.training import Examples, train
+from dream_mpi.methods.learned.simulations import Simulations
+
+COMPONENTS, COMPONENT_VALUES = (4, 16), 48  # the second is their number times the summaries'
+POINTS_AT_ONCE = 1024  # whose arrays stay in the cache
+
+
+class Effort(NamedTuple):
+    """Says how much work goes into a fit."""
+
+    members: int
+    steps: int  # the most for each
+    places: int  # at which the density is taken within the range of a discrete summary
+
+
+class Ensemble:
+    """Learns the density of the summaries given the parameters, and the chance of a failure."""
+
+    def __init__(
+        self,
+        simulations: Simulations,
+        scaled: Inputs,
+        observed: Floats,
+        effort: Effort,
+        rng: np.random.Generator,
+    ) -> None:
+        (points, summaries, in_focus), has_worked = simulations, simulations.has_worked
+        self._inputs, inputs = scaled, scaled(points)
+        self._targets = targets = Targets(summaries[has_worked], in_focus[has_worked], observed)
+        ranges = targets.ranges(np.where(has_worked[:, None], summaries, summaries[has_worked][0]))
+
+        def jittered(rows: Ints, rng: np.random.Generator) -> Singles:
+            return targets.within(ranges[:, rows], rng.random((len(rows), targets.size)))
+
+        def residuals(rows: Ints, rng: np.random.Generator) -> Singles:
+            return self._linear.white(jittered(rows, rng)) - self._linear.trend(inputs[:, rows])
+
+        focus = np.flatnonzero(in_focus & has_worked)
+        self._linear = LinearFit(inputs[:, focus], jittered(focus, rng))
+        components = int(np.clip(COMPONENT_VALUES // targets.size, *COMPONENTS))
+        self._mixture = Mixture(targets.size, components)
+        # A long table from the prior must not drown the few simulations near the posterior.
+        repeats = np.where(in_focus, max((~in_focus).sum() // in_focus.sum(), 1), 1)
+        examples = Examples(inputs, has_worked, repeats, residuals)
+        self._members = [
+            train(examples, self._mixture, effort.steps, rng) for _ in range(effort.members)
+        ]
+        count = effort.places if targets.has_steps else 1
+        strata = np.tile((np.arange(count) + 0.5) / count, (targets.size, 1))
+        self._observed = targets.within(targets.ranges(observed[None]), rng.permuted(strata.T, axis=0))
+
+    def log_likelihoods(self, points: Floats) -> Floats:
+        """Returns each member's log-likelihood of the observed summaries, less a constant."""
+        return np.asarray(np.logaddexp.reduce(self._log_densities(points, self._observed), axis=1))
+
+    def log_densities(self, points: Floats, summaries: Floats, rng: np.random.Generator) -> Floats:
+        """Returns the log of the members' summed densities, as (row of summaries, point)."""
+        values = self._targets.within(self._targets.ranges(summaries), rng.random(summaries.shape))
+        return np.asarray(np.logaddexp.reduce(self._log_densities(points, values)))
+
+    def _log_densities(self, points: Floats, values: Singles) -> Floats:
+        """Returns the log density of each column of values, as (member, column, point)."""
+        found = np.empty((len(self._members), values.shape[1], len(points)))
+        white = self._linear.white(values).T[:, :, None]
+        for first in range(0, len(points), POINTS_AT_ONCE):
+            inputs = self._inputs(points[part := slice(first, first + POINTS_AT_ONCE)])
+            trend = self._linear.trend(inputs)
+            for (layers, shears), logs in zip(self._members, found, strict=True):
+                shape = self._mixture.shape(outputs := forward(layers, inputs), shears)
+                for own, one in zip(logs, white, strict=True):
+                    own[part] = self._mixture.terms(shape, one - trend).log_density
+                logs[:, part] -= np.logaddexp(0, -outputs[-1])
+        return found

@@ -23,6 +23,7 @@ def main(names: list[str]) -> int:
         reporting,
         scaling,
     )
+    from benchmarks.learned import figures as learned
     from benchmarks.rounds.figures import rounds, rounds256, rounds_laptop
     from benchmarks.verdicts.calibration import calibration
     from benchmarks.verdicts.figures import verdicts, verdicts_peers
@@ -43,6 +44,7 @@ def main(names: list[str]) -> int:
             likelihood_free.abc_tables,
             likelihood_free.abc_data,
         ),
+        *(learned.sbibm, learned.learned_growth, learned.learned_coverage, learned.learned_data),
         *(piecewise.piecewise_accuracy, piecewise.piecewise_speed, piecewise.piecewise_predators),
         *(evidence.game_families, evidence.game_peer, evidence.game_watersheds),
         *(reporting.large_report, reporting.quick_help),

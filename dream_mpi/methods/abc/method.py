@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from typing import ClassVar, cast
 
 import numpy as np
@@ -18,7 +18,7 @@ from dream_mpi.methods.abc.particles import Particles
 from dream_mpi.methods.abc.pmc import PMC, PMC_COLUMNS
 from dream_mpi.methods.abc.proposals import Nearest, Proposals
 from dream_mpi.methods.abc.records import ParticleProgress, abc_figures
-from dream_mpi.methods.abc.reference_table import ReferenceTable, table_group
+from dream_mpi.methods.abc.reference_table import table_group
 from dream_mpi.methods.abc.rejection import Rejection
 from dream_mpi.methods.abc.reuse import open_table, within_table
 from dream_mpi.methods.abc.settings import PmcSettings

@@ -37,7 +37,9 @@ class Features:
         for series in range(step):
             for first, stop in itertools.pairwise(self._edges.tolist()):
                 ends = given[first * step + series], given[(stop - 1) * step + series]
-                labels.append(ends[0] if stop == first + 1 else "the mean of {} to {}".format(*ends))
+                labels.append(
+                    ends[0] if stop == first + 1 else "the mean of {} to {}".format(*ends)
+                )
             own = [f"quantile at {level:g}" for level in LEVELS]
             own += ["mean", "sd", "sd of the steps"]
             own += [f"autocorrelation at lag {lag}" for lag in LAGS]
@@ -46,7 +48,7 @@ class Features:
         return labels
 
     def __call__(self, summaries: Floats) -> Floats:
-        """Returns a row of features for each row of summaries. If any is not finite, all are NaN."""
+        """Returns the features of each row of summaries. If any is not finite, all are NaN."""
         with np.errstate(all="ignore"):
             found = self._describe(summaries) if self.is_long else summaries
         return np.where(np.isfinite(found).all(axis=1, keepdims=True), found, np.nan)

@@ -76,7 +76,7 @@ PLOTS = (
     Plot(
         "resemblance",
         "Observed among the simulated",
-        "If the observed summaries lie beyond all the others, the model does not produce such data.",
+        "If the observed summaries lie beyond all others, the model does not produce such data.",
         resemblance,
     ),
 )

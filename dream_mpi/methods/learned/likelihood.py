@@ -15,9 +15,14 @@ from dream_mpi.methods.learned.simulations import Simulations
 from dream_mpi.methods.smc.sampler import CORRELATION, SmcSampler
 from dream_mpi.methods.smc.settings import SmcSettings
 from dream_mpi.problem.prior import Prior
+from dream_mpi.states import EXTRAS, TICKET
+from dream_mpi.stats.mixtures.packed import Proposal
 
+# The steps are for so many simulations, and grow as the root of their number.
+USUAL_SIMULATIONS = 10_000
 BETWEEN_ROUNDS, AT_THE_END = Effort(2, 600, 4), Effort(5, 2500, 16)
-USUAL_SIMULATIONS = 10_000  # beyond which the steps grow as the root of their number
+FEWEST_STEPS = 0.4  # of those
+ROUGH_PARTICLES, FEWEST_PARTICLES = 1000, 2000
 
 
 class Observed(NamedTuple):
@@ -32,6 +37,13 @@ class Particles(NamedTuple):
 
     states: Floats
     correlation: float  # that the last moves left of the resampled positions
+
+
+class _ByJumps(SmcSampler):
+    """Fits no mixture, since that takes longer than many more evaluations of a network."""
+
+    def _proposals(self, ess: float) -> list[Proposal | None]:
+        return [None, None]
 
 
 class LearnedLikelihood:
@@ -52,7 +64,7 @@ class LearnedLikelihood:
         inputs = Inputs(prior, points, points[simulations.in_focus])
         self.reduce = Reduction(simulations, inputs(points).T.astype(float), observed.is_long)
         (self.observed,) = self.reduce(observed.features[None])
-        steps = round(effort.steps * math.sqrt(max(len(points) / USUAL_SIMULATIONS, 1)))
+        steps = round(effort.steps * max(math.sqrt(len(points) / USUAL_SIMULATIONS), FEWEST_STEPS))
         reduced, effort = self.reduce.simulations, effort._replace(steps=steps)
         self.ensemble = Ensemble(reduced, inputs, self.observed, effort, rng)
 
@@ -60,9 +72,24 @@ class LearnedLikelihood:
         logs = np.logaddexp.reduce(self.ensemble.log_likelihoods(points))
         return np.where(np.isfinite(logs), logs, -np.inf)
 
-    def sample(self, keys: SmcSettings, rng: np.random.Generator) -> Particles:
+    def sample(self, count: int, rng: np.random.Generator) -> Particles:
         """Samples the posterior by `smc`, which takes any prior and several modes."""
-        sampler = SmcSampler(keys, self._prior, int(rng.integers(2**63)), True, False)
+        keys = SmcSettings(samples=max(count, FEWEST_PARTICLES), max_moves=40)
+        states, correlation = self._run(SmcSampler, keys, rng)
+        states = rng.permutation(states)[:count]
+        states[:, TICKET] = np.arange(count)
+        return Particles(states, correlation)
+
+    def rough_draws(self, rng: np.random.Generator) -> Floats:
+        """Returns points that are near enough to the posterior to plan a round with."""
+        moves = 15 + 2 * len(self._prior.marginals)
+        keys = SmcSettings(samples=ROUGH_PARTICLES, correlation=0.3, max_moves=moves)
+        return self._run(_ByJumps, keys, rng).states[:, :-EXTRAS]
+
+    def _run(
+        self, kind: type[SmcSampler], keys: SmcSettings, rng: np.random.Generator
+    ) -> Particles:
+        sampler = kind(keys, self._prior, int(rng.integers(2**63)), True, False)
         while (requests := sampler.ask()).size:
             sampler.tell(requests.tickets, self(requests.points))
         streams = sampler.drain()

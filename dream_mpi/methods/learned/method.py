@@ -24,14 +24,17 @@ from dream_mpi.methods.learned.likelihood import BETWEEN_ROUNDS, LearnedLikeliho
 from dream_mpi.methods.learned.posterior import Posterior, learn_posterior
 from dream_mpi.methods.learned.records import LearnedProgress, LearnedSummary
 from dream_mpi.methods.learned.sampler import Rounds
-from dream_mpi.methods.learned.settings import FEWEST_ROUNDS, FEWEST_SIMULATIONS, USUAL_BATCH, LearnedSettings
+from dream_mpi.methods.learned.settings import (
+    FEWEST_ROUNDS,
+    FEWEST_SIMULATIONS,
+    USUAL_BATCH,
+    LearnedSettings,
+)
 from dream_mpi.methods.learned.verdict import Names, figures_of, verdict
-from dream_mpi.methods.smc.settings import SmcSettings
 from dream_mpi.models.base import Model
 from dream_mpi.problem.definition import Problem
 from dream_mpi.problem.prior import Prior
 from dream_mpi.randomness import Purpose, generator
-from dream_mpi.states import EXTRAS
 from dream_mpi.storage.history import History, WithDraws
 from dream_mpi.storage.records import Progress, Record, Summary
 from dream_mpi.text import duration, plural
@@ -39,7 +42,6 @@ from dream_mpi.user_code import UserCode
 
 T = TypeVar("T")
 _OF_A_DISTANCE = {f"abc.{key}" for key in ("epsilon", "distance", "kernel", "scale", "covariance")}
-_ROUGH_MOVES = SmcSettings(samples=1000, correlation=0.3, max_moves=8)  # for a proposal
 COPIES = 6  # of all simulations, that a fit holds at once
 TABLE_VALUES = 2**22  # that are read at a time
 
@@ -61,7 +63,10 @@ class LearnedMethod(SummaryAbc, NumberedAbc):
     def resolve(self, settings: Settings, earlier: Tables) -> Settings:
         if settings.abc is None:
             raise SettingError("abc", f"is missing. {self.name} needs it, even if it is empty.")
-        for key, given in {"model.store": settings.model.store, "evidence": settings.evidence}.items():
+        for key, given in {
+            "model.store": settings.model.store,
+            "evidence": settings.evidence,
+        }.items():
             if given:
                 raise SettingError(key, f"is not for {self.name}. Remove it.")
         if settings.abc.table is not None:
@@ -174,7 +179,7 @@ class LearnedMethod(SummaryAbc, NumberedAbc):
             return simulations.points[:0]
         rng = generator(plan.seed, Purpose.LEARNING, generation=self._rounds.round + 1)
         learned = LearnedLikelihood(plan.prior, simulations, self._observed, BETWEEN_ROUNDS, rng)
-        return learned.sample(_ROUGH_MOVES, rng).states[:, :-EXTRAS]
+        return learned.rough_draws(rng)
 
     def describe_phase(self, progress: Progress) -> str:
         return "simulating"
@@ -189,7 +194,10 @@ class LearnedMethod(SummaryAbc, NumberedAbc):
     def final_posterior(self, context: RunContext, record: Record) -> History:
         def learn(plan: Plan) -> WithDraws:
             given = self._rounds.simulations(), self._observed, self.samples, plan.seed
-            history, self._posterior = WithDraws(context.history), learn_posterior(plan.prior, *given)
+            history, self._posterior = (
+                WithDraws(context.history),
+                learn_posterior(plan.prior, *given),
+            )
             if self._posterior is not None:
                 history.draws = self._posterior.particles.states[:, None]
             return history
@@ -207,8 +215,8 @@ class LearnedMethod(SummaryAbc, NumberedAbc):
             summary["verdict"] = "NOT CONVERGED so far. The draws come after the last round."
         elif self._posterior is None:
             summary["verdict"] = (
-                f"NOT CONVERGED: too few of the {made:,} simulations worked to learn from. Mend the "
-                f"model, narrow the prior, or go on with --set sampler.budget={10 * made}"
+                f"NOT CONVERGED: too few of the {made:,} simulations worked to learn from. Mend "
+                f"the model, narrow the prior, or go on with --set sampler.budget={10 * made}"
             )
         else:
             figures = figures_of(self._posterior, self._labels, made)

@@ -12,12 +12,10 @@ from dream_mpi.methods.learned.checks.coverage import Calibration, calibrate, ho
 from dream_mpi.methods.learned.checks.resemblance import Resemblance, examine, p_value
 from dream_mpi.methods.learned.likelihood import AT_THE_END, LearnedLikelihood, Observed, Particles
 from dream_mpi.methods.learned.simulations import Simulations
-from dream_mpi.methods.smc.settings import SmcSettings
 from dream_mpi.problem.prior import Prior
 from dream_mpi.randomness import Purpose, generator
-from dream_mpi.states import EXTRAS, TICKET
+from dream_mpi.states import EXTRAS
 
-FEWEST_PARTICLES, MOST_MOVES = 2000, 40
 LIKELIHOOD = "log-likelihood"  # the name of the last column of the ranks
 
 
@@ -57,14 +55,11 @@ def learn_posterior(
     if not (fitted.suffice and simulations.has_worked[is_held].any()):
         return None
     likelihood = LearnedLikelihood(prior, fitted, observed, AT_THE_END, fitting)
-    keys = SmcSettings(samples=max(samples, FEWEST_PARTICLES), max_moves=MOST_MOVES)
-    particles = likelihood.sample(keys, drawing)
-    states = drawing.permutation(particles.states)[:samples]
-    states[:, TICKET] = np.arange(samples)
-    points = states[:, :-EXTRAS]
+    particles = likelihood.sample(samples, drawing)
+    points = particles.states[:, :-EXTRAS]
     weights = member_weights(likelihood.ensemble.log_likelihoods(points))
     return Posterior(
-        particles._replace(states=states),
+        particles,
         len(likelihood.observed),
         weights,
         disagreement(prior.circles.unwrap(points), weights),

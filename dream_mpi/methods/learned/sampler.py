@@ -89,7 +89,7 @@ class Rounds(NumberedSampler):
         return np.concatenate([self._table, *self._rows])
 
     def simulations(self) -> Simulations:
-        """Returns all simulations. The focus is the later half of the new ones, if there are any."""
+        """Returns all simulations. The focus is the later half of the new ones, or the table."""
         rows, made = self.rows(), self._before + self._done
         size = max(made // 2, min(made, self._keys.batch)) or len(rows)
         found = Simulations(*np.hsplit(rows[:, 1:], [self._d]), np.arange(len(rows), 0, -1) <= size)

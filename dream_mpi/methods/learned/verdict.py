@@ -43,7 +43,10 @@ def figures_of(posterior: Posterior, parameters: list[str], simulations: int) ->
 def verdict(posterior: Posterior, names: Names, figures: LearnedFigures) -> tuple[bool, str]:
     """Returns whether the run has converged, and the text of its verdict."""
     more = f"go on with --set sampler.budget={3 * figures['simulations']}"
-    findings = [*_unlike_simulations(posterior, names, more), *_imprecise(posterior, names, figures, more)]
+    findings = [
+        *_unlike_simulations(posterior, names, more),
+        *_imprecise(posterior, names, figures, more),
+    ]
     if findings:
         texts = " ".join(finding.text for finding in findings)
         return False, f"NOT CONVERGED: {texts} Do not use these estimates. {findings[0].advice}"

@@ -36,7 +36,7 @@ class Calibration(NamedTuple):
         return np.asarray((np.abs(self.ranks - 0.5) < level / 2).mean(axis=0))
 
     def excess(self) -> Floats:
-        """Returns the errors of 90% and 50% coverage and of the mean rank, over what chance allows."""
+        """Returns the errors of 90% and 50% coverage and of the mean rank, over their limits."""
         count, levels = len(self.ranks), np.array([[0.9], [0.5], [0.5]])
         found = np.array([self.coverage(0.9), self.coverage(0.5), self.ranks.mean(axis=0)])
         errors = np.sqrt(np.array([[0.9 * 0.1], [0.5 * 0.5], [1 / 12]]) / count)

@@ -59,7 +59,9 @@ class Ensemble:
         ]
         count = effort.places if targets.has_steps else 1
         strata = np.tile((np.arange(count) + 0.5) / count, (targets.size, 1))
-        self._observed = targets.within(targets.ranges(observed[None]), rng.permuted(strata.T, axis=0))
+        self._observed = targets.within(
+            targets.ranges(observed[None]), rng.permuted(strata.T, axis=0)
+        )
 
     def log_likelihoods(self, points: Floats) -> Floats:
         """Returns each member's log-likelihood of the observed summaries, less a constant."""

@@ -51,7 +51,7 @@ class Inputs:
         self._plain = np.setdiff1d(np.arange(points.shape[1]), self._circles.columns)
         levels = {column: np.unique(points[:, column]) for column in prior.space.discrete.tolist()}
         self._levels = {j: own for j, own in levels.items() if 2 < len(own) <= MOST_LEVELS}
-        is_positive = (features := self._features(points)).min(axis=0) > 0
+        is_positive = self._features(points).min(axis=0) > 0
         is_positive[len(self._plain) :] = False
         self._standardise = Standardisation(self._features(focus), is_positive)
 

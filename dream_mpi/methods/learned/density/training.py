@@ -54,7 +54,7 @@ def train(examples: Examples, mixture: Mixture, steps: int, rng: np.random.Gener
     weights = [*new_layers(len(inputs), biases, rng), mixture.first_shears()]
     optimisers, means = [Soap(own.shape) for own in weights], [own.copy() for own in weights]
     best, idle = Member.copied(means), 0
-    least = _loss(best, mixture, *validation); train.at = 0
+    least = _loss(best, mixture, *validation)
     rows, batch = rest[:0], min(BATCH, len(rest))
     for step in range(1, steps + 1):
         if len(rows) < batch:
@@ -72,12 +72,9 @@ def train(examples: Examples, mixture: Mixture, steps: int, rng: np.random.Gener
             member, idle = Member.copied(means), idle + 1
             if (loss := _loss(member, mixture, *validation)) < least:
                 best, least, idle = member, loss, 0
-                train.at = step
             if idle >= max(PATIENCE, step // STEPS_PER_LOOK // 3):
                 break
-    train.log.append((train.at, step, round(least, 3)))
     return best
-train.log = []
 
 
 def _gradients(

@@ -1,0 +1,1 @@
+"""The learned likelihood, beside published figures and beside PMC."""

@@ -2,6 +2,9 @@
 
 It mixes local normal kernels, a close and a wide Student t, and the prior. Local kernels follow
 thin and separate modes, but alone they lose the tails: what is rarely proposed is rarely kept.
+
+In many dimensions the weights of such a proposal differ widely. It can then drop most of its points
+of low weight before they are simulated, as in the rejection control of Liu, Chen and Wong (1998).
 """
 
 from __future__ import annotations
@@ -11,6 +14,7 @@ import math
 import numpy as np
 from scipy.spatial import KDTree
 from scipy.special import logsumexp
+from threadpoolctl import threadpool_limits
 
 from dream_mpi.arrays import Floats, Ints
 from dream_mpi.problem.discrete_proposals import discrete_proposals
@@ -22,6 +26,8 @@ LOCAL, CLOSE, WIDE, PRIOR = range(4)
 LEAST_SHARES = np.array([0.0, 0.0, 0.2, 0.03])  # the least share of each of those parts
 MOST_KERNELS, MAX_LOCAL_DIMENSIONS = 500, 30
 NEIGHBOUR_SHARE = 0.1  # of the points, which shapes each local kernel
+FLOOR_LEVELS = np.linspace(0.05, 0.95, 19)  # the quantiles of the weights that are tried as a floor
+LEAST_KEPT = 0.01  # of the draws, or drawing would take too long
 
 
 class Importance:
@@ -30,7 +36,8 @@ class Importance:
     Each discrete parameter is drawn on its own, or with all the rest from the prior.
     """
 
-    def __init__(self, points: Floats, weights: Floats, prior: Prior) -> None:
+    def __init__(self, points: Floats, weights: Floats, prior: Prior, ess_share: float = 0) -> None:
+        """With `ess_share`, it drops enough to leave that share of the accepted ones effective."""
         self._prior, self._free, weights = prior, prior.space.free, weights / weights.sum()
         self._groups = groups = discrete_proposals(points, weights, prior)
         self._parts: dict[int, StudentMixture] = {}
@@ -39,6 +46,9 @@ class Importance:
         centres = self._fit(self._cut.wrap(x), weights) if len(self._free) else None
         floors = LEAST_SHARES + np.eye(4)[PRIOR] * 0.07 * bool(groups)
         self._shares = self._choose_shares(points, weights, centres, floors)
+        self._log_floor = -np.inf
+        if ess_share:
+            self._log_floor = self._choose_floor(points, weights, centres, ess_share)
 
     def _fit(self, x: Floats, weights: Floats) -> Ints | None:
         """Fits the continuous parts, and returns the rows that have a local kernel, if any do."""
@@ -83,14 +93,47 @@ class Importance:
             free /= free.sum()
         return shares
 
-    def _log_terms(self, points: Floats, leave_own_out: bool = False) -> Floats:
-        """Returns the log density of each part at the points, as (part, point)."""
+    def _choose_floor(
+        self, points: Floats, weights: Floats, centres: Ints | None, ess_share: float
+    ) -> float:
+        """Returns the lowest floor under the log weights that gives the share, or else the best."""
+        rows = np.arange(len(points)) if centres is None else centres
+        terms = self._log_terms(points[rows], leave_own_out=centres is not None)
+        logs = self._prior.log_density(points[rows]) - logsumexp(terms, 0, self._shares[:, None])
+        rough, masses = self._rough_log_weights(points[rows]), weights[rows] / weights[rows].sum()
+        floors = np.quantile(rough, FLOOR_LEVELS, weights=masses, method="inverted_cdf")
+        floors = np.append(-np.inf, floors[floors <= self._highest_floor()])
+        raised = logs + np.maximum(floors[:, None] - rough, 0)
+        log_shares = -logsumexp(raised, 1, masses) - logsumexp(-raised, 1, masses)
+        return float(floors[np.minimum(log_shares, math.log(ess_share)).argmax()])
+
+    def _highest_floor(self) -> float:
+        drawn = self.draw(np.random.default_rng(0), round(20 / LEAST_KEPT))
+        logs = self._rough_log_weights(drawn)
+        return float(np.quantile(logs, 1 - LEAST_KEPT, method="lower"))
+
+    def _rough_log_weights(self, points: Floats) -> Floats:
+        """Returns the log weights as they would be without the local kernels, which are slow."""
+        logs = self._prior.log_density(points)
+        if (inside := logs > -np.inf).any():
+            terms = self._log_terms(points[inside], first=CLOSE)
+            logs[inside] -= logsumexp(terms, 0, self._shares[:, None])
+        return logs
+
+    def _log_kept(self, points: Floats) -> Floats:
+        """Returns the log of the chance that each point is not dropped."""
+        if self._log_floor == -np.inf:
+            return np.zeros(len(points))
+        return np.minimum(self._rough_log_weights(points) - self._log_floor, 0)
+
+    def _log_terms(self, points: Floats, leave_own_out: bool = False, first: int = LOCAL) -> Floats:
+        """Returns the log density of each part from the `first` on, as (part, point)."""
         terms, discrete = np.full((4, len(points)), -np.inf), np.zeros(len(points))
         for group in self._groups:
             discrete += group.log_mass(points[:, group.columns])
         if not self._parts:
             terms[WIDE] = discrete
-        for number, part in self._parts.items():
+        for number, part in (entry for entry in self._parts.items() if entry[0] >= first):
             each = part.log_terms(self._cut.wrap(points[:, self._free]))
             if leave_own_out and number == LOCAL:
                 np.fill_diagonal(each, -np.inf)
@@ -102,7 +145,9 @@ class Importance:
     def log_density(self, points: Floats) -> Floats:
         parts = np.array_split(points, math.ceil(len(points) / 4096))
         terms = np.hstack([self._log_terms(part) for part in parts])
-        return np.asarray(logsumexp(terms, axis=0, b=self._shares[:, None]))
+        return np.asarray(
+            logsumexp(terms, axis=0, b=self._shares[:, None]) + self._log_kept(points)
+        )
 
     def draw(self, rng: np.random.Generator, count: int) -> Floats:
         """Draws `count` points, without regard to bounds and constraints. Some may be NaN."""
@@ -118,4 +163,7 @@ class Importance:
         self._prior.close_simplexes(points)
         if (rows := np.flatnonzero(which == PRIOR)).size:
             points[rows] = self._prior.draw_uncut(rng, len(rows))
+        if self._log_floor > -np.inf:
+            with threadpool_limits(1), np.errstate(all="ignore"):
+                points[-rng.exponential(size=count) > self._log_kept(points)] = np.nan
         return points

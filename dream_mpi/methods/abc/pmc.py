@@ -29,6 +29,7 @@ from dream_mpi.stats.weights import effective_sample_size
 STAGE_TICKETS, MAX_STAGES = 2**35, 200
 PMC_COLUMNS = ("epsilon", "simulations", "acceptance", "ess")  # a row of the stream "populations"
 FEWEST_FITTED = 20  # particles that a proposal is fitted to
+ESS_SHARE = 0.6  # of its new particles, that a stage aims at
 # The counters are the stage, its simulations, those of earlier stages, and whether the run is over.
 STAGE, DONE, EARLIER, IS_OVER = range(4)
 LAST, CURRENT = range(2)  # the tolerances of the last population and of the one under way
@@ -72,9 +73,10 @@ class PMC(NumberedSampler):
 
         self._begin_stage()
 
-    def _begin_stage(self) -> None:
+    def _begin_stage(self, ess_share: float = ESS_SHARE) -> None:
         """Keeps the particles that meet the new tolerance, and fits a proposal to the nearest."""
         scores, prior = self._population[:, self._d + Particle.SCORE], self._prior
+        self._ess_share = ess_share
         self._kept = self._population[scores <= self._tolerances[CURRENT]]
         nearer = len(self._kept)
         if prior.has_own_density and self._counters[STAGE] == 1:
@@ -88,7 +90,7 @@ class PMC(NumberedSampler):
             fitted = self._population[rows]
             with self._threads.limit(limits=1), np.errstate(all="ignore"):
                 weights = population_weights(fitted, self._d)
-                self._proposal = Importance(fitted[:, : self._d], weights, prior)
+                self._proposal = Importance(fitted[:, : self._d], weights, prior, ess_share)
         self._draw = prior.draw_uncut if self._proposal is None else self._proposal.draw
 
         def allowed(rng: np.random.Generator, count: int) -> Floats:
@@ -209,6 +211,7 @@ class PMC(NumberedSampler):
     def state(self) -> Arrays:
         own: Arrays = {"population": self._population, "new": np.concatenate(self._new)}
         own |= {"marks": self._counters, "tolerances": self._tolerances}
+        own["ess_share"] = np.array(self._ess_share)
         return own | {"accepted": np.array(self._accepted)} | self._nearest.state()
 
     def restore(self, state: Arrays, read: ReadStream) -> None:
@@ -216,5 +219,6 @@ class PMC(NumberedSampler):
         self._counters, self._tolerances = state["marks"].copy(), state["tolerances"].copy()
         self._nearest.restore(state)
         if not self._counters[IS_OVER]:
-            self._begin_stage()
+            # A stage must keep its proposal, and in a checkpoint without the share that had none.
+            self._begin_stage(float(state.get("ess_share", 0)))
         self._accepted = int(state["accepted"])

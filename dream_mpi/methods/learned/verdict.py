@@ -9,7 +9,8 @@ import numpy as np
 
 from dream_mpi.arrays import Floats
 from dream_mpi.methods.abc.fit import LISTED_UNMET
-from dream_mpi.methods.learned.posterior import LIKELIHOOD, Posterior
+from dream_mpi.methods.learned.checks.coverage import LEVELS, Calibration
+from dream_mpi.methods.learned.posterior import Posterior
 from dream_mpi.methods.learned.records import LearnedFigures
 from dream_mpi.methods.verdicts import Finding
 from dream_mpi.text import plural
@@ -93,16 +94,9 @@ def _imprecise(
     calibration, advice = posterior.calibration, f"To learn more, {more}"
     if figures["held_out"] < FEWEST_HELD_OUT or figures["neighbours"] < FEWEST_NEIGHBOURS:
         yield Finding("Too few simulations lie near the posterior to test its coverage.", advice)
-    elif np.abs(excess := calibration.excess()).max() > 1:
-        test, column = np.unravel_index(np.abs(excess).argmax(), excess.shape)
-        name, level = [*names.parameters, f"the {LIKELIHOOD}"][column], (0.9, 0.5, None)[test]
-        if level is None:
-            way = "low" if excess[test, column] > 0 else "high"
-            yield Finding(f"On held-out simulations, the posterior of {name} is too {way}.", advice)
-        else:
-            share = calibration.coverage(level)[column]
-            text = f"The {level:.0%} intervals of {name} hold the truth in {share:.0%} of"
-            yield Finding(f"{text} {plural(figures['held_out'], 'held-out simulation')}.", advice)
+    elif np.abs(calibration.excess()).max() > 1:
+        held = plural(figures["held_out"], "held-out simulation")
+        yield Finding(f"On {held}, {_miscalibration(calibration, names.parameters)}.", advice)
     name, gap = max(figures["disagreement"].items(), key=lambda entry: entry[1])
     if gap > MOST_DISAGREEMENT:
         yield Finding(
@@ -115,3 +109,17 @@ def _imprecise(
             "The particles hardly moved on the learned posterior.",
             "Try parameters that depend less on each other, or sampler.method=abc-pmc.",
         )
+
+
+def _miscalibration(calibration: Calibration, parameters: list[str]) -> str:
+    """Describes the worst failed test of a parameter, or else that of the likelihood itself."""
+    if np.abs(excess := calibration.excess()[:, :-1]).max() <= 1:
+        width = "narrow" if calibration.ranks[:, -1].mean() < 0.5 else "wide"
+        return f"the joint posterior is too {width}"
+    test, column = np.unravel_index(np.abs(excess).argmax(), excess.shape)
+    if test == len(LEVELS):
+        way = "low" if excess[test, column] > 0 else "high"
+        return f"the posterior of {parameters[column]} is too {way}"
+    level, name = LEVELS[test], parameters[column]
+    share = calibration.coverage(level)[column]
+    return f"the {level:.0%} intervals of {name} hold the truth {share:.0%} of the time"

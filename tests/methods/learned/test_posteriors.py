@@ -78,7 +78,7 @@ def test_discrete_periodic_and_constrained_parameters():
 
     parameters = {
         "angle": {"min": 0, "max": 2 * np.pi, "periodic": True},
-        "level": {"prior": "integer", "min": 0, "max": 4},
+        "level": {"min": 0, "max": 4, "step": 1},
         "size": {"min": -3, "max": 3},
     }
     result = sample(model, parameters, [1, 0, 1.2, 0], 6000, prior={"constraints": ["size > 0"]})

@@ -18,6 +18,7 @@ from dream_mpi.methods.learned.simulations import Simulations
 from dream_mpi.stats.circular import Circles
 
 MOST_HELD_OUT, HELD_OUT_SHARE, POOL = 400, 0.2, 3000  # the share is of the focus
+LEVELS = (0.9, 0.5)  # of the intervals that are tested
 FALSE_ALARMS = 0.01  # for a likelihood that is exact
 
 
@@ -36,12 +37,11 @@ class Calibration(NamedTuple):
         return np.asarray((np.abs(self.ranks - 0.5) < level / 2).mean(axis=0))
 
     def excess(self) -> Floats:
-        """Returns the errors of 90% and 50% coverage and of the mean rank, over their limits."""
-        count, levels = len(self.ranks), np.array([[0.9], [0.5], [0.5]])
-        found = np.array([self.coverage(0.9), self.coverage(0.5), self.ranks.mean(axis=0)])
-        errors = np.sqrt(np.array([[0.9 * 0.1], [0.5 * 0.5], [1 / 12]]) / count)
-        allowed = -ndtri(FALSE_ALARMS / 2 / found.size) * errors + 1 / count
-        return np.asarray((found - levels) / allowed)
+        """Returns the errors of each level's coverage and of the mean rank, over their limits."""
+        found = np.array([*map(self.coverage, LEVELS), self.ranks.mean(axis=0)])
+        count, variances = len(self.ranks), np.array([*(p * (1 - p) for p in LEVELS), 1 / 12])
+        allowed = -ndtri(FALSE_ALARMS / 2 / found.size) * np.sqrt(variances / count) + 1 / count
+        return np.asarray((found.T - [*LEVELS, 0.5]) / allowed).T
 
 
 def hold_out(simulations: Simulations, rng: np.random.Generator) -> Bools:

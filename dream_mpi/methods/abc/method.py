@@ -149,7 +149,7 @@ class RejectionAbc(WeightedAbc):
 
     def open_files(self, plan: Plan, stack: ExitStack) -> None:
         self.reuse = open_table(self.comparison, plan, stack)
-        self.stand_in = self.reuse and self.reuse.model
+        self.stand_in = None if self.reuse is None else self.reuse.model
 
     def warnings(self, plan: Plan) -> list[str]:
         return [] if self.reuse is None else self.reuse.warnings

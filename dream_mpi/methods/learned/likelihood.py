@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dream_mpi.arrays import Floats
-from dream_mpi.methods.learned.density.ensemble import Effort, Ensemble
+from dream_mpi.methods.learned.density.ensemble import Effort, Networks
 from dream_mpi.methods.learned.density.scaling import Inputs
 from dream_mpi.methods.learned.reduction import Reduction
-from dream_mpi.methods.learned.simulations import Simulations
+from dream_mpi.methods.learned.simulations import SimulatedPoints
 from dream_mpi.methods.smc.sampler import CORRELATION, SmcSampler
 from dream_mpi.methods.smc.settings import SmcSettings
 from dream_mpi.problem.prior import Prior
@@ -32,7 +32,7 @@ class Observed(NamedTuple):
     is_long: bool  # whether they must be reduced
 
 
-class Particles(NamedTuple):
+class LearnedDraws(NamedTuple):
     """Holds states from a learned posterior."""
 
     states: Floats
@@ -55,7 +55,7 @@ class LearnedLikelihood:
     def __init__(
         self,
         prior: Prior,
-        simulations: Simulations,
+        simulations: SimulatedPoints,
         observed: Observed,
         effort: Effort,
         rng: np.random.Generator,
@@ -66,19 +66,19 @@ class LearnedLikelihood:
         (self.observed,) = self.reduce(observed.features[None])
         steps = round(effort.steps * max(math.sqrt(len(points) / USUAL_SIMULATIONS), FEWEST_STEPS))
         reduced, effort = self.reduce.simulations, effort._replace(steps=steps)
-        self.ensemble = Ensemble(reduced, inputs, self.observed, effort, rng)
+        self.ensemble = Networks(reduced, inputs, self.observed, effort, rng)
 
     def __call__(self, points: Floats) -> Floats:
         logs = np.logaddexp.reduce(self.ensemble.log_likelihoods(points))
         return np.where(np.isfinite(logs), logs, -np.inf)
 
-    def sample(self, count: int, rng: np.random.Generator) -> Particles:
+    def sample(self, count: int, rng: np.random.Generator) -> LearnedDraws:
         """Samples the posterior by `smc`, which takes any prior and several modes."""
         keys = SmcSettings(samples=max(count, FEWEST_PARTICLES), max_moves=40)
         states, correlation = self._run(SmcSampler, keys, rng)
         states = rng.permutation(states)[:count]
         states[:, TICKET] = np.arange(count)
-        return Particles(states, correlation)
+        return LearnedDraws(states, correlation)
 
     def rough_draws(self, rng: np.random.Generator) -> Floats:
         """Returns points that are near enough to the posterior to plan a round with."""
@@ -88,9 +88,9 @@ class LearnedLikelihood:
 
     def _run(
         self, kind: type[SmcSampler], keys: SmcSettings, rng: np.random.Generator
-    ) -> Particles:
+    ) -> LearnedDraws:
         sampler = kind(keys, self._prior, int(rng.integers(2**63)), True, False)
         while (requests := sampler.ask()).size:
             sampler.tell(requests.tickets, self(requests.points))
         streams = sampler.drain()
-        return Particles(streams["draws"][:, 0], float(streams["stages"][-1, CORRELATION]))
+        return LearnedDraws(streams["draws"][:, 0], float(streams["stages"][-1, CORRELATION]))

@@ -10,8 +10,13 @@ from dream_mpi.arrays import Floats, Groups, along, text_coordinate
 from dream_mpi.methods.learned.checks.agreement import disagreement, member_weights
 from dream_mpi.methods.learned.checks.coverage import Calibration, calibrate, hold_out
 from dream_mpi.methods.learned.checks.resemblance import Resemblance, examine, p_value
-from dream_mpi.methods.learned.likelihood import AT_THE_END, LearnedLikelihood, Observed, Particles
-from dream_mpi.methods.learned.simulations import Simulations
+from dream_mpi.methods.learned.likelihood import (
+    AT_THE_END,
+    LearnedDraws,
+    LearnedLikelihood,
+    Observed,
+)
+from dream_mpi.methods.learned.simulations import SimulatedPoints
 from dream_mpi.problem.prior import Prior
 from dream_mpi.randomness import Purpose, generator
 from dream_mpi.states import EXTRAS
@@ -22,7 +27,7 @@ LIKELIHOOD = "log-likelihood"  # the name of the last column of the ranks
 class Posterior(NamedTuple):
     """Holds the draws and the outcome of each check."""
 
-    particles: Particles
+    particles: LearnedDraws
     summaries: int  # whose density was learned
     weights: Floats  # of the draws, for each independent fit
     disagreement: Floats  # by parameter
@@ -46,7 +51,7 @@ class Posterior(NamedTuple):
 
 
 def learn_posterior(
-    prior: Prior, simulations: Simulations, observed: Observed, samples: int, seed: int
+    prior: Prior, simulations: SimulatedPoints, observed: Observed, samples: int, seed: int
 ) -> Posterior | None:
     """Returns the posterior, or None if too few simulations have worked."""
     fitting, drawing, checking = (generator(seed, Purpose.LEARNING, part) for part in (1, 2, 3))

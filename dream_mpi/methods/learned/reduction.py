@@ -13,7 +13,7 @@ import numpy as np
 from dream_mpi.arrays import Bools, Floats, Ints
 from dream_mpi.methods.learned.density.scaling import Standardisation
 from dream_mpi.methods.learned.features import MOST_DIRECT
-from dream_mpi.methods.learned.simulations import Simulations
+from dream_mpi.methods.learned.simulations import SimulatedPoints
 
 PENALTIES = np.logspace(-7, 1, 17)  # for each simulation
 MOST_FITTED, ROWS_AT_ONCE = 20_000, 20_000
@@ -59,7 +59,7 @@ class Ridge:
 class Reduction:
     """Turns features into the summaries whose density is learned."""
 
-    def __init__(self, simulations: Simulations, targets: Floats, is_long: bool) -> None:
+    def __init__(self, simulations: SimulatedPoints, targets: Floats, is_long: bool) -> None:
         """`targets` has the parameters of each simulation, on a scale that suits a regression."""
         features, has_worked = simulations.summaries, simulations.has_worked
         self._varies: Bools = np.ptp(features[has_worked], axis=0) > 0
@@ -71,7 +71,7 @@ class Reduction:
         self.simulations = simulations._replace(summaries=found)
 
     @staticmethod
-    def _groups(simulations: Simulations, targets: int) -> Iterator[Bools]:
+    def _groups(simulations: SimulatedPoints, targets: int) -> Iterator[Bools]:
         yield simulations.has_worked & simulations.in_focus
         if 2 * targets <= MOST_DIRECT and not simulations.in_focus.all():
             yield simulations.has_worked

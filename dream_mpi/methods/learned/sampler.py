@@ -17,7 +17,7 @@ from dream_mpi.methods.abc.proposals import Proposals
 from dream_mpi.methods.learned.features import Features
 from dream_mpi.methods.learned.records import LearnedProgress
 from dream_mpi.methods.learned.settings import LearnedSettings
-from dream_mpi.methods.learned.simulations import Simulations
+from dream_mpi.methods.learned.simulations import SimulatedPoints
 from dream_mpi.problem.prior import Prior, draw_allowed
 
 ROUND_TICKETS = 2**35
@@ -88,11 +88,12 @@ class Rounds(NumberedSampler):
         """Returns the round, the point and the features of every simulation."""
         return np.concatenate([self._table, *self._rows])
 
-    def simulations(self) -> Simulations:
+    def simulations(self) -> SimulatedPoints:
         """Returns all simulations. The focus is the later half of the new ones, or the table."""
         rows, made = self.rows(), self._before + self._done
         size = max(made // 2, min(made, self._keys.batch)) or len(rows)
-        found = Simulations(*np.hsplit(rows[:, 1:], [self._d]), np.arange(len(rows), 0, -1) <= size)
+        points, features = np.hsplit(rows[:, 1:], [self._d])
+        found = SimulatedPoints(points, features, np.arange(len(rows), 0, -1) <= size)
         return found if found.suffice else found._replace(in_focus=np.ones(len(rows), bool))
 
     def progress(self) -> LearnedProgress:

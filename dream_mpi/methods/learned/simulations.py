@@ -11,7 +11,7 @@ from dream_mpi.arrays import Bools, Floats
 FEWEST_WORKED = 50  # simulations in the focus, for a fit
 
 
-class Simulations(NamedTuple):
+class SimulatedPoints(NamedTuple):
     """Lists points with their summaries, which are NaN where the model failed.
 
     The focus is the latest of them, which lie nearest to the posterior.
@@ -29,5 +29,5 @@ class Simulations(NamedTuple):
     def suffice(self) -> bool:
         return bool((self.has_worked & self.in_focus).sum() >= FEWEST_WORKED)
 
-    def pick(self, rows: Bools) -> Simulations:
-        return Simulations(self.points[rows], self.summaries[rows], self.in_focus[rows])
+    def pick(self, rows: Bools) -> SimulatedPoints:
+        return SimulatedPoints(self.points[rows], self.summaries[rows], self.in_focus[rows])

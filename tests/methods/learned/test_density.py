@@ -11,7 +11,7 @@ from dream_mpi.methods.learned.density.mixture import TAIL_SHARE, Mixture
 from dream_mpi.methods.learned.density.scaling import Targets
 from dream_mpi.methods.learned.features import Features
 from dream_mpi.methods.learned.reduction import Reduction
-from dream_mpi.methods.learned.simulations import Simulations
+from dream_mpi.methods.learned.simulations import SimulatedPoints
 
 
 def test_the_gradients_are_those_of_the_loss():
@@ -62,7 +62,7 @@ def test_a_regression_seems_no_better_on_its_own_rows_than_on_new_ones():
     points = rng.normal(size=(4400, 1))
     features = 0.1 * points + rng.normal(size=(4400, 200))
     reduce = Reduction(
-        Simulations(points[:400], features[:400], np.ones(400, bool)), points[:400], True
+        SimulatedPoints(points[:400], features[:400], np.ones(400, bool)), points[:400], True
     )
     own = np.corrcoef(reduce.simulations.summaries[:, 0], points[:400, 0])[0, 1]
     new = np.corrcoef(reduce(features[400:])[:, 0], points[400:, 0])[0, 1]
@@ -73,5 +73,5 @@ def test_a_parameter_whose_sign_is_lost_is_summarised_by_its_square():
     rng = np.random.default_rng(4)
     points = rng.normal(size=(1000, 1))
     features = points**2 + rng.normal(size=(1000, 40))
-    found = Reduction(Simulations(points, features, np.ones(1000, bool)), points, True)
+    found = Reduction(SimulatedPoints(points, features, np.ones(1000, bool)), points, True)
     assert np.corrcoef(found.simulations.summaries[:, 1], points[:, 0] ** 2)[0, 1] > 0.95

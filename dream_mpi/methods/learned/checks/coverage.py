@@ -14,7 +14,7 @@ from scipy.special import logsumexp, ndtri
 
 from dream_mpi.arrays import Bools, Floats
 from dream_mpi.methods.learned.likelihood import LearnedLikelihood
-from dream_mpi.methods.learned.simulations import Simulations
+from dream_mpi.methods.learned.simulations import SimulatedPoints
 from dream_mpi.stats.circular import Circles
 
 MOST_HELD_OUT, HELD_OUT_SHARE, POOL = 400, 0.2, 3000  # the share is of the focus
@@ -44,7 +44,7 @@ class Calibration(NamedTuple):
         return np.asarray((found.T - [*LEVELS, 0.5]) / allowed).T
 
 
-def hold_out(simulations: Simulations, rng: np.random.Generator) -> Bools:
+def hold_out(simulations: SimulatedPoints, rng: np.random.Generator) -> Bools:
     """Marks the simulations that no fit may see."""
     focus, is_held = np.flatnonzero(simulations.in_focus), np.zeros_like(simulations.in_focus)
     wanted = MOST_HELD_OUT / max(simulations.has_worked[focus].mean(), 1e-9)
@@ -54,7 +54,7 @@ def hold_out(simulations: Simulations, rng: np.random.Generator) -> Bools:
 
 def calibrate(
     likelihood: LearnedLikelihood,
-    simulations: Simulations,
+    simulations: SimulatedPoints,
     is_held: Bools,
     circles: Circles,
     rng: np.random.Generator,

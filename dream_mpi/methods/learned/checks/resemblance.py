@@ -12,7 +12,7 @@ import numpy as np
 
 from dream_mpi.arrays import Floats, Ints
 from dream_mpi.methods.learned.density.scaling import Standardisation
-from dream_mpi.methods.learned.simulations import Simulations
+from dream_mpi.methods.learned.simulations import SimulatedPoints
 
 MOST_TESTED, MOST_COMPARED = 2000, 10_000
 RARE = 0.005  # the chance that a simulation has a value that no other has, in any summary
@@ -33,7 +33,9 @@ def p_value(values: Floats) -> float:
     return float((values >= values[-1] - 1e-9).mean())
 
 
-def examine(simulations: Simulations, observed: Floats, rng: np.random.Generator) -> Resemblance:
+def examine(
+    simulations: SimulatedPoints, observed: Floats, rng: np.random.Generator
+) -> Resemblance:
     worked = simulations.pick(simulations.has_worked)
     focus = rng.permutation(worked.summaries[worked.in_focus])[:MOST_COMPARED]
     standardise = Standardisation(focus, (focus > 0).all(axis=0) & (observed > 0))

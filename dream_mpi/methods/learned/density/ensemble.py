@@ -10,8 +10,8 @@ from dream_mpi.arrays import Floats, Ints
 from dream_mpi.methods.learned.density.mixture import Mixture
 from dream_mpi.methods.learned.density.network import Singles, forward
 from dream_mpi.methods.learned.density.scaling import Inputs, LinearFit, Targets
-from dream_mpi.methods.learned.density.training import Examples, train
-from dream_mpi.methods.learned.simulations import Simulations
+from dream_mpi.methods.learned.density.training import TrainingSet, train
+from dream_mpi.methods.learned.simulations import SimulatedPoints
 
 COMPONENTS, COMPONENT_VALUES = (4, 16), 48  # the second is their number times the summaries'
 POINTS_AT_ONCE = 1024  # whose arrays stay in the cache
@@ -25,12 +25,12 @@ class Effort(NamedTuple):
     places: int  # at which the density is taken within the range of a discrete summary
 
 
-class Ensemble:
+class Networks:
     """Learns the density of the summaries given the parameters, and the chance of a failure."""
 
     def __init__(
         self,
-        simulations: Simulations,
+        simulations: SimulatedPoints,
         scaled: Inputs,
         observed: Floats,
         effort: Effort,
@@ -53,7 +53,7 @@ class Ensemble:
         self._mixture = Mixture(targets.size, components)
         # A long table from the prior must not drown the few simulations near the posterior.
         repeats = np.where(in_focus, max((~in_focus).sum() // in_focus.sum(), 1), 1)
-        examples = Examples(inputs, has_worked, repeats, residuals)
+        examples = TrainingSet(inputs, has_worked, repeats, residuals)
         self._members = [
             train(examples, self._mixture, effort.steps, rng) for _ in range(effort.members)
         ]

@@ -21,7 +21,7 @@ LOG_SCALES, FURTHEST = (-12.0, 12.0), 1e6  # these limits keep single precision 
 FIRST_SPREAD = 1.0  # between the components, which then drift apart as far as the data ask
 
 
-class Shape(NamedTuple):
+class Conditional(NamedTuple):
     """Holds the density at some points, with one column for each."""
 
     location: Singles
@@ -77,13 +77,13 @@ class Mixture:
     def first_shears(self) -> Singles:
         return np.zeros_like(self._unit)
 
-    def shape(self, outputs: Singles, shears: Singles) -> Shape:
+    def shape(self, outputs: Singles, shears: Singles) -> Conditional:
         location, scales, links, logits, means, own = (outputs[part] for part in self._parts)
         scales = scales.clip(*LOG_SCALES)
         own = own.clip(*LOG_SCALES).reshape(self.components, self.size, -1)
         logits = logits - logits.max(axis=0)
         total = (weights := np.exp(logits)).sum(axis=0)
-        return Shape(
+        return Conditional(
             location=location,
             links=links,
             factors=np.exp(-scales),
@@ -95,7 +95,7 @@ class Mixture:
             log_constant=-scales.sum(axis=0) - self.size / 2 * math.log(2 * math.pi),
         )
 
-    def terms(self, shape: Shape, summaries: Singles) -> Terms:
+    def terms(self, shape: Conditional, summaries: Singles) -> Terms:
         """Works out the density of the summaries, which have one column for each point."""
         offsets = summaries - shape.location
         standard = (offsets + self._by_row @ (shape.links * offsets[self._columns])) * shape.factors
@@ -114,7 +114,7 @@ class Mixture:
         log_density = highest + np.log(density) + shape.log_constant
         return Terms(offsets, standard, residuals, shares / density, tail_slope, log_density)
 
-    def gradients(self, shape: Shape, at: Terms, counts: Singles) -> tuple[Singles, Singles]:
+    def gradients(self, shape: Conditional, at: Terms, counts: Singles) -> tuple[Singles, Singles]:
         """Returns the gradient of minus the log density: by output, and summed for the shears.
 
         Each point counts as often as `counts` says.

@@ -20,7 +20,7 @@ VALIDATION_SHARE, MOST_VALIDATED = 0.1, 5000
 AVERAGED = 0.02  # the share of each step in the running mean of the weights
 
 
-class Examples(NamedTuple):
+class TrainingSet(NamedTuple):
     """Holds the simulations to learn from."""
 
     inputs: Singles
@@ -41,7 +41,7 @@ class Member(NamedTuple):
         return cls([layer.copy() for layer in weights[:-1]], weights[-1].copy())
 
 
-def train(examples: Examples, mixture: Mixture, steps: int, rng: np.random.Generator) -> Member:
+def train(examples: TrainingSet, mixture: Mixture, steps: int, rng: np.random.Generator) -> Member:
     """Maximises the likelihood for up to so many steps, at a rate that falls to zero."""
     inputs, has_worked, repeats, targets = examples
     order = rng.permutation(len(has_worked))

@@ -22,6 +22,7 @@ def step(x, state, dt, rng):
 CHAINS, SAMPLES = {"sampler.generations": 60}, {"sampler.samples": 100}
 ABC = {"model.python": "model.py:simulate", "abc": {"observed": [0.5, 1], "epsilon": 2}}
 PIECEWISE = {"model.python": "model.py:step", "sampler.iid": True, "sampler.refine": False}
+LEARNED = "learned-likelihood"
 BASE = dict.fromkeys(METHODS, CHAINS) | {
     "smc": SAMPLES | {"sampler.max_moves": 2},
     "emulator": {"sampler.batch": 64, "sampler.until.ess": 30},
@@ -29,6 +30,7 @@ BASE = dict.fromkeys(METHODS, CHAINS) | {
     "abc-rejection": ABC | SAMPLES,
     "abc-pmc": ABC | SAMPLES,
     "pw-abc": ABC | SAMPLES | PIECEWISE,
+    LEARNED: ABC | SAMPLES | {"abc": {"observed": [0.5, 1]}, "sampler.budget": 400},
 }
 WITH_CHAINS = [name for name, settings in BASE.items() if "sampler.generations" in settings]
 WITH_SAMPLES = [name for name, settings in BASE.items() if "sampler.samples" in settings]
@@ -47,20 +49,24 @@ KEYS = {
     "sampler.proposal_sd": (0.1, ["am", "rwm"]),
     "sampler.archive_jumps": (0.9, ["dream", "de-mc"]),
     "sampler.samples": (500, WITH_SAMPLES),
-    "sampler.budget": (10, ["abc-rejection", "abc-pmc", "pw-abc", "emulator"]),
-    "sampler.batch": (16, ["emulator"]),
+    "sampler.budget": (
+        10,
+        ["abc-rejection", "abc-pmc", "pw-abc", "emulator", LEARNED],
+    ),
+    "sampler.batch": (16, ["emulator", LEARNED]),
     "sampler.search": (999, ["emulator", "dream-mix", "smc"]),
     "sampler.early_moves": (4, ["smc"]),
     "sampler.overlap": (1, ["emulator"]),
     "sampler.ess_share": (0.9, ["smc"]),
     "sampler.min_acceptance": (0.9, ["abc-pmc"]),
+    "sampler.screen": (True, ["abc-pmc"]),
     "sampler.density": ("kernel", ["pw-abc"]),
     "abc.quantile": (0.1, ["abc-pmc"]),
     "abc.schedule": ([9, 8], ["abc-pmc"]),
     "abc.keep_table": (True, ["abc-rejection"]),
     "abc.adjust": (True, ["abc-rejection", "abc-pmc"]),
     "abc.noisy": (True, ["pw-abc"]),
-    "abc.summary": ("mean", ["dream-abc", "abc-rejection", "abc-pmc"]),
+    "abc.summary": ("mean", ["dream-abc", "abc-rejection", "abc-pmc", LEARNED]),
 }
 
 
@@ -77,7 +83,10 @@ def warned_keys(capsys):
     return set(re.findall(r"Warning: (\S+) is for .* ignores it", capsys.readouterr().err))
 
 
-@pytest.mark.parametrize("method", BASE)
+@pytest.mark.parametrize(
+    "method",
+    [pytest.param(name, marks=[pytest.mark.slow] * (name == LEARNED)) for name in BASE],
+)
 def test_keys_of_other_methods_are_named_and_change_nothing(capsys, method):
     own = BASE[method] | {"sampler.method": method}
     foreign = {

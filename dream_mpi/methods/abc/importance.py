@@ -3,8 +3,9 @@
 It mixes local normal kernels, a close and a wide Student t, and the prior. Local kernels follow
 thin and separate modes, but alone they lose the tails: what is rarely proposed is rarely kept.
 
-In many dimensions the weights of such a proposal differ widely. It can then drop most of its points
-of low weight before they are simulated, as in the rejection control of Liu, Chen and Wong (1998).
+In many dimensions, or along a thin curve, the weights of such a proposal differ widely. It can then
+drop most points of low weight before they are simulated, which is the rejection control of Liu,
+Chen and Wong (1998).
 """
 
 from __future__ import annotations
@@ -14,9 +15,8 @@ import math
 import numpy as np
 from scipy.spatial import KDTree
 from scipy.special import logsumexp
-from threadpoolctl import threadpool_limits
 
-from dream_mpi.arrays import Floats, Ints
+from dream_mpi.arrays import Bools, Floats, Ints
 from dream_mpi.problem.discrete_proposals import discrete_proposals
 from dream_mpi.problem.prior import Prior
 from dream_mpi.stats.mixtures.student import StudentMixture
@@ -28,6 +28,9 @@ MOST_KERNELS, MAX_LOCAL_DIMENSIONS = 500, 30
 NEIGHBOUR_SHARE = 0.1  # of the points, which shapes each local kernel
 FLOOR_LEVELS = np.linspace(0.05, 0.95, 19)  # the quantiles of the weights that are tried as a floor
 LEAST_KEPT = 0.01  # of the draws, or drawing would take too long
+# If a smaller share of the particles would be effective than the first, it aims at the second.
+LEAST_EFFECTIVE, AIMED_EFFECTIVE = 0.55, 0.75
+POINTS_AT_ONCE = 4096
 
 
 class Importance:
@@ -36,8 +39,10 @@ class Importance:
     Each discrete parameter is drawn on its own, or with all the rest from the prior.
     """
 
-    def __init__(self, points: Floats, weights: Floats, prior: Prior, ess_share: float = 0) -> None:
-        """With `ess_share`, it drops enough to leave that share of the accepted ones effective."""
+    def __init__(
+        self, points: Floats, weights: Floats, prior: Prior, may_drop: bool = False
+    ) -> None:
+        """With `may_drop`, only those draws may be used that `keeps` has passed."""
         self._prior, self._free, weights = prior, prior.space.free, weights / weights.sum()
         self._groups = groups = discrete_proposals(points, weights, prior)
         self._parts: dict[int, StudentMixture] = {}
@@ -46,9 +51,9 @@ class Importance:
         centres = self._fit(self._cut.wrap(x), weights) if len(self._free) else None
         floors = LEAST_SHARES + np.eye(4)[PRIOR] * 0.07 * bool(groups)
         self._shares = self._choose_shares(points, weights, centres, floors)
-        self._log_floor = -np.inf
-        if ess_share:
-            self._log_floor = self._choose_floor(points, weights, centres, ess_share)
+        self._log_floor, self._first_part = -np.inf, CLOSE
+        if may_drop:
+            self._choose_floor(points, weights, centres)
 
     def _fit(self, x: Floats, weights: Floats) -> Ints | None:
         """Fits the continuous parts, and returns the rows that have a local kernel, if any do."""
@@ -93,38 +98,43 @@ class Importance:
             free /= free.sum()
         return shares
 
-    def _choose_floor(
-        self, points: Floats, weights: Floats, centres: Ints | None, ess_share: float
-    ) -> float:
-        """Returns the lowest floor under the log weights that gives the share, or else the best."""
+    def _choose_floor(self, points: Floats, weights: Floats, centres: Ints | None) -> None:
+        """Finds the lowest floor under the log weights that makes enough of them effective.
+
+        The floor is under weights without the local kernels if that will do, since those are slow.
+        """
         rows = np.arange(len(points)) if centres is None else centres
         terms = self._log_terms(points[rows], leave_own_out=centres is not None)
         logs = self._prior.log_density(points[rows]) - logsumexp(terms, 0, self._shares[:, None])
-        rough, masses = self._rough_log_weights(points[rows]), weights[rows] / weights[rows].sum()
-        floors = np.quantile(rough, FLOOR_LEVELS, weights=masses, method="inverted_cdf")
-        floors = np.append(-np.inf, floors[floors <= self._highest_floor()])
-        raised = logs + np.maximum(floors[:, None] - rough, 0)
-        log_shares = -logsumexp(raised, 1, masses) - logsumexp(-raised, 1, masses)
-        return float(floors[np.minimum(log_shares, math.log(ess_share)).argmax()])
-
-    def _highest_floor(self) -> float:
+        masses = weights[rows] / weights[rows].sum()
+        if (best := _effective_share(logs, masses)) >= LEAST_EFFECTIVE:
+            return
         drawn = self.draw(np.random.default_rng(0), round(20 / LEAST_KEPT))
-        logs = self._rough_log_weights(drawn)
-        return float(np.quantile(logs, 1 - LEAST_KEPT, method="lower"))
+        for first, own in ((CLOSE, self._log_weights(points[rows], CLOSE)), (LOCAL, logs)):
+            highest = np.quantile(self._log_weights(drawn, first), 1 - LEAST_KEPT, method="lower")
+            floors = np.quantile(own, FLOOR_LEVELS, weights=masses, method="inverted_cdf")
+            for floor in np.minimum(floors, highest):
+                if (share := _effective_share(logs + np.maximum(floor - own, 0), masses)) > best:
+                    best, self._log_floor, self._first_part = share, float(floor), first
+                if best >= AIMED_EFFECTIVE:
+                    return
 
-    def _rough_log_weights(self, points: Floats) -> Floats:
-        """Returns the log weights as they would be without the local kernels, which are slow."""
+    def _log_weights(self, points: Floats, first: int) -> Floats:
+        """Returns the log weights as they would be with only the parts from the `first` on."""
         logs = self._prior.log_density(points)
-        if (inside := logs > -np.inf).any():
-            terms = self._log_terms(points[inside], first=CLOSE)
-            logs[inside] -= logsumexp(terms, 0, self._shares[:, None])
+        for rows in _in_parts(np.flatnonzero(logs > -np.inf)):
+            terms = self._log_terms(points[rows], first=first)
+            logs[rows] -= logsumexp(terms, 0, self._shares[:, None])
         return logs
 
-    def _log_kept(self, points: Floats) -> Floats:
-        """Returns the log of the chance that each point is not dropped."""
-        if self._log_floor == -np.inf:
-            return np.zeros(len(points))
-        return np.minimum(self._rough_log_weights(points) - self._log_floor, 0)
+    def keeps(self, rng: np.random.Generator, points: Floats) -> Bools:
+        """Decides which of these draws are not dropped for their low weight."""
+        is_kept = np.ones(len(points), bool)
+        if self._log_floor > -np.inf:
+            needed = self._log_floor - rng.exponential(size=len(points))
+            for first in range(CLOSE, self._first_part - 1, -1):  # each part lowers the weights
+                is_kept[is_kept] = self._log_weights(points[is_kept], first) >= needed[is_kept]
+        return is_kept
 
     def _log_terms(self, points: Floats, leave_own_out: bool = False, first: int = LOCAL) -> Floats:
         """Returns the log density of each part from the `first` on, as (part, point)."""
@@ -143,11 +153,12 @@ class Importance:
         return terms
 
     def log_density(self, points: Floats) -> Floats:
-        parts = np.array_split(points, math.ceil(len(points) / 4096))
-        terms = np.hstack([self._log_terms(part) for part in parts])
-        return np.asarray(
-            logsumexp(terms, axis=0, b=self._shares[:, None]) + self._log_kept(points)
-        )
+        """Returns the log density of drawing and keeping each of these points."""
+        terms = np.hstack([self._log_terms(points[r]) for r in _in_parts(np.arange(len(points)))])
+        logs: Floats = logsumexp(terms, axis=0, b=self._shares[:, None])
+        if self._log_floor > -np.inf:
+            logs += np.minimum(self._log_weights(points, self._first_part) - self._log_floor, 0)
+        return logs
 
     def draw(self, rng: np.random.Generator, count: int) -> Floats:
         """Draws `count` points, without regard to bounds and constraints. Some may be NaN."""
@@ -163,7 +174,13 @@ class Importance:
         self._prior.close_simplexes(points)
         if (rows := np.flatnonzero(which == PRIOR)).size:
             points[rows] = self._prior.draw_uncut(rng, len(rows))
-        if self._log_floor > -np.inf:
-            with threadpool_limits(1), np.errstate(all="ignore"):
-                points[-rng.exponential(size=count) > self._log_kept(points)] = np.nan
         return points
+
+
+def _in_parts(rows: Ints) -> list[Ints]:
+    return [rows[first : first + POINTS_AT_ONCE] for first in range(0, len(rows), POINTS_AT_ONCE)]
+
+
+def _effective_share(log_weights: Floats, masses: Floats) -> float:
+    """Returns the effective share of a sample, from weights and their masses under the target."""
+    return math.exp(-logsumexp(log_weights, b=masses) - logsumexp(-log_weights, b=masses))

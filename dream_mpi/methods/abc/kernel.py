@@ -33,6 +33,7 @@ from dream_mpi.storage.simulations import SimulationIndex
 from dream_mpi.text import plural
 
 MOST_STORED_DRAWS = 4000  # whose summaries the result holds
+APART_RHAT = 1.2  # beyond which chains are far from mixed
 
 
 class KernelAbc(SummaryAbc):
@@ -101,6 +102,14 @@ class AbcMcmc(KernelAbc, Mcmc):
     def judge(self, summary: Summary, history: History, record: Record, groups: Groups) -> None:
         self.begin_figures(summary, record)
         super().judge(summary, history, record, groups)
+        is_apart = any(own["rhat"] > APART_RHAT for own in summary["parameters"].values())
+        is_exact = not record["settings"]["model"].get("stochastic")
+        if summary["status"] == "finished" and is_apart and is_exact and record.get("floor") == 0:
+            summary["warnings"].append(
+                "the model has no noise, so the parameters that meet the tolerance form thin "
+                "sheets, along which chains move slowly. abc-pmc with sampler.screen = true needs "
+                "no chains."
+            )
 
     def explain_no_posterior(self, history: History, record: Record, again: str) -> str:
         return self.explain_tolerance(history, record, "chain", again)

@@ -13,7 +13,7 @@ from dream_mpi.arrays import Groups
 from dream_mpi.config.schema import Settings, Tables
 from dream_mpi.errors import SettingError
 from dream_mpi.methods.abc.base import NumberedAbc, abc_of
-from dream_mpi.methods.abc.by_summaries import SummaryAbc
+from dream_mpi.methods.abc.by_summaries import MOST_RETURNED, SummaryAbc
 from dream_mpi.methods.abc.particles import Particles
 from dream_mpi.methods.abc.pmc import PMC, PMC_COLUMNS
 from dream_mpi.methods.abc.proposals import Nearest, Proposals
@@ -21,6 +21,7 @@ from dream_mpi.methods.abc.records import ParticleProgress, abc_figures
 from dream_mpi.methods.abc.reference_table import table_group
 from dream_mpi.methods.abc.rejection import Rejection
 from dream_mpi.methods.abc.reuse import open_table, within_table
+from dream_mpi.methods.abc.screen import Screen
 from dream_mpi.methods.abc.settings import PmcSettings
 from dream_mpi.methods.base import Plan, RunContext
 from dream_mpi.methods.particles import stage_group
@@ -208,6 +209,12 @@ class PmcAbc(WeightedAbc):
             raise SettingError(
                 "abc.schedule", f"must fall from each entry to the next, and not below {last:g}."
             )
+        if self.keys.screen and self.comparison.count > MOST_RETURNED:
+            raise SettingError(
+                "sampler.screen",
+                f"takes up to {MOST_RETURNED} summaries, not {self.comparison.count:,}. Choose "
+                "fewer with abc.summary, or remove it.",
+            )
         if settings.evidence is not None:
             raise SettingError(
                 "evidence", "cannot follow abc-pmc. Use abc-rejection, smc or dream-abc."
@@ -215,7 +222,8 @@ class PmcAbc(WeightedAbc):
 
     def make_sampler(self, plan: Plan) -> PMC:
         abc, epsilon = self.comparison.settings, self.comparison.epsilon
-        return PMC(self.keys, abc, plan.prior, epsilon, self.nearest(plan), plan.seed)
+        screen = Screen(plan.prior, self.comparison.observed) if self.keys.screen else None
+        return PMC(self.keys, abc, plan.prior, epsilon, self.nearest(plan), plan.seed, screen)
 
     def diagnostics(self, history: History, record: Record) -> Groups:
         return stage_group(history.read("populations"), PMC_COLUMNS)

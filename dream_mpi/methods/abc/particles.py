@@ -44,6 +44,7 @@ class Particles(WithDraws):
         self._d = d = layout.dimensions
         self._labels, self._circles = layout.labels, circles_of(record)
         self._is_pmc, self._abc = is_pmc, record["settings"]["abc"]
+        self._is_screened = bool(record["settings"]["sampler"].get("screen"))
         self.epsilon, target = self._progress["epsilon"], self._asked["epsilon"]
         self._samples = self._asked["samples"] or 0
         rows = history.read("particles")
@@ -113,11 +114,14 @@ class Particles(WithDraws):
                 f"were {nearest or 'infinite'}. Widen abc.epsilon, or go on with {again}"
             )
         if not self.is_met:
+            other = "dream-abc"
+            if self._is_pmc and not self._is_screened and self._progress["nearest_summaries"]:
+                other += ", or --fresh --set sampler.screen=true"
             return False, (
                 f"TOLERANCE NOT MET: the run ended at {self.epsilon:.4g}, and not "
                 f"{asked['epsilon']:g}, after {spent}. The draws are for that wider tolerance. "
                 f"The smallest distance was {self._progress['nearest'][0]:.4g}. To get closer, try "
-                f"dream-abc, or {again}"
+                f"{other}, or {again}"
             )
         if count < self._samples and not self._is_pmc:
             return False, (

@@ -13,13 +13,14 @@ import numpy as np
 from numpy.typing import NDArray
 from threadpoolctl import ThreadpoolController
 
-from dream_mpi.arrays import Arrays, Floats
+from dream_mpi.arrays import Arrays, Floats, group, ungroup
 from dream_mpi.config.schema import AbcSettings
 from dream_mpi.engine.sampler import NumberedSampler, ReadStream, TicketSequence
 from dream_mpi.methods.abc import proposals
 from dream_mpi.methods.abc.importance import Importance
 from dream_mpi.methods.abc.proposals import Nearest, Particle, Proposals, accept_within
 from dream_mpi.methods.abc.records import ParticleProgress
+from dream_mpi.methods.abc.screen import Screen
 from dream_mpi.methods.abc.settings import PmcSettings
 from dream_mpi.problem.prior import Prior, draw_allowed
 from dream_mpi.randomness import Purpose, generator
@@ -29,7 +30,7 @@ from dream_mpi.stats.weights import effective_sample_size
 STAGE_TICKETS, MAX_STAGES = 2**35, 200
 PMC_COLUMNS = ("epsilon", "simulations", "acceptance", "ess")  # a row of the stream "populations"
 FEWEST_FITTED = 20  # particles that a proposal is fitted to
-ESS_SHARE = 0.6  # of its new particles, that a stage aims at
+SCREENED_CHUNKS = 256, 1024  # their points, which are slow to draw, and how many are cached
 # The counters are the stage, its simulations, those of earlier stages, and whether the run is over.
 STAGE, DONE, EARLIER, IS_OVER = range(4)
 LAST, CURRENT = range(2)  # the tolerances of the last population and of the one under way
@@ -60,12 +61,13 @@ class PMC(NumberedSampler):
         epsilon: float | None,
         nearest: Nearest,
         seed: int,
+        screen: Screen | None = None,
     ) -> None:
         assert settings.samples is not None
         super().__init__()
         self._settings, self._samples, self._abc = settings, settings.samples, abc
         self._prior, self._target, self._nearest, self._seed = prior, epsilon, nearest, seed
-        self._d, self._threads = len(prior.marginals), ThreadpoolController()
+        self._d, self._threads, self._screen = len(prior.marginals), ThreadpoolController(), screen
         width = self._d + Particle.SUMMARIES + len(nearest.summaries)
         self._population, self._new = np.empty((0, width + 1)), [np.empty((0, width))]
         self._counters = np.zeros(4, dtype=np.int64)
@@ -73,31 +75,48 @@ class PMC(NumberedSampler):
 
         self._begin_stage()
 
-    def _begin_stage(self, ess_share: float = ESS_SHARE) -> None:
+    def _begin_stage(self, may_drop: bool = True) -> None:
         """Keeps the particles that meet the new tolerance, and fits a proposal to the nearest."""
         scores, prior = self._population[:, self._d + Particle.SCORE], self._prior
-        self._ess_share = ess_share
+        self._may_drop = may_drop
         self._kept = self._population[scores <= self._tolerances[CURRENT]]
         nearer = len(self._kept)
         if prior.has_own_density and self._counters[STAGE] == 1:
             # Draws from the prior lack the unknown constant that later weights all have.
             self._kept = self._kept[:0]
         self._accepted = sum(map(len, self._new))
-        self._proposal = None
+        self._proposal, stage = None, int(self._counters[STAGE])
         if len(self._population):
             fewest = max(FEWEST_FITTED, 4 * self._d, len(scores) // 5)
             rows = np.sort(np.argsort(scores, kind="stable")[: max(nearer, fewest)])
             fitted = self._population[rows]
             with self._threads.limit(limits=1), np.errstate(all="ignore"):
                 weights = population_weights(fitted, self._d)
-                self._proposal = Importance(fitted[:, : self._d], weights, prior, ess_share)
-        self._draw = prior.draw_uncut if self._proposal is None else self._proposal.draw
+                self._proposal = Importance(fitted[:, : self._d], weights, prior, may_drop)
+                if self._screen is not None:
+                    rng = generator(self._seed, Purpose.LEARNING, generation=stage)
+                    self._screen.fit(fitted, weights, rng)
 
         def allowed(rng: np.random.Generator, count: int) -> Floats:
             return draw_allowed(self._draw, self._allows, rng, count, "prior.constraints")
 
-        kernel, stage = str(self._abc.kernel), int(self._counters[STAGE])
-        self._source = Proposals(allowed, self._d, kernel, self._seed, stage)
+        sizes = () if self._screen is None else SCREENED_CHUNKS
+        self._source = Proposals(allowed, self._d, str(self._abc.kernel), self._seed, stage, *sizes)
+
+    def _draw(self, rng: np.random.Generator, count: int) -> Floats:
+        """Draws from this stage's proposal. Points that are not to be simulated may be NaN."""
+        if self._proposal is None:
+            return self._prior.draw_uncut(rng, count)
+        points = self._proposal.draw(rng, count)
+        with self._threads.limit(limits=1), np.errstate(all="ignore"):
+            is_kept = np.ones(count, bool)
+            if self._screen is not None:
+                is_kept = self._allows(points)
+                chances = self._screen.chances(points[is_kept])
+                is_kept[is_kept] = rng.random(len(chances)) < chances
+            is_kept[is_kept] = self._proposal.keeps(rng, points[is_kept])
+        points[~is_kept] = np.nan
+        return points
 
     def _allows(self, points: Floats) -> NDArray[np.bool_]:
         return self._prior.log_density(points) > -np.inf
@@ -135,6 +154,8 @@ class PMC(NumberedSampler):
             self._new.append(new)
             self._accepted += len(new)
         self._nearest.add(-values[:used], outputs if outputs is not None else proposed[:, :0])
+        if self._screen is not None and outputs is not None:
+            self._screen.add(base + done, -values[:used], proposed[:used, :-1], outputs[:used])
         self._counters[DONE] += used
         return used
 
@@ -159,6 +180,8 @@ class PMC(NumberedSampler):
             return
         self._counters[STAGE], self._counters[DONE] = stage + 1, 0
         self._tolerances[CURRENT] = following
+        if self._screen is not None:
+            self._screen.end_stage()
         self._begin_stage()
 
     def _with_log_weights(self, new: Floats, simulations: int) -> Floats:
@@ -166,14 +189,24 @@ class PMC(NumberedSampler):
         logs, d = np.zeros(len(new)), self._d
         if len(new):
             new[:, d + Particle.LOG_PRIOR] = self._prior.log_density(new[:, :d])
-            # Redrawing what the prior rules out has raised the proposal's density by this factor.
-            rng = generator(self._seed, Purpose.RESAMPLE, 1, int(self._counters[STAGE]))
-            allowed = (self._allows(self._draw(rng, 4000)).sum() + 1) / 4001
-            logs += math.log(allowed / simulations)
+            logs += math.log(self._simulated_share() / simulations)
             if self._proposal is not None:
                 with self._threads.limit(limits=1), np.errstate(all="ignore"):
                     logs += new[:, d + Particle.LOG_PRIOR] - self._proposal.log_density(new[:, :d])
+                    if self._screen is not None:
+                        logs -= np.log(self._screen.chances(new[:, :d]))
         return np.column_stack((new, logs))
+
+    def _simulated_share(self) -> float:
+        """Estimates the share of draws that are simulated, by which their density is divided.
+
+        Its error only changes how much the stages count, all of which have the same target.
+        """
+        rng = generator(self._seed, Purpose.RESAMPLE, 1, int(self._counters[STAGE]))
+        allowed = drawn = 1
+        while allowed < 200 and drawn < 10**6:
+            allowed, drawn = allowed + int(self._allows(self._draw(rng, 4000)).sum()), drawn + 4000
+        return allowed / drawn
 
     def _next_tolerance(self, acceptance: float) -> float | None:
         """Returns the tolerance of the next stage, or None if the run should end."""
@@ -211,14 +244,18 @@ class PMC(NumberedSampler):
     def state(self) -> Arrays:
         own: Arrays = {"population": self._population, "new": np.concatenate(self._new)}
         own |= {"marks": self._counters, "tolerances": self._tolerances}
-        own["ess_share"] = np.array(self._ess_share)
+        own["may_drop"] = np.array(self._may_drop)
+        if self._screen is not None:
+            own |= group("screen", self._screen.state())
         return own | {"accepted": np.array(self._accepted)} | self._nearest.state()
 
     def restore(self, state: Arrays, read: ReadStream) -> None:
         self._population, self._new = state["population"].copy(), [state["new"].copy()]
         self._counters, self._tolerances = state["marks"].copy(), state["tolerances"].copy()
         self._nearest.restore(state)
+        if self._screen is not None:
+            self._screen.restore(ungroup("screen", state))
         if not self._counters[IS_OVER]:
-            # A stage must keep its proposal, and in a checkpoint without the share that had none.
-            self._begin_stage(float(state.get("ess_share", 0)))
+            # A stage must keep its proposal. In a checkpoint without this mark, it dropped none.
+            self._begin_stage(bool(state.get("may_drop", False)))
         self._accepted = int(state["accepted"])

@@ -32,12 +32,19 @@ class Proposals:
     """Gives an endless list of points, each with a factor that widens its tolerance."""
 
     def __init__(
-        self, draw: Draw, dimensions: int, kernel: str, seed: int, stage: int, chunk: int = 2**14
+        self,
+        draw: Draw,
+        dimensions: int,
+        kernel: str,
+        seed: int,
+        stage: int,
+        chunk: int = 2**14,
+        cached: int | None = None,
     ) -> None:
         """Prepares to make up to `chunk` points at a time, and to cache the last few chunks."""
         self._draw, self._power, self._seed, self._stage = draw, KERNEL_POWERS[kernel], seed, stage
         self._size = min(max(2**16 // dimensions, 256), chunk)
-        self._chunk = functools.lru_cache(chunk // 256)(self._make_chunk)
+        self._chunk = functools.lru_cache(cached or chunk // 256)(self._make_chunk)
 
     def _make_chunk(self, number: int) -> Floats:
         rng = generator(self._seed, Purpose.PROPOSAL, number, self._stage)

@@ -15,9 +15,10 @@ TOOLBOX_KINDS = {
 
 
 class PmcSettings(ParticleSettings):
-    """Adds the acceptance rate below which PMC ends."""
+    """Adds the acceptance rate below which PMC ends, and whether it screens its proposals."""
 
     min_acceptance: float | None = Field(default=None, gt=0, lt=1)
+    screen: bool = False
 
 
 def uses_abc(settings: Settings) -> bool:

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dream_mpi.arrays import Floats
+from dream_mpi.methods.abc.networks.inputs import Inputs
 from dream_mpi.methods.learned.density.ensemble import Effort, Networks
-from dream_mpi.methods.learned.density.scaling import Inputs
 from dream_mpi.methods.learned.reduction import Reduction
 from dream_mpi.methods.learned.simulations import SimulatedPoints
 from dream_mpi.methods.smc.sampler import CORRELATION, SmcSampler

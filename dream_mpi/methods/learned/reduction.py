@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from dream_mpi.arrays import Bools, Floats, Ints
-from dream_mpi.methods.learned.density.scaling import Standardisation
+from dream_mpi.methods.abc.networks.inputs import Standardisation
 from dream_mpi.methods.learned.features import MOST_DIRECT
 from dream_mpi.methods.learned.simulations import SimulatedPoints
 

@@ -26,6 +26,7 @@ from dream_mpi.text import plural
 
 MOST_SHIFT, MOST_LOG_Z = 0.15, 0.5  # the errors, in posterior sd and in log evidence, that pass
 PROBES = 1000  # the draws at which the factors are compared
+RESAMPLINGS = 40  # of all factors together, and at least one of each
 CONFLICT = 0.002  # the chance that any factor is named although the model is right
 MOST_LISTED = 5  # the most factors that a message names
 MOST_MISFIT = 0.05
@@ -156,7 +157,9 @@ class PiecewisePosterior(WithDraws):
         moments = np.vstack((z, z * z / 2))
         centred = moments - moments.mean(axis=1, keepdims=True)
         effects = np.vstack((np.ones(PROBES), centred)) / PROBES
-        repeats = math.ceil(40 / len(self._samples))
+        # The factors with the fewest samples have most of the error, so theirs is found best.
+        needs = np.square(columns["samples"].min() / columns["samples"])
+        repeats = np.ceil(RESAMPLINGS * needs / needs.sum()).astype(np.int64)
         per_factor = product.ask("errors", y[probes], effects, repeats)
         variances, biases = np.sum(list(per_factor.values()), axis=0)
         rates = columns["samples"] / columns["simulations"]
@@ -252,6 +255,15 @@ class PiecewisePosterior(WithDraws):
         if len(points := np.vstack([rows[:, :DISTANCE] for rows in self._rows])):
             self.groups["factors"]["point"] = ("sample", "parameter"), points
 
+    def _top_up(self, shortfall: float) -> str:
+        """Returns the settings that make the errors smaller by more than this factor."""
+        growth, keys = 1.5 * min(shortfall, 5) ** 2, self._settings
+        words = f"sampler.samples={two_digits(growth * (keys.samples or 0))}"
+        needed = growth * int(self._sampler.done.max())
+        if keys.budget is not None and needed > keys.budget:  # the rarest factors must grow too
+            words += f" sampler.budget={two_digits(needed)}"
+        return words
+
     def judge(self, summary: PiecewiseSummary) -> None:
         """Puts the verdict, the evidence and the errors into the summary."""
         summary["warnings"] += self._warnings
@@ -278,8 +290,7 @@ class PiecewisePosterior(WithDraws):
         summary["converged"] = converged
         summary["verdict"] = f"{'Converged' if converged else 'NOT CONVERGED'}: {text}"
         if shortfall > 1 and not self._is_doubtful:
-            wanted = two_digits(1.5 * min(shortfall, 5) ** 2 * (self._settings.samples or 0))
-            summary["verdict"] += f" Top it up with --set sampler.samples={wanted}"
+            summary["verdict"] += f" Top it up with --set {self._top_up(shortfall)}"
         elif not converged:
             reason = "see the warning" if has_mixed else "the chains on the product did not mix"
             summary["verdict"] += f" But {reason}."

@@ -59,6 +59,7 @@ REJECTION = {"sampler.method": "abc-rejection", "sampler.samples": 200}
 CASES = {
     "pmc": {"sampler.samples": 200, "abc.adjust": True, "model.store": True},
     "pmc in blocks": {"sampler.samples": 200, "abc.kernel": "gaussian", **BLOCKS},
+    "pmc with a screen": {"sampler.samples": 200, "sampler.screen": True, "abc.epsilon": 0.3},
     "rejection": {**REJECTION, "abc.keep_table": True, "prediction.draws": 100},
     "rejection in blocks": {**REJECTION, "abc.keep_table": True, **BLOCKS},
     "smc": {"sampler.method": "smc", "sampler.samples": 100, "sampler.max_moves": 10},
@@ -82,7 +83,9 @@ def words(settings):
     return [f"{key}={str(value).lower()}" for key, value in settings.items()]
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(
+    "case", [pytest.param(case, marks=[pytest.mark.slow] * ("screen" in case)) for case in CASES]
+)
 def test_stops_in_the_pilot_and_within_populations_change_nothing(abc, monkeypatch, case):
     settings = CASES[case]
     total = run(settings, "unbroken").summary["evaluations"] // settings.get("model.block", 1)

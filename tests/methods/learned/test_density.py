@@ -8,7 +8,7 @@ from scipy import stats
 
 from dream_mpi.methods.learned.density import network, training
 from dream_mpi.methods.learned.density.mixture import TAIL_SHARE, Mixture
-from dream_mpi.methods.learned.density.scaling import Targets
+from dream_mpi.methods.learned.density.targets import Targets
 from dream_mpi.methods.learned.features import Features
 from dream_mpi.methods.learned.reduction import Reduction
 from dream_mpi.methods.learned.simulations import SimulatedPoints

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 
 import numpy as np
 import pytest
@@ -90,6 +91,13 @@ def test_more_samples_and_a_smaller_tolerance_top_up(walk):
     assert_same_result("out", "direct")
     with pytest.raises(InputError, match=r"sampler\.samples: must be at least 400"):
         run()
+
+
+@pytest.mark.slow
+def test_the_advice_raises_a_budget_that_holds_a_factor_back(walk):
+    summary = run({"sampler.samples": 100, "sampler.budget": 400}).summary
+    advice = re.search(r"--set sampler.samples=(\d+) sampler.budget=(\d+)$", summary["verdict"])
+    assert int(advice[1]) > 100 and int(advice[2]) == pytest.approx(4 * int(advice[1]), rel=0.15)
 
 
 @pytest.mark.slow

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dream_mpi.arrays import Floats, Ints
-from dream_mpi.methods.learned.density.scaling import Standardisation
+from dream_mpi.methods.abc.networks.inputs import Standardisation
 from dream_mpi.methods.learned.simulations import SimulatedPoints
 
 MOST_TESTED, MOST_COMPARED = 2000, 10_000

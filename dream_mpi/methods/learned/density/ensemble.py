@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dream_mpi.arrays import Floats, Ints
+from dream_mpi.methods.abc.networks.inputs import Inputs
+from dream_mpi.methods.abc.networks.layers import Singles, forward
 from dream_mpi.methods.learned.density.mixture import Mixture
-from dream_mpi.methods.learned.density.network import Singles, forward
-from dream_mpi.methods.learned.density.scaling import Inputs, LinearFit, Targets
+from dream_mpi.methods.learned.density.targets import LinearFit, Targets
 from dream_mpi.methods.learned.density.training import TrainingSet, train
 from dream_mpi.methods.learned.simulations import SimulatedPoints
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dream_mpi.methods.learned.density.network import Singles
+from dream_mpi.methods.abc.networks.layers import Singles
 
 # A Student t takes a small, fixed share, so that an outlier cannot upset the fit.
 TAIL_SHARE, TAIL_FREEDOM = 1e-4, 3.0

@@ -2,22 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit
 
 from dream_mpi.arrays import Bools, Ints
+from dream_mpi.methods.abc.networks.descent import BATCH, MOST_VALIDATED, VALIDATION_SHARE, minimise
+from dream_mpi.methods.abc.networks.layers import Singles, Trace, backward, forward, new_layers
 from dream_mpi.methods.learned.density.mixture import Mixture
-from dream_mpi.methods.learned.density.network import Singles, Trace, backward, forward, new_layers
-from dream_mpi.methods.learned.density.optimiser import Soap
 
-BATCH, RATE, WARM_STEPS = 256, 5e-3, 20
-DECAY = 0.1  # of the weights, in units of the rate
-STEPS_PER_LOOK, PATIENCE = 40, 8  # the second counts looks without a gain
-VALIDATION_SHARE, MOST_VALIDATED = 0.1, 5000
-AVERAGED = 0.02  # the share of each step in the running mean of the weights
+BATCHES_AT_ONCE = 200  # whose targets are made together
 
 
 class TrainingSet(NamedTuple):
@@ -35,14 +31,9 @@ class Member(NamedTuple):
     layers: list[Singles]
     shears: Singles
 
-    @classmethod
-    def copied(cls, weights: list[Singles]) -> Member:
-        """Makes a member of the layers, followed by the shears."""
-        return cls([layer.copy() for layer in weights[:-1]], weights[-1].copy())
-
 
 def train(examples: TrainingSet, mixture: Mixture, steps: int, rng: np.random.Generator) -> Member:
-    """Maximises the likelihood for up to so many steps, at a rate that falls to zero."""
+    """Maximises the likelihood for up to so many steps."""
     inputs, has_worked, repeats, targets = examples
     order = rng.permutation(len(has_worked))
     parts = np.split(order, [int(VALIDATION_SHARE * len(order))])
@@ -51,30 +42,27 @@ def train(examples: TrainingSet, mixture: Mixture, steps: int, rng: np.random.Ge
     validation = inputs[:, aside], has_worked[aside], targets(aside, rng)
     odds = np.log((has_worked.sum() + 0.5) / ((~has_worked).sum() + 0.5))
     biases = np.append(mixture.first_outputs(rng), odds)
-    weights = [*new_layers(len(inputs), biases, rng), mixture.first_shears()]
-    optimisers, means = [Soap(own.shape) for own in weights], [own.copy() for own in weights]
-    best, idle = Member.copied(means), 0
-    least = _loss(best, mixture, *validation)
-    rows, batch = rest[:0], min(BATCH, len(rest))
-    for step in range(1, steps + 1):
-        if len(rows) < batch:
-            rows = rng.permutation(rest)[: 200 * batch]
-            x, worked, y = inputs[:, rows], has_worked[rows], targets(rows, rng)
-        part = slice(len(rows) - batch, len(rows))
-        rows = rows[: part.start]
-        found = _gradients(weights, mixture, x[:, part], worked[part], y[:, part])
-        rate = RATE * min(step / WARM_STEPS, 1, 1.5 * (1 - step / steps))
-        for own, mean, gradient, optimiser in zip(weights, means, found, optimisers, strict=True):
-            own[:, :-1] *= 1 - rate * DECAY
-            own -= rate * optimiser.step(gradient)
-            mean += max(AVERAGED, 5 / (step + 4)) * (own - mean)
-        if step % STEPS_PER_LOOK == 0 or step == steps:
-            member, idle = Member.copied(means), idle + 1
-            if (loss := _loss(member, mixture, *validation)) < least:
-                best, least, idle = member, loss, 0
-            if idle >= max(PATIENCE, step // STEPS_PER_LOOK // 3):
-                break
-    return best
+    batches = _batches(examples, rest, rng)
+    *layers, shears = minimise(
+        [*new_layers(len(inputs), biases, rng), mixture.first_shears()],
+        lambda weights: _gradients(weights, mixture, *next(batches)),
+        lambda weights: _loss(weights, mixture, *validation),
+        steps,
+    )
+    return Member(layers, shears)
+
+
+def _batches(
+    examples: TrainingSet, rows: Ints, rng: np.random.Generator
+) -> Iterator[tuple[Singles, Bools, Singles]]:
+    """Yields the inputs, successes and targets of ever new batches of these rows."""
+    size = min(BATCH, len(rows))
+    while True:
+        some = rng.permutation(rows)[: BATCHES_AT_ONCE * size]
+        inputs, targets = examples.inputs[:, some], examples.targets(some, rng)
+        for stop in range(len(some), size - 1, -size):
+            part = slice(stop - size, stop)
+            yield inputs[:, part], examples.has_worked[some[part]], targets[:, part]
 
 
 def _gradients(
@@ -91,9 +79,10 @@ def _gradients(
 
 
 def _loss(
-    member: Member, mixture: Mixture, inputs: Singles, has_worked: Bools, targets: Singles
+    weights: list[Singles], mixture: Mixture, inputs: Singles, has_worked: Bools, targets: Singles
 ) -> float:
-    outputs = forward(member.layers, inputs)
-    logs = mixture.terms(mixture.shape(outputs, member.shears), targets).log_density
+    *layers, shears = weights
+    outputs = forward(layers, inputs)
+    logs = mixture.terms(mixture.shape(outputs, shears), targets).log_density
     surprise = np.logaddexp(0, np.where(has_worked, -outputs[-1], outputs[-1]))
     return float(np.mean(surprise - np.where(has_worked, logs, 0)))

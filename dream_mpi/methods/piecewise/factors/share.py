@@ -11,7 +11,7 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.special import softmax
 
-from dream_mpi.arrays import Floats
+from dream_mpi.arrays import Floats, Ints
 from dream_mpi.methods.piecewise.factors.estimate import Estimator, Locations
 from dream_mpi.methods.piecewise.factors.pseudo_prior import PseudoPrior, one_normal
 from dream_mpi.problem.prior import Prior
@@ -88,7 +88,7 @@ class FactorShare:
         chance = count / len(sample_cells) + (noise / both).sum()
         return float((np.square(seen - expected) / both).sum() - 2 * chance)
 
-    def errors(self, y: Floats, weights: Floats, repeats: int) -> dict[int, tuple[Floats, Floats]]:
+    def errors(self, y: Floats, weights: Floats, repeats: Ints) -> dict[int, tuple[Floats, Floats]]:
         """Returns the variance and the bias of `weights` times each factor's log ratio at `y`.
 
         It estimates each factor again from two halves of its samples. Half the difference between
@@ -98,7 +98,7 @@ class FactorShare:
         for factor, x in self._samples.items():
             rng, whole = self._rng(factor + 2**32), self._estimates[factor].log_ratio(at)
             pairs = []
-            for _ in range(repeats):
+            for _ in range(repeats[factor]):
                 halves = np.array_split(rng.permutation(x), 2)
                 logs = [self._estimator(half, len(x), rng).log_ratio(at) for half in halves]
                 pairs.append([weights @ np.clip(half - whole, -9, 9) for half in logs])

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from dream_mpi.methods.learned.density.network import Singles
+from dream_mpi.methods.abc.networks.layers import Singles
 
 MOMENTUM, MEMORY = 0.9, 0.98  # of the mean gradient, and of its second moments
 STEPS_PER_BASIS = 25

@@ -1,0 +1,1 @@
+"""Holds the small neural networks that learn from simulations, written in NumPy."""

@@ -12,7 +12,7 @@ from dream_mpi.methods.abc.networks.inputs import Inputs
 from dream_mpi.methods.learned.density.ensemble import Effort, Networks
 from dream_mpi.methods.learned.reduction import Reduction
 from dream_mpi.methods.learned.simulations import SimulatedPoints
-from dream_mpi.methods.smc.sampler import CORRELATION, SmcSampler
+from dream_mpi.methods.smc.sampler import CORRELATION, TEMPERATURE, SmcSampler
 from dream_mpi.methods.smc.settings import SmcSettings
 from dream_mpi.problem.prior import Prior
 from dream_mpi.states import EXTRAS, TICKET
@@ -20,7 +20,7 @@ from dream_mpi.stats.mixtures.packed import Proposal
 
 # The steps are for so many simulations, and grow as the root of their number.
 USUAL_SIMULATIONS = 10_000
-BETWEEN_ROUNDS, AT_THE_END = Effort(2, 600, 4), Effort(5, 2500, 16)
+BETWEEN_ROUNDS, AT_THE_END = Effort(2, 450, 4), Effort(5, 1600, 16)
 FEWEST_STEPS = 0.4  # of those
 ROUGH_PARTICLES, FEWEST_PARTICLES = 1000, 2000
 
@@ -44,6 +44,13 @@ class _ByJumps(SmcSampler):
 
     def _proposals(self, ess: float) -> list[Proposal | None]:
         return [None, None]
+
+
+class _FittedAtTheEnd(SmcSampler):
+    """Fits a mixture only for the last stage, in which it evens out the weights of the modes."""
+
+    def _proposals(self, ess: float) -> list[Proposal | None]:
+        return super()._proposals(ess) if self._stage[TEMPERATURE] == 1 else [None, None]
 
 
 class LearnedLikelihood:
@@ -75,7 +82,7 @@ class LearnedLikelihood:
     def sample(self, count: int, rng: np.random.Generator) -> LearnedDraws:
         """Samples the posterior by `smc`, which takes any prior and several modes."""
         keys = SmcSettings(samples=max(count, FEWEST_PARTICLES), max_moves=40)
-        states, correlation = self._run(SmcSampler, keys, rng)
+        states, correlation = self._run(_FittedAtTheEnd, keys, rng)
         states = rng.permutation(states)[:count]
         states[:, TICKET] = np.arange(count)
         return LearnedDraws(states, correlation)

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dream_mpi.methods.abc.networks.layers import Singles
 from dream_mpi.methods.abc.networks.optimiser import Soap
 
-BATCH, RATE, WARM_STEPS = 256, 5e-3, 20
+BATCH, RATE, WARM_STEPS = 192, 5e-3, 20
 DECAY = 0.1  # of the weights, in units of the rate
 STEPS_PER_LOOK, PATIENCE = 40, 8  # the second counts looks without a gain
 VALIDATION_SHARE, MOST_VALIDATED = 0.1, 5000

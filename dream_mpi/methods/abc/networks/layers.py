@@ -36,18 +36,20 @@ def new_layers(inputs: int, biases: Singles, rng: np.random.Generator) -> list[S
 
 
 def forward(layers: list[Singles], x: Singles, trace: Trace | None = None) -> Singles:
-    """Returns the outputs, and fills the trace if one is given. The activation is SiLU."""
+    """Returns the outputs, and fills the trace if one is given.
+
+    The activation is SiLU with an algebraic sigmoid, since a root is much quicker than a power.
+    """
     ones = np.ones((1, x.shape[1]), np.float32)
     below = np.vstack((x, ones))
     for number, layer in enumerate(layers[:-1], start=2):
         sums = layer @ below
-        gate = np.tanh(0.5 * sums)
-        gate += 1
-        gate *= 0.5
-        sums *= gate
+        squares = sums * sums + 4
+        swing = sums / np.sqrt(4 * squares)  # of the sigmoid about a half
+        sums *= (gate := swing + 0.5)
         if trace is not None:
             trace.inputs.append(below)
-            trace.slopes.append(gate + sums * (1 - gate))
+            trace.slopes.append(gate + 4 * swing / squares)
         below = np.vstack((sums, x, ones) if number == len(layers) else (sums, ones))
     if trace is not None:
         trace.inputs.append(below)

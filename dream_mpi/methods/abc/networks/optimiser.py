@@ -10,7 +10,7 @@ import numpy as np
 from dream_mpi.methods.abc.networks.layers import Singles
 
 MOMENTUM, MEMORY = 0.9, 0.98  # of the mean gradient, and of its second moments
-STEPS_PER_BASIS = 25
+STEPS_PER_BASIS = 40
 LARGEST_ROTATED = 100  # rows or columns
 
 

@@ -14,6 +14,7 @@ import numpy as np
 
 import dream_mpi
 from benchmarks.harness import EXAMPLES, Figure, command, peak_memory, public_data
+from benchmarks.learned.tasks import OBSERVATIONS, TASKS, gaussian_linear
 from benchmarks.two_sample import classifier_accuracy
 from dream_mpi.arrays import Floats
 
@@ -185,6 +186,20 @@ def abc_tables() -> Iterator[Figure]:
         )
 
 
+def abc_dimensions() -> Iterator[Figure]:
+    task = next(task for task in TASKS if task.simulate is gaussian_linear)
+    abc = {"observed": task.read("observation", OBSERVATIONS[0]).tolist()}
+    for budget, seeds in ((10**4, 5), (10**5, 5), (10**6, 3)):
+        keys = {"method": "abc-pmc", "budget": budget, "vectorized": True, "quiet": True}
+        runs = (
+            dream_mpi.sample(task.simulate, task.parameters, abc=abc, seed=200 + seed, **keys)
+            for seed in range(seeds)
+        )
+        sizes = [run.summary["abc"]["ess"] for run in runs]
+        found = f"{min(sizes):.0f} to {max(sizes):.0f}"
+        yield Figure(f"ESS of PMC in 10-d, with {budget:,}", found, "300", min(sizes) > 300)
+
+
 def abc_data() -> Iterator[Figure]:
     data = {
         "file": public_data("mopex/03451500.dly"),
@@ -205,6 +220,13 @@ def abc_data() -> Iterator[Figure]:
             f"{run['evaluations']:,} simulations. {run['verdict'][:150]}",
             "0.025",
             run["abc"]["met"],
+        )
+    for seed in (2, 3):
+        sampler = {"method": "abc-pmc", "screen": True, "samples": 2000}
+        run = example("streamflow_signatures/run.toml", seed, data=data, sampler=sampler).summary
+        found = f"{run['evaluations']:,} simulations, {run['seconds']:.0f} s. {run['verdict']}"
+        yield Figure(
+            f"French Broad, SAC-SMA by PMC, seed {seed}", found, "converged", run["converged"]
         )
     reference = np.loadtxt(
         public_data("two_moons/reference_posterior_samples.csv.bz2"), delimiter=",", skiprows=1

@@ -83,12 +83,15 @@ def piecewise_speed() -> Iterator[Figure]:
 
 
 def piecewise_predators(ranks: int = 3) -> Iterator[Figure]:
+    """One run goes to convergence, and a second has the smaller size of the example."""
     data, runs = f"data.file={public_data('lotka_volterra/lvperfect.csv')}", []
-    for seed in (1, 2):
-        summary, seconds = _timed("lotka_volterra.toml", ranks, data, f"seed={seed}")
+    for seed, size in ((1, ("sampler.samples=1000", "sampler.budget=3e7")), (2, ())):
+        summary, seconds = _timed("lotka_volterra.toml", ranks, data, f"seed={seed}", *size)
         runs.append(summary)
         found = f"{seconds / 60:.1f} min, {summary['evaluations']:,} simulations"
         yield Figure(f"Seed {seed}", found, "30 min", seconds < 1800)
+        goal = ("converged", summary["converged"]) if size else ()
+        yield Figure("Its verdict", summary["verdict"], *goal)
         ends = [(math.exp(p["q2.5"]), math.exp(p["q97.5"])) for p in summary["parameters"].values()]
         yield Figure(
             "Its 95% intervals", "; ".join(f"{a:.4g} to {b:.4g}" for a, b in ends), "1; 0.005; 0.6"

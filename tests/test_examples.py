@@ -127,7 +127,8 @@ def test_sacsma_meets_the_signatures_of_the_french_broad(project):
     run_file = EXAMPLES / "streamflow_signatures/run.toml"
     project.command(run_file, "--set", "output=out", data, "sampler.generations=1500")
     result = dream_mpi.load(project.out)
-    assert "sampler.screen = true" in result.summary["warnings"][0] and (found := result.abc)
+    assert "sampler.screen = true" in result.summary["warnings"][0]
+    found = result.abc
     np.testing.assert_allclose(found["observed"], [0.4844, 0.7801, 0.7381, 3.3423], atol=1e-4)
     assert np.abs(found["simulated"] - found["observed"]).max() <= 0.025
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from dream_mpi.config.schema import Settings, Table, Tables
 from dream_mpi.errors import SettingError
-from dream_mpi.methods.abc.settings import uses_abc
+from dream_mpi.methods.abc.settings import USUAL_KEYS, uses_abc
 from dream_mpi.methods.registry import METHODS, make_method, method_for
 
 
@@ -44,7 +44,8 @@ def warn_of_foreign_keys(settings: Settings, dimensions: int) -> Iterator[str]:
     """
     bare = without_foreign_keys(settings, {}).sampler.filled(dimensions, {})
     for name, key, table in foreign_keys(settings):
-        default = getattr(bare, key) if name == "sampler" else type(table).model_fields[key].default
+        usual = USUAL_KEYS.get(key, type(table).model_fields[key].default)
+        default = getattr(bare, key) if name == "sampler" else usual
         if getattr(table, key) not in (None, default):
             dotted, has_abc = f"{name}.{key}", uses_abc(settings)
             methods = (make_method({"method": other}, has_abc) for other in METHODS)

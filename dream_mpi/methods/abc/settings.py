@@ -7,6 +7,7 @@ from pydantic import Field
 from dream_mpi.config.schema import AbcSettings, LikelihoodSettings, ParticleSettings, Settings
 from dream_mpi.errors import SettingError
 
+USUAL_KEYS = {"kernel": "box", "distance": "euclidean"}  # filled in where nothing implies others
 # The values of likelihood.kind by which the DREAM toolbox asks for ABC.
 TOOLBOX_KINDS = {
     "21": {"kernel": "gaussian", "distance": "euclidean", "epsilon": 0.025},
@@ -28,7 +29,7 @@ def uses_abc(settings: Settings) -> bool:
 
 def kernel_of(settings: Settings) -> str:
     """Returns the kernel that the settings ask for, or else the default."""
-    usual = TOOLBOX_KINDS.get(str(settings.likelihood.kind), {}).get("kernel", "box")
+    usual = TOOLBOX_KINDS.get(str(settings.likelihood.kind), {}).get("kernel", USUAL_KEYS["kernel"])
     return str((settings.abc and settings.abc.kernel) or usual)
 
 
@@ -43,7 +44,7 @@ def resolve_abc(settings: Settings, method: str) -> Settings:
             raise SettingError("likelihood", "21 and 22 have no further keys. Set those of [abc].")
         settings = settings.replace(likelihood=LikelihoodSettings())
     abc, model = settings.abc or AbcSettings(), settings.model
-    distance = "l1" if kernel == "laplace" else "euclidean"
+    distance = "l1" if kernel == "laplace" else USUAL_KEYS["distance"]
     defaults = {"kernel": kernel, "distance": distance, **toolbox}
     abc = abc.with_defaults(defaults | ({"epsilon": abc.schedule[-1]} if abc.schedule else {}))
     if abc.kernel != "box" and (abc.epsilon == 0 or method == "dream-abc"):

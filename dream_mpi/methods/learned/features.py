@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -24,33 +25,34 @@ class Features:
     def __init__(self, labels: list[str], shape: tuple[int, ...], dimensions: int) -> None:
         """`shape` is that of the data if they are their own summaries, with a column per series."""
         self._count = count = len(labels)
-        self.is_long = count > max(MOST_DIRECT, 2 * dimensions)
+        self._is_long = count > max(MOST_DIRECT, 2 * dimensions)
         series = shape[1] if len(shape) == 2 else 1
         self._series = series if series <= MOST_SERIES and count > LAGS[-1] * series else 1
         rows = count // self._series
         bins = min(rows, max(MOST_VALUES, 2 * dimensions) // self._series)
         self._edges = np.linspace(0, rows, bins + 1).astype(np.int64)
-        self.labels = self._labels(labels) if self.is_long else labels
+        named = list(self._named(labels)) if self._is_long else [(own, False) for own in labels]
+        self.labels = [label for label, _ in named]
+        self.is_added = np.array([is_added for _, is_added in named])
 
-    def _labels(self, given: list[str]) -> list[str]:
-        step, labels = self._series, []
+    def _named(self, given: list[str]) -> Iterator[tuple[str, bool]]:
+        """Yields each feature's label, and whether it is an addition to the values themselves."""
+        step = self._series
         for series in range(step):
             for first, stop in itertools.pairwise(self._edges.tolist()):
                 ends = given[first * step + series], given[(stop - 1) * step + series]
-                labels.append(
-                    ends[0] if stop == first + 1 else "the mean of {} to {}".format(*ends)
-                )
+                yield ends[0] if stop == first + 1 else "the mean of {} to {}".format(*ends), False
             own = [f"quantile at {level:g}" for level in LEVELS]
             own += ["mean", "sd", "sd of the steps"]
             own += [f"autocorrelation at lag {lag}" for lag in LAGS]
             own += [f"correlation with series {other + 1}" for other in range(series)]
-            labels += [f"the {name}" + f" of series {series + 1}" * (step > 1) for name in own]
-        return labels
+            for name in own:
+                yield f"the {name}" + f" of series {series + 1}" * (step > 1), True
 
     def __call__(self, summaries: Floats) -> Floats:
         """Returns the features of each row of summaries. If any is not finite, all are NaN."""
         with np.errstate(all="ignore"):
-            found = self._describe(summaries) if self.is_long else summaries
+            found = self._describe(summaries) if self._is_long else summaries
         return np.where(np.isfinite(found).all(axis=1, keepdims=True), found, np.nan)
 
     def _describe(self, summaries: Floats) -> Floats:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dream_mpi.arrays import Floats
+from dream_mpi.arrays import Bools, Floats
 from dream_mpi.methods.abc.networks.inputs import Inputs
 from dream_mpi.methods.learned.density.ensemble import Effort, Networks
 from dream_mpi.methods.learned.reduction import Reduction
@@ -20,7 +20,7 @@ from dream_mpi.stats.mixtures.packed import Proposal
 
 # The steps are for so many simulations, and grow as the root of their number.
 USUAL_SIMULATIONS = 10_000
-BETWEEN_ROUNDS, AT_THE_END = Effort(2, 450, 4), Effort(5, 1600, 16)
+BETWEEN_ROUNDS, AT_THE_END = Effort(2, 450, 3), Effort(5, 1600, 12)
 FEWEST_STEPS = 0.4  # of those
 ROUGH_PARTICLES, FEWEST_PARTICLES = 1000, 2000
 
@@ -29,7 +29,7 @@ class Observed(NamedTuple):
     """Holds the features of the observations."""
 
     features: Floats
-    is_long: bool  # whether they must be reduced
+    is_added: Bools  # marks those that describe a long output as a whole, which is then reduced
 
 
 class LearnedDraws(NamedTuple):
@@ -69,7 +69,7 @@ class LearnedLikelihood:
     ) -> None:
         points, self._prior = simulations.points, prior
         inputs = Inputs(prior, points, points[simulations.in_focus])
-        self.reduce = Reduction(simulations, inputs(points).T.astype(float), observed.is_long)
+        self.reduce = Reduction(simulations, inputs(points).T.astype(float), observed.is_added, rng)
         (self.observed,) = self.reduce(observed.features[None])
         steps = round(effort.steps * max(math.sqrt(len(points) / USUAL_SIMULATIONS), FEWEST_STEPS))
         reduced, effort = self.reduce.simulations, effort._replace(steps=steps)

@@ -94,7 +94,7 @@ class LearnedMethod(SummaryAbc, NumberedAbc):
         own = self.comparison
         shape = own.data_shape if own.summariser.is_identity else ()
         self._features = features = Features(own.labels, shape, problem.layout.dimensions)
-        self._observed = Observed(features(own.observed[None])[0], features.is_long)
+        self._observed = Observed(features(own.observed[None])[0], features.is_added)
         return replace(problem, returned=own.count, stored_shape=None)
 
     def check(self, settings: Settings, problem: Problem, prior: Prior) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 from dream_mpi.arrays import Floats, Groups, along, text_coordinate
 from dream_mpi.methods.learned.checks.agreement import disagreement, member_weights
 from dream_mpi.methods.learned.checks.coverage import Calibration, calibrate, hold_out
+from dream_mpi.methods.learned.checks.neighbourhood import Neighbourhood
 from dream_mpi.methods.learned.checks.resemblance import Resemblance, examine, p_value
 from dream_mpi.methods.learned.likelihood import (
     AT_THE_END,
@@ -63,11 +64,12 @@ def learn_posterior(
     particles = likelihood.sample(samples, drawing)
     points = particles.states[:, :-EXTRAS]
     weights = member_weights(likelihood.ensemble.log_likelihoods(points))
+    near = Neighbourhood(prior, simulations.points[simulations.in_focus], points, checking)
     return Posterior(
         particles,
         len(likelihood.observed),
         weights,
         disagreement(prior.circles.unwrap(points), weights),
-        calibrate(likelihood, simulations, is_held, prior.circles, checking),
-        examine(simulations, observed.features, checking),
+        calibrate(likelihood, simulations, is_held, prior.circles, near, checking),
+        examine(simulations, observed.features, near, checking),
     )

@@ -16,14 +16,28 @@ from dream_mpi.methods.learned.features import MOST_DIRECT
 from dream_mpi.methods.learned.simulations import SimulatedPoints
 
 PENALTIES = np.logspace(-7, 1, 17)  # for each simulation
+# Of the values beside the added features. Where those say it all, the values bring only noise.
+VALUE_SCALES = (1.0, 0.03, 0.0)
 MOST_FITTED, ROWS_AT_ONCE = 20_000, 20_000
+NOISE_PER_MOVE, MOST_NOISE = 30.0, 0.25  # the second is in median errors of the regression
 LEAST_GAIN = 0.05  # in explained variance, for which a square gets a summary of its own
 
 
-class Ridge:
-    """Predicts some targets, each with the penalty that predicts left-out rows best."""
+def _fits(design: Floats, scales: Floats, y: Floats) -> Iterator[tuple[Floats, Floats]]:
+    """Yields for each penalty the slopes, and the error in each row if that is left out."""
+    sizes, axes = np.linalg.eigh(design.T @ design * np.outer(scales, scales))
+    axes *= scales[:, None]
+    products, squares = (rotated := design @ axes).T @ y, np.square(rotated)
+    for penalty in PENALTIES * len(y):
+        factors = 1 / (np.maximum(sizes, 0) + penalty)
+        own = products * factors[:, None]
+        yield axes @ own, (y - rotated @ own) / np.maximum(1 - squares @ factors, 1e-9)[:, None]
 
-    def __init__(self, features: Floats, rows: Ints, targets: Floats) -> None:
+
+class Ridge:
+    """Predicts some targets, each with the penalties that predict left-out rows best."""
+
+    def __init__(self, features: Floats, is_added: Bools, rows: Ints, targets: Floats) -> None:
         """Fits to these rows of the features. A square helps where a parameter's sign is lost."""
         self._rows = rows = rows[:: -(-len(rows) // MOST_FITTED)]
         self._standardise = Standardisation(own := features[rows], own.min(axis=0) > 0)
@@ -31,43 +45,58 @@ class Ridge:
         design -= self._centre
         y = np.hstack((targets[rows], np.square(targets[rows] - targets[rows].mean(axis=0))))
         y = (y - y.mean(axis=0)) / np.maximum(y.std(axis=0), 1e-12)
-        sizes, axes = np.linalg.eigh(design.T @ design)
-        products, squares = (rotated := design @ axes).T @ y, np.square(rotated)
-        errors, slopes, left_out = np.full(y.shape[1], np.inf), products * 0, y * 0
-        for penalty in PENALTIES * len(rows):
-            factors = 1 / (np.maximum(sizes, 0) + penalty)
-            own = products * factors[:, None]
-            misses = (y - rotated @ own) / np.maximum(1 - squares @ factors, 1e-9)[:, None]
-            better = (error := np.square(misses).mean(axis=0)) < errors
-            errors[better], slopes[:, better] = error[better], own[:, better]
-            left_out[:, better] = (y - misses)[:, better]
+        errors, left_out = np.full(y.shape[1], np.inf), y * 0
+        slopes = np.zeros((design.shape[1], y.shape[1]))
+        for scale in VALUE_SCALES:
+            for own, misses in _fits(design, np.where(is_added, 1, scale), y):
+                better = (error := np.square(misses).mean(axis=0)) < errors
+                errors[better], slopes[:, better] = error[better], own[:, better]
+                left_out[:, better] = (y - misses)[:, better]
         plain, squared = np.split(errors, 2)
         kept = np.append(np.ones(len(plain), bool), squared < plain - LEAST_GAIN)
-        self._slopes, self._left_out = axes @ slopes[:, kept], left_out[:, kept]
+        self._slopes, self._left_out = slopes[:, kept], left_out[:, kept]
+        self._errors = np.median(np.abs(y - left_out)[:, kept], axis=0)
 
     def __call__(self, features: Floats) -> Floats:
         parts = np.array_split(features, 1 + len(features) // ROWS_AT_ONCE)
         return np.vstack([(self._standardise(p) - self._centre) @ self._slopes for p in parts])
 
-    def of_fitted(self, features: Floats) -> Floats:
-        """Predicts each row as if it had been left out, or the summaries would seem too good."""
+    def of_fitted(self, features: Floats, rng: np.random.Generator) -> Floats:
+        """Predicts each row as if it had been left out, or the summaries would seem too good.
+
+        Leaving a row out moves its prediction away from its own parameters. Where another summary
+        says nearly the same, a network would read those from the difference. Noise hides the move.
+        """
         found = self(features)
+        moves = np.abs(found[self._rows] - self._left_out)
         found[self._rows] = self._left_out
-        return found
+        sds = np.minimum(NOISE_PER_MOVE * np.median(moves, axis=0), MOST_NOISE * self._errors)
+        return found + rng.normal(0, sds, found.shape)
 
 
 class Reduction:
     """Turns features into the summaries whose density is learned."""
 
-    def __init__(self, simulations: SimulatedPoints, targets: Floats, is_long: bool) -> None:
-        """`targets` has the parameters of each simulation, on a scale that suits a regression."""
+    def __init__(
+        self,
+        simulations: SimulatedPoints,
+        targets: Floats,
+        is_added: Bools,
+        rng: np.random.Generator,
+    ) -> None:
+        """`targets` has the parameters of each simulation, on a scale that suits a regression.
+
+        `is_added` marks the features that were added to a long output. With none, all are kept.
+        """
         features, has_worked = simulations.summaries, simulations.has_worked
         self._varies: Bools = np.ptp(features[has_worked], axis=0) > 0
         self._varies[0] |= not self._varies.any()  # then only the failures tell anything
         own = features[:, self._varies]
-        groups = self._groups(simulations, targets.shape[1]) if is_long else ()
-        self._ridges = [Ridge(own, np.flatnonzero(rows), targets) for rows in groups]
-        found = np.hstack([ridge.of_fitted(own) for ridge in self._ridges] or [own])
+        groups = self._groups(simulations, targets.shape[1]) if is_added.any() else ()
+        self._ridges = [
+            Ridge(own, is_added[self._varies], np.flatnonzero(rows), targets) for rows in groups
+        ]
+        found = np.hstack([ridge.of_fitted(own, rng) for ridge in self._ridges] or [own])
         self.simulations = simulations._replace(summaries=found)
 
     @staticmethod

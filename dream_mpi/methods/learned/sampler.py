@@ -21,6 +21,7 @@ from dream_mpi.methods.learned.simulations import SimulatedPoints
 from dream_mpi.problem.prior import Prior, draw_allowed
 
 ROUND_TICKETS = 2**35
+FEWEST_BESIDE_TABLE = 300  # simulations in the focus, of which enough can be held out
 STREAM = "learned_from"  # a row has the round, the point and the features
 
 
@@ -89,9 +90,11 @@ class Rounds(NumberedSampler):
         return np.concatenate([self._table, *self._rows])
 
     def simulations(self) -> SimulatedPoints:
-        """Returns all simulations. The focus is the later half of the new ones, or the table."""
+        """Returns all simulations. The focus is the later half of the new ones, if they suffice."""
         rows, made = self.rows(), self._before + self._done
-        size = max(made // 2, min(made, self._keys.batch)) or len(rows)
+        size = max(made // 2, min(made, self._keys.batch))
+        if len(self._table) and size < FEWEST_BESIDE_TABLE:
+            size = len(rows)
         points, features = np.hsplit(rows[:, 1:], [self._d])
         found = SimulatedPoints(points, features, np.arange(len(rows), 0, -1) <= size)
         return found if found.suffice else found._replace(in_focus=np.ones(len(rows), bool))

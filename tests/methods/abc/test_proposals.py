@@ -75,26 +75,22 @@ def test_a_stage_from_before_proposals_were_dropped_ends_as_it_began(monkeypatch
 
 
 def radius(x, rng):
-    return np.column_stack((np.linalg.norm(x, axis=1), x[:, 0] - x[:, 1], np.full(len(x), 3)))
+    return np.column_stack((np.linalg.norm(x, axis=1), np.full(len(x), 7)))
 
 
 @pytest.mark.slow
-def test_a_screen_finds_a_thin_ring_with_a_fraction_of_the_simulations():
-    # The prior is symmetric about the ring's axis but for its mean, which gives a von Mises angle.
-    prior = {"x": {"size": 3, "prior": "normal", "mean": [0, 0, 0.5], "sd": 1}}
-    abc = {"observed": [2, 0, 3], "epsilon": 0.01, "distance": "max"}
+def test_a_screen_finds_a_thin_shell_with_a_fraction_of_the_simulations():
+    prior = {"x": NORMAL | {"size": 5, "mean": [0.5, 0, 0, 0, 0]}}
+    abc = {"observed": [2, 7], "epsilon": 0.005, "quantile": 0.25}
     plain, screened = (sample(radius, prior, abc, screen=own) for own in (False, True))
     assert screened.converged
-    assert screened.summary["evaluations"] < plain.summary["evaluations"] / 10
-    angle = stats.vonmises(1)
-    for function in (np.cos, np.sin, lambda a: np.cos(2 * a)):
-        mean = angle.expect(function)
-        sd = math.sqrt(angle.expect(lambda a, f=function: f(a) ** 2) - mean**2)
-
-        def of_points(x, f=function):
-            return f(np.arctan2((x[:, 0] + x[:, 1]) / math.sqrt(2), x[:, 2]))
-
-        assert error(screened, of_points, mean, sd) < LIMIT
+    assert screened.summary["evaluations"] < plain.summary["evaluations"] / 4
+    first = np.linspace(-2, 2, 2001)
+    density = np.exp(first / 2) * (4 - first**2)  # of the first coordinate, on the sphere
+    for power in (1, 2):
+        mean = np.average(first**power, weights=density)
+        sd = math.sqrt(np.average((first**power - mean) ** 2, weights=density))
+        assert error(screened, lambda x, p=power: x[:, 0] ** p, mean, sd) < LIMIT
 
 
 def test_a_screen_that_is_wrong_leaves_the_posterior_right(monkeypatch):

@@ -141,6 +141,16 @@ def test_data_that_the_model_cannot_produce_never_converge(model, observed, word
     assert not result.converged and words in result.summary["verdict"]
 
 
+@long
+def test_impossible_data_do_not_hide_among_the_draws_from_a_wide_prior():
+    def model(x, rng):
+        noise = rng.normal(size=len(x))
+        return np.column_stack((shifted(x, rng), noise, rng.normal(noise, 0.05)))
+
+    result = sample(model, {"x": {"size": 2, "min": -200, "max": 200}}, [1, 0, 0.25, -0.25], 6000)
+    assert not result.converged and "look like none of the" in result.summary["verdict"]
+
+
 @slow
 @pytest.mark.parametrize("factor", [0.6, 1.8])
 def test_a_density_of_the_wrong_width_fails_the_coverage(monkeypatch, factor):

@@ -137,6 +137,12 @@ def test_one_table_serves_a_campaign_with_no_new_simulation_and_a_run_can_go_on(
     assert [own.summary["evaluations"] for own in (*results, further)] == [0, 0, 600]
 
 
+def test_a_few_simulations_more_than_the_table_keep_its_posterior(run, hasty):
+    run("table", TABLE)
+    summary = run("out", {"abc.table": "table", "sampler.budget": 3060}).summary
+    assert summary["evaluations"] == 60 and summary["learned"]["held_out"] > 300
+
+
 def test_too_few_simulations_that_work_give_no_draws(run):
     summary = run("out", {"model.python": "model.py:broken", "sampler.budget": 400}).summary
     assert not summary["draws"] and "too few of the 400 simulations" in summary["verdict"]

@@ -13,6 +13,7 @@ import numpy as np
 from scipy.special import logsumexp, ndtri
 
 from dream_mpi.arrays import Bools, Floats
+from dream_mpi.methods.learned.checks.neighbourhood import Neighbourhood
 from dream_mpi.methods.learned.likelihood import LearnedLikelihood
 from dream_mpi.methods.learned.simulations import SimulatedPoints
 from dream_mpi.stats.circular import Circles
@@ -29,7 +30,7 @@ class Calibration(NamedTuple):
     # itself, which notices errors between the parameters (Modrak et al. 2023).
     ranks: Floats
     neighbours: Floats  # the effective number of other points in its posterior
-    log_marginals: Floats  # of its summaries, over those other points
+    log_marginals: Floats  # of its summaries over those points, unless it stands alone
     observed_log_marginal: float
 
     def coverage(self, level: float) -> Floats:
@@ -57,6 +58,7 @@ def calibrate(
     simulations: SimulatedPoints,
     is_held: Bools,
     circles: Circles,
+    near: Neighbourhood,
     rng: np.random.Generator,
 ) -> Calibration:
     """Ranks the true parameters of each held-out simulation that worked."""
@@ -78,4 +80,5 @@ def calibrate(
     logs[tests, own] = -np.inf
     marginals = logsumexp(logs, axis=1)
     neighbours = np.exp(2 * marginals - logsumexp(2 * logs, axis=1))
+    marginals = marginals[near.holds(held.points[own])]
     return Calibration(ranks, neighbours, marginals, float(logsumexp(of_observed)))

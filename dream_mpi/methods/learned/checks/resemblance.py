@@ -12,6 +12,7 @@ import numpy as np
 
 from dream_mpi.arrays import Floats, Ints
 from dream_mpi.methods.abc.networks.inputs import Standardisation
+from dream_mpi.methods.learned.checks.neighbourhood import Neighbourhood
 from dream_mpi.methods.learned.simulations import SimulatedPoints
 
 MOST_TESTED, MOST_COMPARED = 2000, 10_000
@@ -34,15 +35,20 @@ def p_value(values: Floats) -> float:
 
 
 def examine(
-    simulations: SimulatedPoints, observed: Floats, rng: np.random.Generator
+    simulations: SimulatedPoints, observed: Floats, near: Neighbourhood, rng: np.random.Generator
 ) -> Resemblance:
+    """Measures how unusual the observed features are, and those of the simulations in `near`."""
     worked = simulations.pick(simulations.has_worked)
-    focus = rng.permutation(worked.summaries[worked.in_focus])[:MOST_COMPARED]
+    rows = rng.permutation(np.flatnonzero(worked.in_focus))[:MOST_COMPARED]
+    focus, own = (
+        worked.summaries[rows],
+        np.flatnonzero(near.holds(worked.points[rows[:MOST_TESTED]])),
+    )
     standardise = Standardisation(focus, (focus > 0).all(axis=0) & (observed > 0))
-    compared, count = standardise(focus), min(len(focus), MOST_TESTED)
-    tested = np.vstack((compared[:count], standardise(observed)))
+    compared = standardise(focus)
+    tested = np.vstack((compared[own], standardise(observed)))
     squares = np.square(compared).sum(axis=1) - 2 * tested @ compared.T
-    np.fill_diagonal(squares[:count], np.inf)
+    squares[np.arange(len(own)), own] = np.inf
     nearest = squares.argmin(axis=1)
     gaps = tested - compared[nearest]
     measures = np.linalg.norm(gaps, axis=1), np.abs(tested).max(axis=1)

@@ -15,6 +15,7 @@ from dream_mpi.methods.learned.density.training import TrainingSet, train
 from dream_mpi.methods.learned.simulations import SimulatedPoints
 
 COMPONENTS, COMPONENT_VALUES = (4, 16), 48  # the second is their number times the summaries'
+TESTED_PLACES = 3  # for each held-out simulation, of which there are hundreds
 POINTS_AT_ONCE = 1024  # whose arrays stay in the cache
 
 
@@ -58,31 +59,38 @@ class Networks:
         self._members = [
             train(examples, self._mixture, effort.steps, rng) for _ in range(effort.members)
         ]
-        count = effort.places if targets.has_steps else 1
-        strata = np.tile((np.arange(count) + 0.5) / count, (targets.size, 1))
-        self._observed = targets.within(
-            targets.ranges(observed[None]), rng.permuted(strata.T, axis=0)
-        )
+        self._observed = self._places(observed[None], effort.places, rng)
+
+    def _places(self, summaries: Floats, count: int, rng: np.random.Generator) -> Singles:
+        """Returns values that are spread evenly over each row's ranges, as (place, summary, row).
+
+        With an exact fit, any place gives the same likelihood. The mean of the log densities at
+        several takes out the noise of that choice.
+        """
+        count, ranges = count if self._targets.has_steps else 1, self._targets.ranges(summaries)
+        shares = np.multiply.outer((np.arange(count) + 0.5) / count, np.ones(summaries.shape))
+        return np.array([self._targets.within(ranges, own) for own in rng.permuted(shares, axis=0)])
 
     def log_likelihoods(self, points: Floats) -> Floats:
         """Returns each member's log-likelihood of the observed summaries, less a constant."""
-        return np.asarray(np.logaddexp.reduce(self._log_densities(points, self._observed), axis=1))
+        return self._log_densities(points, self._observed)[:, 0]
 
     def log_densities(self, points: Floats, summaries: Floats, rng: np.random.Generator) -> Floats:
         """Returns the log of the members' summed densities, as (row of summaries, point)."""
-        values = self._targets.within(self._targets.ranges(summaries), rng.random(summaries.shape))
-        return np.asarray(np.logaddexp.reduce(self._log_densities(points, values)))
+        places = self._places(summaries, TESTED_PLACES, rng)
+        return np.asarray(np.logaddexp.reduce(self._log_densities(points, places)))
 
-    def _log_densities(self, points: Floats, values: Singles) -> Floats:
-        """Returns the log density of each column of values, as (member, column, point)."""
-        found = np.empty((len(self._members), values.shape[1], len(points)))
-        white = self._linear.white(values).T[:, :, None]
+    def _log_densities(self, points: Floats, places: Singles) -> Floats:
+        """Returns the mean log density at the places of each row, as (member, row, point)."""
+        found = np.empty((len(self._members), places.shape[2], len(points)))
+        white = self._linear.white(places).transpose(2, 0, 1)[..., None]
         for first in range(0, len(points), POINTS_AT_ONCE):
             inputs = self._inputs(points[part := slice(first, first + POINTS_AT_ONCE)])
             trend = self._linear.trend(inputs)
             for (layers, shears), logs in zip(self._members, found, strict=True):
                 shape = self._mixture.shape(outputs := forward(layers, inputs), shears)
-                for own, one in zip(logs, white, strict=True):
-                    own[part] = self._mixture.terms(shape, one - trend).log_density
+                for own, row in zip(logs, white, strict=True):
+                    each = [self._mixture.terms(shape, one - trend).log_density for one in row]
+                    own[part] = sum(each) / len(each)
                 logs[:, part] -= np.logaddexp(0, -outputs[-1])
         return found

@@ -42,6 +42,7 @@ def main(names: list[str]) -> int:
             likelihood_free.abc_peer,
             likelihood_free.abc_memory,
             likelihood_free.abc_tables,
+            likelihood_free.abc_dimensions,
             likelihood_free.abc_data,
         ),
         *(learned.sbibm, learned.learned_growth, learned.learned_coverage, learned.learned_data),

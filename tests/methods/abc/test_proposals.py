@@ -5,10 +5,12 @@ import signal
 
 import numpy as np
 import pytest
+from driving import make_problem
 from scipy import stats
 
 import dream_mpi
 from dream_mpi.methods.abc import pmc, screen
+from dream_mpi.methods.abc.importance import Importance
 
 LIMIT = 5  # standard errors
 NORMAL = {"prior": "normal", "mean": 0, "sd": 1}
@@ -43,6 +45,17 @@ def test_ten_dimensions_keep_their_effective_size_and_their_posterior():
     assert result.summary["abc"]["ess"] > 300 and result.converged
     assert error(result, lambda x: standard(x).sum(axis=1), 0, math.sqrt(10)) < LIMIT
     assert error(result, lambda x: np.square(standard(x)).sum(axis=1), 10, math.sqrt(20)) < LIMIT
+
+
+def test_the_density_of_a_proposal_allows_for_the_draws_that_it_drops():
+    rng, count, target = np.random.default_rng(0), 40_000, stats.norm(0.3, 0.2)
+    prior = make_problem({"x": NORMAL | {"size": 20}}).prior()
+    proposal = Importance(target.rvs((1000, 20), rng), np.ones(1000), prior, may_drop=True)
+    points = proposal.draw(rng, count)
+    kept = points[proposal.keeps(rng, points)]
+    weights = np.exp(target.logpdf(kept).sum(axis=1) - proposal.log_density(kept))
+    assert len(kept) < 0.8 * count
+    assert abs(weights.sum() - count) < LIMIT * math.sqrt(weights @ weights)
 
 
 def test_a_stage_from_before_proposals_were_dropped_ends_as_it_began(monkeypatch, tmp_path):

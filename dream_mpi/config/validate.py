@@ -84,8 +84,8 @@ def _offer_key(path: list[str], schema: type[Settings]) -> str:
     siblings = [key[-1] for key in keys if key[:-1] == path[:-1]]
     offer = suggest(path[-1], siblings)
     homes = [key[:-1] for key in keys if key[-1] == path[-1]]
-    if not homes or offer.endswith("?"):
+    if not homes:
         return offer
-    if not homes[0]:
-        return "It belongs at the top of the file, before the first table."
-    return f"It belongs under [{'.'.join(homes[0])}]."
+    top = "at the top of the file, before the first table"
+    place = f"under [{'.'.join(homes[0])}]" if homes[0] else top
+    return f"{offer} If not, it belongs {place}." if offer.endswith("?") else f"It belongs {place}."

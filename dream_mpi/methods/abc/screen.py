@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import log_expit
 
 from dream_mpi.arrays import Arrays, Floats
-from dream_mpi.methods.abc.networks.regression import Regression
+from dream_mpi.methods.abc.networks.regression import NeuralRegression
 from dream_mpi.methods.abc.proposals import Particle
 from dream_mpi.problem.prior import Prior
 
@@ -29,7 +29,7 @@ class Screen:
         self._prior, self._observed, self._d = prior, observed, len(prior.marginals)
         self._earlier = self._own = np.empty((0, POINT + self._d + len(observed)))
         self._added: list[Floats] = []
-        self._regression: Regression | None = None
+        self._regression: NeuralRegression | None = None
         self._reach = self._blur = np.zeros(len(observed))
         self._log_sure = 0.0
 
@@ -60,7 +60,7 @@ class Screen:
             return
         steps = round(STEPS_PER_SIMULATION * len(rows))
         seen, summaries = np.hsplit(rows, [self._d])
-        self._regression = Regression(self._prior, seen, summaries, steps, rng)
+        self._regression = NeuralRegression(self._prior, seen, summaries, steps, rng)
         offsets = np.abs(own[:, Particle.SUMMARIES : -1] - self._observed)
         inner, largest = np.quantile(offsets, [INNER_SHARE, 1], axis=0)
         self._reach, self._blur = 2 * largest - inner, (largest - inner) / 2

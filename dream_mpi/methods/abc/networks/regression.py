@@ -16,7 +16,7 @@ ERROR_WEIGHT, LARGEST_RATIO = 0.1, 20.0  # in the gradient, and of an error to t
 POINTS_AT_ONCE = 1024  # whose arrays stay in the cache
 
 
-class Regression:
+class NeuralRegression:
     """Fits each summary's median, which wild simulations do not upset, and its mean error."""
 
     def __init__(

@@ -95,9 +95,9 @@ def test_more_samples_and_a_smaller_tolerance_top_up(walk):
 
 @pytest.mark.slow
 def test_the_advice_raises_a_budget_that_holds_a_factor_back(walk):
-    summary = run({"sampler.samples": 100, "sampler.budget": 400}).summary
+    summary = run({"sampler.samples": 100, "sampler.budget": 1000}).summary
     advice = re.search(r"--set sampler.samples=(\d+) sampler.budget=(\d+)$", summary["verdict"])
-    assert int(advice[1]) > 100 and int(advice[2]) == pytest.approx(4 * int(advice[1]), rel=0.15)
+    assert int(advice[1]) > 100 and int(advice[2]) == pytest.approx(10 * int(advice[1]), rel=0.15)
 
 
 @pytest.mark.slow

@@ -252,6 +252,7 @@ def test_a_function_runs_on_teams_and_leaves_no_step_behind(project, slurm, trou
     assert not teams.is_alive((project.folder / "trouble").read_text())
     assert project.summary()["retries"] == 1 or is_overtaken
     assert project.summary()["failures"] == 0
-    (project.folder / "trouble").unlink()
+    if project.summary()["retries"]:  # then the run to compare with needs one too
+        (project.folder / "trouble").unlink()
     project.run(*keys, "output=alone")
     assert_same_result(project.out, project.folder / "alone")

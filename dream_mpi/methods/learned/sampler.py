@@ -93,11 +93,11 @@ class Rounds(NumberedSampler):
         """Returns all simulations. The focus is the later half of the new ones, if they suffice."""
         rows, made = self.rows(), self._before + self._done
         size = max(made // 2, min(made, self._keys.batch))
-        if len(self._table) and size < FEWEST_BESIDE_TABLE:
-            size = len(rows)
         points, features = np.hsplit(rows[:, 1:], [self._d])
         found = SimulatedPoints(points, features, np.arange(len(rows), 0, -1) <= size)
-        return found if found.suffice else found._replace(in_focus=np.ones(len(rows), bool))
+        if found.suffice and (size >= FEWEST_BESIDE_TABLE or not len(self._table)):
+            return found
+        return found._replace(in_focus=np.ones(len(rows), bool))
 
     def progress(self) -> LearnedProgress:
         made = len(self._table) + self._before + self._done

@@ -40,10 +40,8 @@ def examine(
     """Measures how unusual the observed features are, and those of the simulations in `near`."""
     worked = simulations.pick(simulations.has_worked)
     rows = rng.permutation(np.flatnonzero(worked.in_focus))[:MOST_COMPARED]
-    focus, own = (
-        worked.summaries[rows],
-        np.flatnonzero(near.holds(worked.points[rows[:MOST_TESTED]])),
-    )
+    focus = worked.summaries[rows]
+    own = np.flatnonzero(near.holds(worked.points[rows[:MOST_TESTED]]))
     standardise = Standardisation(focus, (focus > 0).all(axis=0) & (observed > 0))
     compared = standardise(focus)
     tested = np.vstack((compared[own], standardise(observed)))

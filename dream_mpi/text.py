@@ -38,9 +38,9 @@ def read_text(path: Path) -> str:
 
 def duration(seconds: float) -> str:
     """Formats a span of time to two or three digits, such as '35 us' or '2h05m'."""
-    if seconds < 1e-3:
+    if seconds < 0.9995e-3:  # or it would round to 1e+03
         return f"{seconds * 1e6:.3g} us"
-    if seconds < 1:
+    if seconds < 0.9995:
         return f"{seconds * 1e3:.3g} ms"
     if seconds < 100:
         return f"{seconds:.3g} s"

@@ -25,7 +25,8 @@ def check_campaign(path: str, fresh: bool, accept_model_change: bool) -> Iterato
             refused += 1
             yield f"{run.name}: CANNOT START. {error}"
         else:
-            yield f"{run.name}: {read_state(run).status}; {plan.describe()}."
+            status = "waiting" if fresh else read_state(run).status
+            yield f"{run.name}: {status}; {plan.describe()}."
     if refused:
         raise InputError(f"{refused:,} of {plural(len(runs), 'run')} cannot start. See above.")
     yield f"The campaign of {plural(len(runs), 'run')} is ready."

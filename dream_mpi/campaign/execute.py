@@ -33,8 +33,9 @@ def execute_campaign(request: CampaignRequest, stop: Stop) -> int:
             return CampaignCoordinator(request, None, runner, stop).run()
         channel = Channel(comm)
         try:
+            hosts = channel.gather_hosts()
             if channel.rank == 0:
-                ending = _coordinate_workers(request, channel, runner, stop)
+                ending = _coordinate_workers(request, channel, hosts, runner, stop)
             else:
                 ending = CampaignWorker(channel, runner, stop).serve()
         except Exception:  # the others would wait for this rank for ever
@@ -46,7 +47,11 @@ def execute_campaign(request: CampaignRequest, stop: Stop) -> int:
 
 
 def _coordinate_workers(
-    request: CampaignRequest, channel: Channel, runner: SingleRankRunner, stop: Stop
+    request: CampaignRequest,
+    channel: Channel,
+    hosts: dict[int, str],
+    runner: SingleRankRunner,
+    stop: Stop,
 ) -> int | DreamError:
     """Coordinates a campaign and dismisses the other ranks, or aborts if some are stuck."""
     ending: int | DreamError
@@ -55,16 +60,18 @@ def _coordinate_workers(
     except DreamError as error:
         ending = error
     channel.send_to_workers(CampaignTag.END, ending)
-    left, heard = channel.size - 1, time.perf_counter()
-    while left:
+    remaining, heard = set(range(1, channel.size)), time.perf_counter()
+    while remaining:
         if (message := channel.poll()) is not None:
-            left, heard = left - (message[1] == CampaignTag.GONE), time.perf_counter()
+            heard = time.perf_counter()
+            if message[1] == CampaignTag.GONE:
+                remaining.discard(message[0])
         elif (waited := time.perf_counter() - heard) < LEAVE_SECONDS:
             back_off(waited)
         else:
             if isinstance(ending, DreamError):
                 print(f"Error: {ending}", file=sys.stderr)
-            print("Some ranks are still inside a model; ending them through MPI.", file=sys.stderr)
-            channel.abort(ending.status if isinstance(ending, DreamError) else ending)
+            status = ending.status if isinstance(ending, DreamError) else ending
+            channel.abort_for_stuck(remaining, hosts, status)
     channel.close()
     return ending

@@ -137,7 +137,7 @@ class Coordinator:
             log.say(f"Resuming from {plan.method.position(resumed.record)}.")
 
     def _make_pool(self, plan: Plan, control: WorkerControl) -> WorkerPool:
-        hosts = {rank: own.host for rank, own in control.cores.items()}
+        hosts = control.hosts
         stragglers = Stragglers(plan.settings.model, hosts, self._log.warn)
         for rank in range(1, control.channel.size) if not self._stop.reason else ():
             if rank not in hosts:

@@ -96,11 +96,9 @@ def _coordinate_workers(
         if control.dismiss(known or DreamError(f"Rank 0 failed with {error!r}.")):
             raise
         print(f"Error: {known}" if known else traceback.format_exc(), file=sys.stderr)
-        control.channel.abort(known.status if known else FAILED)
+        control.abort(known.status if known else FAILED)
     if conclude is not None:
         conclude(status)
     if not control.dismiss((status, None if request.own_process else result)):
-        said = "Some ranks are still inside the model; ending them through MPI"
-        print(f"{said}: {control.name_remaining()}.", file=sys.stderr)
-        control.channel.abort(status)
+        control.abort(status)
     return status, result

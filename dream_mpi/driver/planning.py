@@ -111,7 +111,8 @@ def plan_against_output(request: RunRequest) -> tuple[Plan, Checkpoint | None]:
     """
     with request.naming_source():
         settings = read_settings(request)
-        checkpoint = find_checkpoint(OutputFolder(settings.output), with_history=False)
+        folder = OutputFolder(settings.output)
+        checkpoint = None if request.fresh else find_checkpoint(folder, with_history=False)
         with planned(request, settings, checkpoint.record if checkpoint else None) as plan:
             if checkpoint is not None:
                 check_resume(plan, checkpoint.record, request.accept_model_change)

@@ -2,6 +2,7 @@
 
 import os
 import signal
+import socket
 import time
 from pathlib import Path
 
@@ -87,6 +88,18 @@ def test_a_signal_to_one_rank_stops_all_and_teams_finish_the_runs(project):
     assert "Resuming from" in (project.out / "runs/seed=2/run.log").read_text()
 
 
+@pytest.mark.slow
+@pytest.mark.mpi
+def test_a_frozen_rank_is_named_with_its_node_when_the_job_ends(project):
+    project.write("campaign.toml", f"{START}grid.seed = [1]")  # which rank 0 makes by itself
+    with start(project, ranks=2, env={"PAUSE": "0.005"}) as job:
+        job.wait_until((project.out / "runs/seed=1/run.log").exists)
+        os.kill(max(rank_ids(job)), signal.SIGSTOP)
+        job.wait(60)
+        assert f"through MPI: rank 1 on {socket.gethostname()}." in job.stderr
+    assert statuses(project) == {"finished": 1}
+
+
 def rank_ids(job):
     """Our own processes that MPI's launcher started; their helpers lead sessions of their own."""
 
@@ -111,6 +124,13 @@ def test_check_lists_the_runs_and_writes_nothing(project):
     good, bad = campaign(project, "--check", status=2).stdout.split("\n", 1)
     assert "waiting; dream-zs" in good and "has no function 'g'" in bad
     assert not project.out.exists()
+
+
+def test_check_with_fresh_ignores_the_checkpoints_that_would_be_moved_aside(project):
+    project.run("output=out/runs/seed=1", "sampler.generations=60")
+    project.write("campaign.toml", f"{SEEDS}set.sampler.chains = 8")
+    assert "seed=1: CANNOT START" in campaign(project, "--check", status=2).stdout
+    assert "seed=1: waiting" in campaign(project, "--check", "--fresh").stdout
 
 
 @pytest.mark.slow

@@ -9,6 +9,13 @@ import sys
 import pytest
 from support import MPIRUN, SLOW_MODEL, TIMEOUT
 
+from dream_mpi.text import duration
+
+
+def test_a_time_that_rounds_up_takes_the_next_unit():
+    times = (9.994e-4, 9.996e-4, 0.9994, 0.9996)
+    assert [duration(seconds) for seconds in times] == ["999 us", "1 ms", "999 ms", "1 s"]
+
 
 @pytest.mark.slow
 @pytest.mark.parametrize("ranks", [0, pytest.param(2, marks=pytest.mark.mpi)])

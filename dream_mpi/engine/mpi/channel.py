@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import pickle
+import socket
 import sys
 import time
 from collections import deque
+from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from dream_mpi.engine.mpi.launcher import Launch, find_launch, note_exit_status
@@ -19,7 +21,9 @@ if TYPE_CHECKING:
 
     from dream_mpi.arrays import Floats
 
-ARRIVAL_SECONDS = 0.5  # that `poll` waits for the rest of a message, whose sender may be frozen
+ARRIVAL_SECONDS = 0.5  # how long `poll` waits for the rest of a message, whose sender may be frozen
+HOST_BYTES = 256  # for the name of a node
+MOST_NAMED = 5  # the most ranks that a message lists
 
 
 class Tag:
@@ -145,6 +149,28 @@ class Channel:
                 return source, tag, buffer if tag <= Tag.VALUES else pickle.loads(buffer)
             behind.add(source)
         return None
+
+    def gather_hosts(self) -> dict[int, str]:
+        """Returns the node of each rank on rank 0, and nothing elsewhere. All ranks call it."""
+        own = socket.gethostname().encode()[:HOST_BYTES].ljust(HOST_BYTES)
+        gathered = bytearray(HOST_BYTES * self.size if self.rank == 0 else 0)
+        wait(self.comm.Igather(own, gathered), size=len(gathered))
+        names = (gathered[at : at + HOST_BYTES] for at in range(0, len(gathered), HOST_BYTES))
+        return {rank: name.decode(errors="replace").strip() for rank, name in enumerate(names)}
+
+    def abort_for_stuck(
+        self, ranks: Collection[int], hosts: Mapping[int, str], status: int
+    ) -> NoReturn:
+        """Names the first few ranks that do not answer, with their nodes, and ends every rank."""
+        named = [
+            f"rank {rank}" + (f" on {hosts[rank]}" if rank in hosts else "")
+            for rank in sorted(ranks)[:MOST_NAMED]
+        ]
+        if len(ranks) > MOST_NAMED:
+            named.append(f"and {len(ranks) - MOST_NAMED:,} more")
+        said = "Some ranks are still inside the model, or frozen. They are ended through MPI"
+        print(f"{said}: {', '.join(named)}.", file=sys.stderr)
+        self.abort(status)
 
     def close(self) -> None:
         self.flush()

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NoReturn
 
 from dream_mpi.engine.mpi.channel import Channel, Message, Tag
 from dream_mpi.engine.mpi.cores import CoreUse
@@ -19,7 +19,6 @@ from dream_mpi.mpi_waiting import back_off
 
 GRACE_SECONDS = 3.0  # after so long without an answer from any worker, the rest count as stuck
 LOADING_SECONDS = 30.0  # the least wait for a worker that is slower to load the model than most
-MOST_NAMED = 5  # ranks in a message
 SILENCE = 0  # the tag that stands for no message
 
 
@@ -34,8 +33,13 @@ class WorkerControl:
         self.teams: dict[int, ModelTeam] = {}  # by the ranks of their leaders
         self.evaluating = list(range(1, channel.size))  # the ranks that take points
         self.cores: dict[int, CoreUse] = {}  # of the workers that are ready
-        self.stuck: set[int] = set()  # for which the end of the job does not wait
+        self.stuck: set[int] = set()  # the ranks that the end of the job does not wait for
         self.waited = 0.0  # seconds, for the answers to the last question
+
+    @property
+    def hosts(self) -> dict[int, str]:
+        """Returns the node of each worker that is ready, by rank."""
+        return {rank: own.host for rank, own in self.cores.items()}
 
     def set_up(self, setup: Setup, stop: Stop) -> None:
         """Sends the setup, and waits until all workers have the model or a stop is asked for."""
@@ -44,7 +48,7 @@ class WorkerControl:
                 raise SettingError(
                     "model.ranks",
                     f"is {size}, and rank 0 joins no team, so the job needs at least {size + 1} "
-                    f"ranks, and not {self.channel.size}. Start it with more.",
+                    f"ranks. It has only {self.channel.size}. Start it with more ranks.",
                 )
             self.grace += ENDING_SECONDS
             self.teams = assign_teams(self._ask(Tag.LOCATION, None, Tag.LOCATION, stop), size)
@@ -97,17 +101,12 @@ class WorkerControl:
         self.channel.close()
         return True
 
-    def name_remaining(self) -> str:
-        """Names the first few workers that have not halted, with their nodes."""
-        ranks = sorted(self._at_work)
-        named = [
-            f"rank {n}" + (f" on {self.cores[n].host}" if n in self.cores else "") for n in ranks
-        ]
-        rest = f", and {len(ranks) - MOST_NAMED:,} more" * (len(ranks) > MOST_NAMED)
-        return ", ".join(named[:MOST_NAMED]) + rest
+    def abort(self, status: int) -> NoReturn:
+        """Ends the job after `dismiss` has failed, and names the workers that did not halt."""
+        self.channel.abort_for_stuck(self._at_work, self.hosts, status)
 
     def _messages(self) -> Iterator[Message]:
-        """Yields messages without end, and one with the tag SILENCE after each sleep in vain."""
+        """Yields messages without end, and one with the tag SILENCE whenever none has come."""
         started = time.perf_counter()
         while True:
             if (message := self.channel.poll()) is None:

@@ -47,7 +47,7 @@ from dream_mpi.user_code import UserCode
 class Plan:
     """Holds all that can be checked and built before a file is touched or the model is run."""
 
-    settings: Settings  # with nothing left open
+    settings: Settings  # with every default filled in
     method: Method
     problem: Problem
     prior: Prior
@@ -83,7 +83,7 @@ class Plan:
 
     @property
     def prediction(self) -> PredictionSettings | None:
-        """Returns the settings of the prediction. It comes unasked where it costs nothing."""
+        """Returns the prediction's settings. One is made by default where it costs nothing."""
         asked, model, method = self.settings.prediction, self.settings.model, self.method
         is_free = (model.store or model.builtin) and method.can_predict and not method.stand_in
         if asked is None and self.problem.observations.count and is_free:
@@ -152,7 +152,9 @@ class Method(ABC):
     def resolve(self, settings: Settings, earlier: Tables) -> Settings:
         """Checks and completes the tables other than [sampler]. `earlier` is a checkpoint's."""
         if settings.abc is not None:
-            raise SettingError("abc", f"is not for {self.name}. Remove it, or set the method.")
+            raise SettingError(
+                "abc", f"is not for {self.name}. Remove it, or set sampler.method to an ABC method."
+            )
         return settings
 
     def define_problem(self, settings: Settings, code: UserCode) -> Problem:
@@ -178,7 +180,7 @@ class Method(ABC):
         """Raises `SettingError` if the method cannot take the model, now that it is loaded."""
 
     def user_functions(self, settings: Settings) -> Iterator[tuple[str, str]]:
-        """Yields the key and the reference of each function of the user's that it calls."""
+        """Yields the key and the reference of each user function that the method calls."""
         yield from ()
 
     def identity(self, settings: Settings, problem: Problem) -> Tables:
@@ -186,7 +188,7 @@ class Method(ABC):
         return {"sampler": self.keys.model_dump(exclude=self.free_keys)}
 
     def open_files(self, plan: Plan, stack: ExitStack) -> None:
-        """Opens the files that it reads during the run. The stack closes them."""
+        """Opens the files that the method reads during the run. The stack closes them."""
 
     def warnings(self, plan: Plan) -> list[str]:
         """Returns the warnings that bear on the result, and so go into the summary."""
@@ -208,10 +210,10 @@ class Method(ABC):
 
     def rank_advice(self, plan: Plan, ranks: int) -> str:
         """Returns a warning for a job with more ranks than the run can fully use."""
-        fate = "can only look ahead, which gains less" if self.looks_ahead(plan) else "will be idle"
+        rest = "can only look ahead, which helps less" if self.looks_ahead(plan) else "will be idle"
         return (
             f"these settings can fully use {plan.useful_ranks} ranks, so "
-            f"{ranks - plan.useful_ranks} of the {ranks} {fate}."
+            f"{ranks - plan.useful_ranks} of the {ranks} {rest}."
         )
 
     @property
@@ -220,7 +222,7 @@ class Method(ABC):
         return False
 
     def trial_points(self, plan: Plan, count: int) -> Requests:
-        """Returns up to `count` points for `check` to try: best, those that a run begins with."""
+        """Returns up to `count` points for `check` to try, ideally those that a run begins with."""
         points = plan.prior.draw(generator(plan.seed, Purpose.START), count)
         return Requests(np.arange(count), points)
 
@@ -260,10 +262,10 @@ class Method(ABC):
         return {}
 
     def restore(self, state: Arrays) -> None:
-        """Takes back its own arrays from the whole state of a checkpoint."""
+        """Takes the method's own arrays back from the whole state of a checkpoint."""
 
     def record_fields(self) -> Mapping[str, object]:
-        """Returns the keys that it adds to each checkpoint's record."""
+        """Returns the keys that the method adds to each checkpoint's record."""
         return {"abc": None}  # which `status --json` shows for every run
 
     def is_near_draws(self, progress: Progress) -> bool:
@@ -297,7 +299,7 @@ class Method(ABC):
         return None
 
     def is_slow_to_summarise(self, history: History) -> bool:
-        """Says whether streams other than the draws would take a stopping run too long."""
+        """Says whether streams other than the draws are too long to summarise while stopping."""
         return False
 
     def predict(self, plan: Plan, draws: SpacedDraws, outputs: Floats, level: float) -> Prediction:
@@ -322,7 +324,7 @@ class Method(ABC):
 
     @abstractmethod
     def judge(self, summary: Summary, history: History, record: Record, groups: Groups) -> None:
-        """Puts its verdict and its own figures into a summary. `groups` are its diagnostics."""
+        """Adds the verdict and the method's figures to a summary. `groups` are its diagnostics."""
 
     def complete(self, plan: Plan, summary: Summary, history: History, record: Record) -> Groups:
         """Completes the summary of a finished run, and returns further groups for result.nc."""

@@ -21,8 +21,9 @@ from dream_mpi.text import duration, plural
 MAX_MEMORY = 2**34  # bytes on rank 0
 # Rank 0's own time for an evaluation that has a message to itself; see docs/performance.md.
 COORDINATION_SECONDS = 3e-5
-SMALLEST_WORTH_SENDING = 1e-4
-SLOW_MODEL, USUAL_RANKS = 1.0, 256  # seconds from which `check` speaks of so many ranks unasked
+SMALLEST_WORTH_SENDING = 1e-4  # seconds; a quicker model gains nothing from MPI
+# For a model that takes this many seconds, `check` gives advice for this many ranks by default.
+SLOW_MODEL, USUAL_RANKS = 1.0, 256
 
 
 class Workload(NamedTuple):
@@ -39,18 +40,18 @@ class Workload(NamedTuple):
 
 @runtime_checkable
 class Forecastable(Protocol):
-    """Is a method whose number of model runs is roughly known in advance."""
+    """Describes a method whose number of model runs is roughly known in advance."""
 
     def workload(self, dimensions: int, workers: int) -> Workload: ...
 
 
-def check_memory(key: str, states: int, dimensions: int) -> None:
-    """Raises `SettingError` for that key if so many states would not fit on rank 0."""
+def check_memory(key: str, states: int, dimensions: int, advice: str = "Use fewer.") -> None:
+    """Raises `SettingError` for the key, with this advice, if the states do not fit on rank 0."""
     if (size := 8 * states * (dimensions + EXTRAS)) > MAX_MEMORY:
         raise SettingError(
             key,
-            f"these settings would take {size / 2**30:,.0f} GiB on rank 0, and the limit is "
-            f"{MAX_MEMORY // 2**30}. Use fewer, or raise sampler.archive_every if warm-up is long.",
+            f"these settings would take {size / 2**30:,.0f} GiB of memory on rank 0, and the limit "
+            f"is {MAX_MEMORY // 2**30} GiB. {advice}",
         )
 
 
@@ -65,7 +66,7 @@ def forecast(plan: Plan, seconds: float, ranks: int | None) -> Iterator[str]:
     one = "team" if plan.team_size > 1 else "core"
     yield f"Cost: about {runs:,} evaluations, or {duration(runs * seconds)} on one {one}."
     if seconds < SMALLEST_WORTH_SENDING:
-        yield "Ranks: 1. This model is quicker than a message, so run it without mpirun."
+        yield "Ranks: 1. This model is quicker than an MPI message, so run it without mpirun."
         return
     useful = min(plan.useful_ranks, served)
     taken = duration(_workload(plan.method, plan, useful).wall_time(seconds))
@@ -85,8 +86,8 @@ def forecast(plan: Plan, seconds: float, ranks: int | None) -> Iterator[str]:
     yield f"On {plural(given, 'rank')}, these settings take about {taken}."
     if ranks > served:
         most = plan.ranks_for(served - 1)
-        yield f"Rank 0 can keep only some {most:,} busy with a model this quick."
-    if not plan.method.has_likelihood:  # which the rules of thumb are for
+        yield f"Rank 0 can keep only about {most:,} ranks busy with a model this quick."
+    if not plan.method.has_likelihood:  # the rules of thumb hold only with a likelihood
         return
     flags, best = _fastest(plan, min(ranks, served), seconds)
     yield f"Recommended, for about {duration(best.wall_time(seconds))}: {flags}"
@@ -107,7 +108,7 @@ def rank_warning(plan: Plan, ranks: int) -> list[str]:
         fewer = f"{1 + teams * size:,} or " * bool(teams)
         warnings.append(
             f"rank 0 joins no team, so teams of {size:,} leave {spare:,} of the {ranks:,} ranks "
-            f"over, and idle. Use {fewer}{1 + (teams + 1) * size:,} ranks."
+            f"over, with no work. Use {fewer}{1 + (teams + 1) * size:,} ranks."
         )
     if (ranks := 1 + teams) > plan.useful_ranks:
         comparison = compare_times(plan, ranks) if leaves_most_idle(plan, ranks) else ""
@@ -117,9 +118,9 @@ def rank_warning(plan: Plan, ranks: int) -> list[str]:
 
 
 def compare_times(plan: Plan, ranks: int, seconds: float | None = None) -> str:
-    """Gives the time of a run beside that with the best settings, if those are quicker.
+    """Compares the time of a run with its time under the best settings, if those are quicker.
 
-    Without the `seconds` of a model run, the times are multiples of that, as for a slow model.
+    Without `seconds`, the model is taken to be slow, and times are multiples of one model run.
     """
     if not (plan.method.has_likelihood and isinstance(plan.method, Forecastable)):
         return ""

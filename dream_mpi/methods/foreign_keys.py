@@ -11,7 +11,7 @@ from dream_mpi.methods.registry import METHODS, make_method, method_for
 
 
 def foreign_keys(settings: Settings) -> Iterator[tuple[str, str, Table]]:
-    """Yields each key that the method does not read: its table's name, its own, and that table."""
+    """Yields each key that the method does not read, as (table name, key, table)."""
     taken = method_for(settings).keys_taken(settings)
     for name in ("sampler", "abc"):
         table: Table = getattr(settings, name)
@@ -21,14 +21,14 @@ def foreign_keys(settings: Settings) -> Iterator[tuple[str, str, Table]]:
 
 
 def without_foreign_keys(settings: Settings, earlier: Tables) -> Settings:
-    """Gives those keys their defaults, or the values that a checkpoint's settings have for them.
+    """Resets the keys of other methods to their defaults, or to their values in a checkpoint.
 
-    So they affect no new run, and a change to one never hinders a resume.
+    Such a key then affects no new run, and a change to it never prevents a resume.
     """
     for name, entry in METHODS.items():
         if settings.model.builtin in entry.models and name != settings.sampler.method:
-            cure = "Set that, or remove this"
-            raise SettingError("model.builtin", f'is for sampler.method = "{name}". {cure}.')
+            advice = "Set that method, or choose another model"
+            raise SettingError("model.builtin", f'is for sampler.method = "{name}". {advice}.')
     if earlier and earlier["sampler"]["method"] != settings.sampler.method:
         earlier = {}
     for name, key, table in foreign_keys(settings):
@@ -38,7 +38,7 @@ def without_foreign_keys(settings: Settings, earlier: Tables) -> Settings:
 
 
 def warn_of_foreign_keys(settings: Settings, dimensions: int) -> Iterator[str]:
-    """Yields a warning for each of those keys, and names the methods that read it.
+    """Yields a warning for each key of another method, and names the methods that read it.
 
     A key at its default gives none, since the settings of a result list every key.
     """
@@ -51,5 +51,7 @@ def warn_of_foreign_keys(settings: Settings, dimensions: int) -> Iterator[str]:
             methods = (make_method({"method": other}, has_abc) for other in METHODS)
             *others, last = (one.name for one in methods if dotted in one.keys_taken(settings))
             readers = f"{', '.join(others)} and {last}" if others else last
-            cure = "Remove it, or set the method"
-            yield f"{dotted} is for {readers}, so {settings.sampler.method} ignores it. {cure}."
+            yield (
+                f"{dotted} is for {readers}, so {settings.sampler.method} ignores it. "
+                "Remove it, or change sampler.method."
+            )

@@ -19,13 +19,13 @@ MOST_REPLAYED = 2**21  # values; up to so many, reading them again is cheaper th
 class Monitor:
     """Keeps the running moments of the draws. A method may extend it with figures of its own."""
 
-    STREAMS: ClassVar[tuple[str, ...]] = ("draws",)  # those that it follows
+    STREAMS: ClassVar[tuple[str, ...]] = ("draws",)  # the streams that are followed
 
     def __init__(self, sampler: Tables, circles: Circles) -> None:
-        """`sampler` is the whole [sampler] table."""
+        """Starts with no draws. `sampler` is the whole [sampler] table."""
         self._sampler, self.draws = sampler, RunningMoments()
         self._circles = circles
-        self._values = 0  # in all its streams
+        self._values = 0  # how many numbers those streams have had
 
     def add(self, streams: Arrays) -> None:
         self._values += sum(streams[name].size for name in self.STREAMS if name in streams)

@@ -1,4 +1,4 @@
-"""Has what all methods share that begin with draws from the prior and keep a set number."""
+"""Holds what is shared by the methods that keep a fixed number of particles."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from dream_mpi.text import plural
 
 
 class ParticleMethod(Method):
-    """Is the base of the methods whose size is `sampler.samples`."""
+    """Serves as the base class of the methods whose size is `sampler.samples`."""
 
     keys: ParticleSettings
     default_samples: ClassVar[int] = 1000
@@ -37,7 +37,7 @@ class ParticleMethod(Method):
         if self.keys.budget and self.keys.budget < self.samples:
             raise SettingError(
                 "sampler.budget",
-                f"is below sampler.samples, {self.samples:,}. Raise it, or lower that.",
+                f"is below sampler.samples, {self.samples:,}. Raise it, or use fewer samples.",
             )
         check_memory("sampler.samples", 12 * self.samples, dimensions)
 
@@ -45,7 +45,9 @@ class ParticleMethod(Method):
         prior.require_draws(self.name)
         if problem.likelihood.floor is not None and self.has_likelihood:
             raise SettingError(
-                "sampler.method", f"{self.name} cannot follow limits of acceptability. Use chains."
+                "sampler.method",
+                f"{self.name} does not work with limits of acceptability. Use a method with "
+                'chains, such as "dream-mix".',
             )
 
     def describe_size(self) -> str:
@@ -55,8 +57,8 @@ class ParticleMethod(Method):
         return self.samples
 
     def rank_advice(self, plan: Plan, ranks: int) -> str:
-        cure = f"sampler.samples={(ranks - 1) * (plan.model.block or 1)}"
-        return f"{super().rank_advice(plan, ranks)} A new run would use all with {cure}."
+        keys = f"sampler.samples={(ranks - 1) * (plan.model.block or 1)}"
+        return f"{super().rank_advice(plan, ranks)} A new run would use all ranks with {keys}."
 
 
 def stage_group(rows: Floats, names: Sequence[str]) -> Groups:

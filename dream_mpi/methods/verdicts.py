@@ -1,4 +1,4 @@
-"""Has what the verdicts of several methods share."""
+"""Holds what the verdicts of several methods share."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from typing import NamedTuple
 from dream_mpi.storage.records import Estimates, Record, Summary
 
 NO_DRAWS = "NOT CONVERGED: there are no draws from the posterior yet."
-NOT_JUDGED = "Convergence was not judged, to stop quickly; the command `summary` judges it."
+NOT_JUDGED = "Convergence was not judged, so as to stop quickly. Run `summary` to judge it."
 TRY_CHAINS = "Try --fresh --set sampler.method=dream-mix sampler.until={}"
 
 
@@ -17,7 +17,7 @@ class Finding(NamedTuple):
 
     text: str
     advice: str
-    is_lasting: bool = False  # more draws would not mend it
+    is_lasting: bool = False  # True if more draws would not remove it
 
 
 def smallest_ess(estimates: Estimates) -> tuple[float, str]:
@@ -37,7 +37,7 @@ def varying_estimates(summary: Summary, record: Record) -> Estimates:
 
 
 def limit_precision(estimates: Estimates, ess: float) -> None:
-    """Gives estimates the precision of known weights, which resampled draws would overstate."""
+    """Limits the estimates to the ESS of the weights, which resampled draws would overstate."""
     for found in estimates.values():
         found["ess_bulk"], found["mcse_mean"] = ess, found["sd"] / math.sqrt(ess)
         found["ess_tail"] = min(found["ess_tail"], ess)

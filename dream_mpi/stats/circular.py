@@ -14,7 +14,7 @@ import numpy as np
 
 from dream_mpi.arrays import Bools, Floats, Ints
 
-PLACES = 64  # at which a seam is tried
+PLACES = 64  # the number of places at which a seam is tried
 
 
 def wrap(values: Floats, seam: Floats | float, period: Floats | float) -> Floats:

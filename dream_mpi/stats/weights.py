@@ -10,7 +10,7 @@ import numpy as np
 from dream_mpi.arrays import Floats, Ints
 from dream_mpi.errors import SettingError
 
-FEWEST_ALIVE = 10  # particles with a likelihood above zero
+FEWEST_ALIVE = 10  # the fewest particles with a likelihood above zero that tempering needs
 LARGEST_PARETO_K = 0.7  # above this, weights are too heavy-tailed to be trusted
 
 

@@ -41,11 +41,11 @@ class ChainProgress(SamplerProgress):
 
 
 class Chains(AskTellSampler):
-    """Is the sampler of all methods with chains. It finds their first points, then steps them.
+    """Samples for all methods with chains: it finds their first points, and then steps them.
 
     A search for modes may come before that. With `in_step`, the chains keep to one generation, and
     points are handed out only when none is outstanding, so that they always come in the same
-    groups. `floor` is that of the likelihood.
+    groups. `floor` is the likelihood's floor, if it has one (see floor.py).
     """
 
     def __init__(

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from dream_mpi.arrays import Floats, Ints
+from dream_mpi.methods.mcmc.diagnostics import GELMAN_RUBIN_LIMIT
 from dream_mpi.reporting.style import BLUE, GREY, RED, SKY, Plot, add_legend, panels, short_label
 from dream_mpi.reporting.view import View
 from dream_mpi.stats.within_chain import autocorrelation
@@ -70,7 +71,7 @@ def ranks(view: View) -> Figure | None:
         ticks = range(0, len(chains), math.ceil(len(chains) / 6))
         ax.set_yticks(ticks, [str(chains[tick]) for tick in ticks])
         ax.set_title(short_label(view.labels[column]), loc="left")
-    figure.colorbar(image, ax=axes, label="draws, over those expected", extend="max", aspect=30)
+    figure.colorbar(image, ax=axes, label="draws / expected draws", extend="max", aspect=30)
     figure.supxlabel("rank among all draws", size=9)
     figure.supylabel("chain", size=9)
     return figure
@@ -85,7 +86,9 @@ def progress(view: View) -> Figure | None:
     if found:
         largest = np.fmax.reduce(found["gelman_rubin"], axis=1)
         axes[0].plot(found["generation"], largest, label="the largest")
-        axes[0].axhline(1.2, color=RED, linestyle="--", label="1.2")
+        axes[0].axhline(
+            GELMAN_RUBIN_LIMIT, color=RED, linestyle="--", label=f"{GELMAN_RUBIN_LIMIT}"
+        )
         top = min(max(axes[0].get_ylim()[1], 1.25), 3)
         axes[0].set(ylabel="R-hat of Gelman and Rubin", ylim=(0.98, top))
     parts = np.array_split(np.arange(len(accepted)), min(len(accepted), 100))
@@ -120,11 +123,14 @@ def autocorrelations(view: View) -> Figure | None:
     return figure
 
 
-_WORST = "With many parameters, those with the highest R-hat."
+_WORST = "If there are many parameters, those with the highest R-hat are shown."
 _TRACES = f"After warm-up the chains should overlap, without a trend. {_WORST}"
-_RANKS = f"Pale means well mixed. A chain that keeps to its own values is dark. {_WORST}"
-_PROGRESS = "This R-hat is of the later half of the draws so far."
-_AUTOCORRELATION = "The sooner it falls, the more each draw is worth."
+_RANKS = (
+    "Each row is a chain. A pale row is well mixed, and dark cells show a chain that keeps to "
+    f"its own range of values. {_WORST}"
+)
+_PROGRESS = "At each generation, this R-hat is computed from the later half of the draws so far."
+_AUTOCORRELATION = "The sooner the autocorrelation falls to zero, the more each draw is worth."
 PLOTS = (
     Plot("traces", "Traces", _TRACES, traces),
     Plot("ranks", "Rank plots", _RANKS, ranks),

@@ -31,7 +31,7 @@ def explain_latecomers(inside: int, searchers: str, bound: str, again: str) -> s
     """Returns the verdict if only some chains or particles came within a tolerance or limits."""
     return (
         f"NO POSTERIOR: only {inside} of {searchers} came within the {bound} in time. "
-        f"Start again, and give them more: {again}"
+        f"Start again with a longer run: {again}"
     )
 
 
@@ -42,7 +42,7 @@ def explain_limits(history: History, record: Record, again: str) -> str:
         return explain_latecomers(inside, plural(len(last), "chain"), "limits", again)
     count, missed = record["observations"], round(-last.max())
     return (
-        f"NO POSTERIOR: no chain came within all the limits. The best is within {count - missed:,} "
-        f"of {count:,} ({1 - missed / count:.1%}). The chains are stored as warm-up. Widen the "
-        f"limits, reject the model, or search for longer: {again}"
+        f"NO POSTERIOR: no chain came within all the limits. The best point meets "
+        f"{count - missed:,} of {count:,} limits ({1 - missed / count:.1%}). The chains are stored "
+        f"as warm-up. Widen the limits, reject the model, or search for longer: {again}"
     )

@@ -74,7 +74,11 @@ class Mcmc(Method):
         why_not = size.obstacle(settings, problem, prior)
         has_warmup = keys.warmup >= keys.lag + keys.archive_every
         if keys.search and not has_warmup:
-            raise SettingError("sampler.search", "needs a warm-up to use its modes. Set one.")
+            raise SettingError(
+                "sampler.search",
+                f"needs a warm-up of at least {keys.lag + keys.archive_every} generations to use "
+                "its modes. Raise sampler.warmup, or set sampler.search = 0.",
+            )
         is_wanted = has_warmup and not isinstance(keys.initial, list)
         affordable = keys.chains * keys.warmup // 5 if is_wanted else 0
         default = size.default_points(affordable, len(prior.space.free))
@@ -109,10 +113,10 @@ class Mcmc(Method):
     def rank_advice(self, plan: Plan, ranks: int) -> str:
         points = (ranks - 1) * (plan.model.block or 1)
         chains, tries = (math.ceil(points / n) for n in (self.keys.tries or 1, self.keys.chains))
-        cure = f"sampler.chains={chains}, or with sampler.method=mt-dream-zs sampler.tries={tries}"
+        more = f"sampler.chains={chains}, or with sampler.method=mt-dream-zs sampler.tries={tries}"
         if self._in_halves:
-            cure = f"sampler.chains={2 * chains}"
-        return f"{super().rank_advice(plan, ranks)} A new run would use all with {cure}."
+            more = f"sampler.chains={2 * chains}"
+        return f"{super().rank_advice(plan, ranks)} A new run would use all ranks with {more}."
 
     def trial_points(self, plan: Plan, count: int) -> Requests:
         start = Start(self._initial, plan.prior, self.keys, plan.seed)
@@ -126,7 +130,7 @@ class Mcmc(Method):
         """Counts the model runs, and those of them that must follow one another."""
         keys, tries = self.keys, self.keys.tries or 1
         generations = keys.generations
-        if keys.until is not None:  # then that is only a cap
+        if keys.until is not None:  # then `generations` is only a cap
             generations = min(generations, (keys.warmup or 0) + 1000)
         rounds: float = generations * min(tries, 2)
         if self._in_halves:
@@ -223,7 +227,7 @@ class Mcmc(Method):
                 summary["verdict"] = self.explain_no_posterior(history, record, again)
         elif not summary["quick"]:
             acceptance = float(history.read("accepted")[warmup:].mean()) / chains
-            is_sluggish = acceptance < 0.02 and self.has_likelihood  # under ABC it is always low
+            seldom_moves = acceptance < 0.02 and self.has_likelihood  # ABC always accepts few
             labels, history = list(summary["parameters"]), Unwrapped(history, record)
             modes = weigh_modes(history, summary["criteria"]["ess"])
             if modes is not None:
@@ -231,7 +235,7 @@ class Mcmc(Method):
             length = Lengths(warmup, done, bool(record.get("may_retune")))
             estimates, criteria = varying_estimates(summary, record), summary["criteria"]
             converged, verdict = judge_chains(
-                estimates, criteria, history, modes, length, is_sluggish, labels
+                estimates, criteria, history, modes, length, seldom_moves, labels
             )
             if summary["status"] != "finished" and not converged:
                 verdict = UNFINISHED

@@ -24,7 +24,7 @@ LONGEST_TRIAL = 100  # generations
 # Draws are poor if each is worth less than this, and as many generations again would not give
 # this many effective ones.
 POOR_EFFICIENCY, ENOUGH_ESS = 0.05, 3 * UntilSettings().ess
-MOST_VALUES = 4_000_000  # that are read for a check
+MOST_VALUES = 4_000_000  # the most numbers that are read for a check
 
 
 def after_warmup(history: History, settings: McmcSettings, warmup: int) -> History:

@@ -34,15 +34,15 @@ def longest_stay(tickets: Floats) -> int:
 
 def funnel_advice(history: History, labels: Sequence[str], modes: WeighedModes | None) -> list[str]:
     """Returns sentences that advise to reparameterise, if the draws have the shape of a funnel."""
-    if modes is not None and modes.count > 1:  # their different widths would pass for one
+    if modes is not None and modes.count > 1:  # modes of different widths look like a funnel
         return []
     if (name := _scale_parameter(history, labels)) is None:
         return []
     return [
         f"The spread of other parameters changes with {name}, as in a funnel, whose neck is hard "
         "to sample.",
-        "It is best to reparameterise: sample them in units of that spread, and scale them in the "
-        "model.",
+        "It is best to reparameterise: sample those parameters in units of their spread, and scale "
+        "them in the model.",
     ]
 
 

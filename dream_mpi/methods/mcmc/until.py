@@ -30,7 +30,7 @@ def next_check(settings: McmcSettings, warmup: int, earliest: int) -> int:
 
 
 def has_converged(settings: McmcSettings, plan: Plan, history: History) -> bool:
-    """Says whether the draws meet the criteria of `until`, and more would mend no other finding."""
+    """Says whether the draws meet the criteria of `until`, with no finding that more would fix."""
     dimensions = plan.problem.layout.dimensions
     assert settings.until is not None
     history = acceptable_part(history, plan.problem.likelihood.floor)

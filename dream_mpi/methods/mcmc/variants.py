@@ -92,7 +92,8 @@ def resolve_chains(keys: McmcSettings, dimensions: int, earlier: Tables) -> Mcmc
         )
     archived = keys.generations if keys.archive == "growing" else keys.warmup
     rows = archived // keys.archive_every + keys.lag + keys.archive_every + 4 * keys.tries + 8
-    check_memory("sampler.chains", keys.chains * rows + keys.archive_start, dimensions)
+    advice = "Use fewer chains, or raise sampler.archive_every if warm-up is long."
+    check_memory("sampler.chains", keys.chains * rows + keys.archive_start, dimensions, advice)
     return keys
 
 
@@ -106,7 +107,7 @@ def _check_chains(keys: McmcSettings, variant: Variant, dimensions: int) -> None
         why = "since each half of them is moved by differences within the other"
         if keys.crossovers == 1 and 2 * dimensions > fewest:
             # Whole differences never lead out of the plane that the chains span.
-            fewest, why = 2 * dimensions, "twice the number of parameters, to span them all"
+            fewest, why = 2 * dimensions, "twice the number of parameters, to move in all of them"
     if keys.chains < fewest:
         raise SettingError(
             "sampler.chains",

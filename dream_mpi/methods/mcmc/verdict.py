@@ -31,12 +31,13 @@ class Lengths(NamedTuple):
         return f"Continue this run with --set sampler.generations={two_digits(wanted * 1.05)}"
 
     def tuned_further(self) -> str:
-        """Returns the settings, as words of advice, that give warm-up much more time."""
+        """Returns the advice that gives warm-up much more time, as the end of a sentence."""
         if self.may_retune:
             cap = two_digits(20 * self.generations)
             return f"continue, and let it tune: --set sampler.until={{}} sampler.generations={cap}"
         return (
-            f"start again with more: --fresh --set sampler.generations={4 * self.generations} "
+            "start again with a longer warm-up: "
+            f"--fresh --set sampler.generations={4 * self.generations} "
             f"sampler.warmup={max(4 * self.warmup, self.generations)}"
         )
 
@@ -57,7 +58,7 @@ def further_findings(
     if modes is not None:
         found += modes.findings(length.continued(modes.shortfall))
     if stay := longest_stay(history.read("draws", slice(TICKET, None))[..., 0]):
-        text = f"A chain stuck at one point for {stay:,} draws, so regions like it are missed."
+        text = f"A chain stuck at one point for {stay:,} draws, so similar regions may be missed."
         found.append(Finding(text, length.continued(3)))
     return found
 
@@ -68,12 +69,12 @@ def judge_chains(
     history: History,
     modes: WeighedModes | None,
     length: Lengths,
-    is_sluggish: bool,
+    seldom_moves: bool,
     labels: list[str],
 ) -> tuple[bool, str]:
     """Returns whether the chains have converged, and a few sentences that say so.
 
-    `is_sluggish` says that few steps were accepted.
+    `seldom_moves` says that few steps were accepted.
     """
     if unknown := [name for name, found in estimates.items() if math.isnan(found["rhat"])]:
         if history.length("draws") < 8:
@@ -103,7 +104,7 @@ def judge_chains(
             f"{plural(stuck, 'chain')} stayed far below the others, probably in a minor mode. "
             f"Narrow `start` in [parameters], or {length.tuned_further()}"
         )
-    elif rhat > (1.1 if length.may_retune else 1.5) or is_sluggish:
+    elif rhat > (1.1 if length.may_retune else 1.5) or seldom_moves:
         advice = f"Warm-up ended before the chains had settled, so {length.tuned_further()}"
     else:
         # R-hat exceeds 1 by about the number of chains over the effective sample size.

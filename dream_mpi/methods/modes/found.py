@@ -13,15 +13,15 @@ from dream_mpi.stats.mixtures.packed import FencedMixture, Proposal
 from dream_mpi.storage.history import History
 
 STREAM = "search"
-WELL_FITTED = 0.5  # the acceptance of independent draws from the modes
+WELL_FITTED = 0.5  # the least acceptance of independent draws from well-fitted modes
 
 
 class FoundModes(NamedTuple):
     """Lists the modes that a search found, the heaviest first, and says how far it went."""
 
-    points: int  # of the broad sample
-    runs: int  # of the model, in all
-    rounds: int  # of those runs, each of which had to wait for the last
+    points: int  # the size of the broad sample
+    runs: int  # all model runs of the search
+    rounds: int  # the rounds that those runs took
     is_complete: bool  # False if it had to end while it was still finding modes
     columns: Ints  # of the free parameters, which the parts are over
     log_masses: Floats

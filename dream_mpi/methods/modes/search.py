@@ -15,8 +15,8 @@ from dream_mpi.methods.modes import newton
 from dream_mpi.methods.modes.climb import Climb
 from dream_mpi.methods.modes.found import FoundModes
 from dream_mpi.methods.modes.peaks import measure_peak
-from dream_mpi.methods.modes.seeds import Seeds
-from dream_mpi.methods.modes.shaping import Mode, Shaping
+from dream_mpi.methods.modes.seeds import StartingPoints
+from dream_mpi.methods.modes.shaping import Mode, ModeFitter
 from dream_mpi.methods.modes.surface import Surface, standardised
 from dream_mpi.methods.modes.tasks import Task, together
 from dream_mpi.problem.prior import Prior
@@ -41,7 +41,7 @@ def climbing_runs(points: int, dimensions: int) -> int:
 
 
 def _without_floors(log_posterior: Floats) -> Floats:
-    """Takes a value such as -1e100, with which a model rules a point out, for a density of zero."""
+    """Treats a value such as -1e100, with which a model rules a point out, as zero density."""
     return np.where(log_posterior > LOWEST_VALUE, log_posterior, -np.inf)
 
 
@@ -88,11 +88,11 @@ class ModeSearch:
         if not usable.any():
             return
         points, log_posterior = self._points[usable], log_posterior[usable]
-        seeds = Seeds(self._x(points), log_posterior, heights[usable])
+        starts = StartingPoints(self._x(points), log_posterior, heights[usable])
         patience = max(len(self._points) // POINTS_PER_CLIMB, FIRST_WAVE)
         size, idle_climbs, runs_at_last_mode = FIRST_WAVE, 0, 0
         while idle_climbs < patience and self._runs - runs_at_last_mode < self._budget:
-            if not (rows := seeds.take(size)):
+            if not (rows := starts.take(size)):
                 return
             climbs = yield from self._begin_climbs(points[rows], log_posterior[rows])
             self._standing += climbs
@@ -104,7 +104,7 @@ class ModeSearch:
             idle_climbs, size = idle_climbs + len(rows), math.ceil(patience / WAVES)
             if has_found:
                 idle_climbs, runs_at_last_mode = 0, self._runs
-                seeds.rank_against(self.modes)
+                starts.rank_against(self.modes)
 
     def _begin_climbs(self, points: Floats, log_posterior: Floats) -> Task[list[Climb]]:
         """Returns the climbs from these points.
@@ -125,7 +125,7 @@ class ModeSearch:
         return self._runs >= EXTENSIONS * self._budget or not self.is_complete
 
     def _climb(self, climb: Climb) -> Task[None]:
-        """Takes a climb to its end, unless it merges with another or falls hopelessly behind."""
+        """Takes a climb to its end, unless it merges with another or falls far behind."""
         while not climb.has_ended and not (self._is_spent and self.modes):
             try:
                 yield from climb.step()
@@ -189,7 +189,7 @@ class ModeSearch:
             return None
         reached = peak.place.position + np.vstack((peak.place.root.T, -peak.place.root.T))
         seen = np.vstack((self._x(self._points), peak.surface.coordinates.back(reached)))
-        return (yield from Shaping(peak, self._known, fence_around(seen), self._rng).run(least))
+        return (yield from ModeFitter(peak, self._known, fence_around(seen), self._rng).run(least))
 
     @property
     def _most_mass(self) -> float:

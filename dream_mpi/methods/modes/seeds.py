@@ -1,6 +1,6 @@
 """Chooses the points of the broad search from which climbs should start.
 
-A point in a narrow basin looks poor until it has climbed, so its value does not give it away.
+A point in a narrow basin looks poor until it has climbed, so its value alone is a poor guide.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ MOST_COMPARED = 4000  # of the best points, as the better neighbours of the othe
 KNOTS, FEWEST_FITTED = 8, 40
 
 
-class Seeds:
+class StartingPoints:
     """Ranks the points in several ways, and hands out the best untried one by each in turn.
 
     `x` has their free parameters, and `heights` their log densities in the climbs' coordinates.

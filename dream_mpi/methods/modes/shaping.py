@@ -70,7 +70,7 @@ class Mode(NamedTuple):
         return np.nan_to_num(shape(y) + log_jacobian, nan=-np.inf, neginf=-np.inf)
 
 
-class Shaping:
+class ModeFitter:
     """Fits one mode.
 
     `known` gives the log posterior that other modes explain at rows of free parameters. No point

@@ -44,7 +44,7 @@ def obstacle(settings: Settings, problem: Problem, prior: Prior) -> str | None:
 def resolve_points(given: int | None, default: int, earlier: Tables, why_not: str | None) -> int:
     """Returns the size of the broad sample. A resumed run keeps that of its checkpoint."""
     if given and why_not:
-        raise SettingError("sampler.search", f"cannot climb a posterior with {why_not}. Remove it.")
+        raise SettingError("sampler.search", f"does not work with {why_not}. Remove it.")
     if given is not None:
         return given
     if why_not:

@@ -7,14 +7,14 @@ import numpy as np
 from dream_mpi.arrays import Floats
 from dream_mpi.methods.modes.tasks import T, Task
 from dream_mpi.problem.prior import Prior
-from dream_mpi.stats.mixtures.coordinates import Coordinates
+from dream_mpi.stats.mixtures.coordinates import CENTRE, SCALE, Coordinates
 
 
 def standardised(bounds: Floats, x: Floats) -> Coordinates:
     """Returns coordinates that remove all these bounds, and give the points a spread of about 1."""
     axes = np.column_stack((bounds, np.tile([0.0, 1, 0, 1], (len(bounds), 1))))
     lower, middle, upper = np.quantile(Coordinates.of_axes(axes)(x)[0], (0.16, 0.5, 0.84), axis=0)
-    axes[:, 2], axes[:, 3] = middle, np.where(upper > lower, (upper - lower) / 2, 1)
+    axes[:, CENTRE], axes[:, SCALE] = middle, np.where(upper > lower, (upper - lower) / 2, 1)
     return Coordinates.of_axes(axes)
 
 

@@ -20,10 +20,10 @@ from dream_mpi.storage.records import ModeFigures, SearchSummary
 # The draws that are assigned to modes: so many, or so many for each effective one that is wanted.
 USUAL_DRAWS, DRAWS_PER_EFFECTIVE = 20_000, 20
 OVERLAP = 0.03  # two fits that share more than this of the lesser one's draws are one mode
-LEAST_LISTED = 0.001  # weight
+LEAST_LISTED = 0.001  # the least weight of a mode in the summary
 POINTS_IN_BASIN = 20  # of the broad sample, with which a basin is nearly always found
 LARGEST_VARIANCE = 0.1  # of a mode's weight, times the effective sample size that is asked for
-LEAST_VISITED, LEAST_MISSING = 0.6, 0.03  # as shares of a mode's due, and of all the mass
+LEAST_VISITED, LEAST_MISSING = 0.6, 0.03  # shares of a mode's expected draws, and of all draws
 
 
 class WeighedModes:
@@ -46,7 +46,7 @@ class WeighedModes:
         self._points = flat[:, :-EXTRAS]
         terms = np.fmax(proposal.log_terms(flat[:, found.columns], is_fenced=False), -1e300)
         shares = np.exp(terms - logsumexp(terms, axis=0))
-        # All that an avoided mode has lies in another, so its due counts and not its draws.
+        # An avoided mode has draws only where it overlaps another, so use its expected number.
         totals = np.maximum(shares.sum(axis=1), proposal.weights * len(flat))
         are_joined = shares @ shares.T > OVERLAP * np.minimum.outer(totals, totals) + 0.5
         count, labels = connected_components(are_joined, directed=False)
@@ -87,27 +87,37 @@ class WeighedModes:
         """Returns what speaks against the draws. `longer` is the advice that gives more of them."""
         found, wider = [], f"--fresh --set sampler.search={4 * self._found.points}"
         if not self._found.is_complete:
-            text = "The search was still finding modes when it had to end."
-            advice = f"Rule out copies of a mode with prior.constraints, or widen it: {wider}"
+            text = "The search for modes was still finding new ones when it had to end."
+            advice = (
+                f"Rule out copies of a mode with prior.constraints, or widen the search: {wider}"
+            )
             found.append(Finding(text, advice, is_lasting=True))
         if missing := self._missing_mass():
             text = (
-                f"The draws avoid a mode to which the search gives {missing:.0%} more of the mass."
+                f"The draws avoid a mode: by the search, it should have {missing:.0%} more of all "
+                "the draws."
             )
-            found.append(Finding(text, f"A wider search fits the modes anew: {wider}", True))
+            found.append(
+                Finding(text, f"Widen the search, to fit the modes again: {wider}", is_lasting=True)
+            )
         if self.shortfall > 1:
             error = self._errors.max()
-            text = f"The draws change modes so seldom that a weight is only known to {error:.3f}."
+            text = (
+                "The draws move between modes so seldom that a mode's weight has a standard error "
+                f"of {error:.3f}."
+            )
             found.append(Finding(text, longer))
         return found
 
     def _missing_mass(self) -> float:
-        """Returns how much less than its due the most neglected mode has, if that is much."""
+        """Returns the largest share of all draws that a mode lacks, or 0 if none lacks much."""
         if len(self._shares) < 2 or not self._visited.any():
             return 0.0
-        due = self._mass_shares * self._visited.sum() / self._mass_shares.sum()
-        lacking, errors = due - self._visited, self._errors
-        is_avoided = (self._visited < LEAST_VISITED * due) & (lacking > LEAST_MISSING + 3 * errors)
+        expected = self._mass_shares * self._visited.sum() / self._mass_shares.sum()
+        lacking, errors = expected - self._visited, self._errors
+        is_avoided = (self._visited < LEAST_VISITED * expected) & (
+            lacking > LEAST_MISSING + 3 * errors
+        )
         return float(lacking[is_avoided].max(initial=0))
 
 

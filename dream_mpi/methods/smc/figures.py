@@ -31,4 +31,5 @@ def stages(view: View) -> Figure | None:
     return figure
 
 
-PLOTS = (Plot("stages", "Stages", "On the way from the prior to the posterior.", stages),)
+_STAGES = "The particles go from the prior to the posterior in stages. Each point is one stage."
+PLOTS = (Plot("stages", "Stages", _STAGES, stages),)

@@ -1,4 +1,4 @@
-"""Splits the particles into groups that are resampled apart, so that they can be compared."""
+"""Splits the particles into groups that are resampled separately, and can be compared."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ def resample_groups(
 ) -> Ints:
     """Returns each particle's ancestor, and adds the rise to each group's entry in `log_evidences`.
 
-    A group that has fallen hopelessly behind, as in a minor mode, is lost: its evidence is zero
+    A group that has fallen far behind, as in a minor mode, is lost: its evidence is zero
     from then on, and it takes its ancestors once from the best group.
     """
     groups = group_rows(len(log_likelihoods), len(log_evidences))

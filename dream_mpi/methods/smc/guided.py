@@ -59,7 +59,7 @@ class Pace(IntEnum):
 
 
 class GuidedSmc(SmcSampler):
-    """Is the sampler of the method `smc`. Its particles are in independent groups.
+    """Samples for the method `smc`, with its particles in independent groups.
 
     A given `search` takes the place of the one from the prior that the settings would ask for.
     """
@@ -138,7 +138,8 @@ class GuidedSmc(SmcSampler):
             return False
         if self._stage[TEMPERATURE] == 1:
             return self._pace == Pace.SHORTENED and self._stage[MOVES] >= LONGEST_PASS
-        is_untuned = self.generation == 1 and self._stage[MOVES] < 4  # the shares of the moves
+        # The shares of the moves are not yet tuned in the first moves of the first stage.
+        is_untuned = self.generation == 1 and self._stage[MOVES] < 4
         if is_untuned or moves <= (self._settings.early_moves or 0):
             return False
         if self._found.is_well_fitted:
@@ -194,8 +195,8 @@ class GuidedSmc(SmcSampler):
     def _measures(self, points: Floats, likelihoods: Floats) -> Floats:
         """Returns columns for whether a particle is stranded, its likelihood, and each mode.
 
-        A stranded one is far out in a tail, or in a mode that the search missed. It hardly moves to
-        the known modes, so the number of those is only what tempering has made it.
+        A stranded particle is far out in a tail, or in a mode that the search missed. It seldom
+        moves to the known modes, so further moves do not correct the number of such particles.
         """
         found, modes = self._found, self._modes
         assert found is not None and modes is not None
@@ -239,10 +240,11 @@ class GuidedSmc(SmcSampler):
         return [(self._slots.get(half, len(self._free)), rows) for half, rows in enumerate(halves)]
 
     def _bridged(self, drawn: Floats) -> Floats:
-        """Returns the row of the last stage, with the bridge's evidence if that is the better.
+        """Returns the row of the last stage, with the bridge's evidence if that is better.
 
-        It is if it is more precise, or if the two disagree: the stages' estimate is too low, with
-        a small error, when they have missed a mode or have mixed poorly.
+        The bridge is better if it is more precise, if a stage was shortened, or if the two
+        estimates disagree. Stages that missed a mode or mixed poorly give too low an estimate, and
+        too small an error.
         """
         ratios = np.full((2, len(drawn)), -np.inf)
         with threadpool_limits(1), np.errstate(all="ignore"):

@@ -11,12 +11,12 @@ import numpy as np
 from dream_mpi.arrays import Floats
 
 STREAM = "outliers"  # has a row with the widening and its parameter, if the last pass left too much
-FAR_OUT = 0.01  # the share of the particles that count as such
+FAR_OUT = 0.01  # the share of the particles that count as outliers
 MOST_WIDENING = 0.05
 
 
 def widening(before: Floats, after: Floats) -> Floats:
-    """Returns the share by which those that stayed far out widen the sd of each parameter.
+    """Returns the share by which particles that stayed far out widen each parameter's sd.
 
     A particle has stayed if it was among the outermost, and is now among twice as many.
     """

@@ -38,11 +38,11 @@ TEMPERATURE, ESS, LOG_Z, VARIANCE, MOVES, ACCEPTANCE, CORRELATION = range(len(SM
 # The entries of `SmcSampler._counters`: the number of the stage, the generation at which it began,
 # the generation at which its present round of moves ends, and whether the run is over.
 STAGE, BEGAN_AT, ROUND_END, IS_DONE = range(4)
-FEWEST_FINDS, FINDS_PER_DIMENSION = 64, 10  # for which a rare support is searched
+FEWEST_FINDS, FINDS_PER_DIMENSION = 64, 10  # the points that a search for a rare support wants
 
 
 def usual_moves(dimensions: int) -> int:
-    """Estimates the moves of a run. Stages grow as the root of the dimension, and take five."""
+    """Estimates the moves of a run. Stages grow as the root of the dimension, with 5 each."""
     return round(5 * (2 + 3 * math.sqrt(dimensions)))
 
 

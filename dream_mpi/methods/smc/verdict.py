@@ -20,7 +20,7 @@ from dream_mpi.storage.history import History
 from dream_mpi.storage.records import Record, Summary
 
 MOST_CORRELATION = 0.5  # a run in which a stage leaves this much is not converged
-CHANCE_EXCESS = 3.0  # over a group's size, it bounds what chance adds to the R-hat of groups
+CHANCE_EXCESS = 3.0  # divided by a group's size, this bounds what chance adds to their R-hat
 
 
 class Examined(NamedTuple):
@@ -84,7 +84,7 @@ def examine_particles(
 
 
 def _correlation_left(history: History, early_moves: int) -> float:
-    """Returns the most that the moves of a stage left, but for those kept short on purpose."""
+    """Returns the largest correlation left by a stage, except stages kept short on purpose."""
     stages = history.read("stages")
     starts = np.flatnonzero(np.diff(stages[:, TEMPERATURE], prepend=np.inf) < 0)
     stages = stages[starts[-1] :]  # any earlier tempering was given up

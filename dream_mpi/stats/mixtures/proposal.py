@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import threadpool_limits
 
 from dream_mpi.arrays import Floats, Ints
 from dream_mpi.stats.mixtures.coordinates import Coordinates, bent, unbounded, warped
@@ -45,7 +45,7 @@ def fit_proposal(draws: Draws, bounds: Floats, modes: Proposal | None = None) ->
     stays, unless the draws in that mode give a better one.
     """
     # A threaded BLAS rounds differently, and the chains would follow.
-    with ThreadpoolController().limit(limits=1), np.errstate(all="ignore"):
+    with threadpool_limits(1), np.errstate(all="ignore"):
         if modes is None:
             fitted = _fit(draws, bounds)
             return None if fitted is None else Proposal.single(fitted[0])

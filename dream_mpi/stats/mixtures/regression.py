@@ -1,7 +1,8 @@
 """Fits a Student t, seen through a flow, to the values of a log density by least squares.
 
-Draws fix a covariance only as the root of their number, whereas a few more values than it has
-entries fix it exactly. The values may be at any points, so no weights are needed.
+The error of a covariance from draws falls only as the root of their number. Density values fix it
+exactly, once there are a few more of them than it has entries. The values may be at any points, so
+no weights are needed.
 """
 
 from __future__ import annotations

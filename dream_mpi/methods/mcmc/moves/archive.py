@@ -80,7 +80,7 @@ class Archive:
 
     @property
     def frozen(self) -> bool:
-        """Says whether it has stopped for good. A full growing one grows again with the budget."""
+        """Says whether the archive is final. A full growing archive grows again with the budget."""
         return self._settings.archive == "frozen" and not self.growing
 
     @property

@@ -2,9 +2,9 @@
 
 Their chains jump by differences between each other's present states. Moving all chains at once
 would not keep the target. So one half moves while the other, which gives the differences, stands
-still. Then the last chain in a mode can never leave it, nor any enter an empty one, which would
-overweight small modes. So some unit jumps use an archive instead. docs/methods.md lists the
-departures from the papers.
+still. With such jumps alone, the last chain in a mode could never leave it, and no chain could
+enter an empty mode. That would overweight small modes, so some unit jumps use an archive instead.
+docs/methods.md lists the departures from the papers.
 """
 
 from __future__ import annotations

@@ -92,7 +92,8 @@ class Rewards:
         distance, steps = self.totals
         average = distance.sum() / max(steps.sum(), 1) or 1.0
         gain = (distance / average + 3) / (steps + 3)  # a move that is hardly tried is average
-        floors = np.array([jumps, INDEPENDENT_FLOOR, *[LOCAL_FLOOR / 7] * 7])
+        sizes = len(STEPS) - 1
+        floors = np.array([jumps, INDEPENDENT_FLOOR, *[LOCAL_FLOOR / sizes] * sizes])
         if not independent:
             gain[1] = floors[1] = 0
         weights = (gain / gain.max()) ** DISTANCE_POWER

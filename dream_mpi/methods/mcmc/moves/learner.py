@@ -28,7 +28,7 @@ LAST_FIT, FIT_GROWTH = 0.9, 1.25
 # Until this share of warm-up, chains do not hop to each other. Each settles in its own basin
 # first, or the basin that was found soonest would draw them all and the rest be forgotten.
 FIRST_HOP = 0.25
-RETUNED_ROWS = 2000  # of the archive, after a refit beyond warm-up
+RETUNED_ROWS = 2000  # the size of the archive after a refit beyond warm-up
 VALUES_FOR_MODES = 3500  # the latest states to which the modes of a search are fitted anew
 MOST_FITS = 80  # reached only by chains that keep climbing, or mix poorly
 ENOUGH_DRAWS = 20  # effective draws per dimension; with fewer, the next fit comes early
@@ -138,8 +138,8 @@ class LearningArchive(Archive):
     def _proposal_for(self, draws: Draws, modes: Proposal | None) -> Proposal | None:
         """Fits the draws, with the help of their density values.
 
-        Those renew the known modes for a fit that is to be frozen. Without such modes, a fit to the
-        values joins in while the draws are worth little.
+        Before a fit that will be frozen, the known modes are refitted to the values. Without known
+        modes, a fit to the values is added as long as there are few effective draws.
         """
         x, values, d = self._valued[:, :-1], self._valued[:, -1], len(self._free)
         with threadpool_limits(1), np.errstate(all="ignore"):
@@ -227,7 +227,7 @@ class LearningArchive(Archive):
             "fitted_at": np.array(self._fitted_at),
             "valued": self._valued,
         }
-        if self._is_retuned:  # which the streams do not record
+        if self._is_retuned:  # the streams do not record a refit
             own |= {"shares": self._shares[-1], "archive": self._points[self._span[-1, 0] :]}
         return super().state() | group("learned", own)
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import threadpool_limits
 
 from dream_mpi.arrays import Arrays, Floats, Ints, group, ungroup
 from dream_mpi.engine.sampler import ReadStream
@@ -34,7 +34,8 @@ class WalkArchive(Archive):
         d, self._adapts = len(columns), settings.method == "am"
         if self._adapts and d > MAX_ADAPTED:
             raise SettingError(
-                "sampler.method", f"am takes up to {MAX_ADAPTED:,} parameters. Choose another."
+                "sampler.method",
+                f"am takes up to {MAX_ADAPTED:,} parameters. Choose another method.",
             )
         stride = fine_stride(settings) if self._adapts else 0
         super().__init__(settings, first_points, prior, stride, d * d if self._adapts else d)
@@ -88,7 +89,7 @@ class WalkArchive(Archive):
         # The tuned scale made up for a poor covariance, so only part of it carries over.
         fitted_at, log_scale = self._tuning.tolist()
         log_scale = float(np.clip(log_scale, -1.5, 0.5)) if fitted_at else 0.0
-        with ThreadpoolController().limit(limits=1), np.errstate(all="ignore"):
+        with threadpool_limits(1), np.errstate(all="ignore"):
             matrix = (self._usual * math.exp(log_scale)) ** 2 * offsets.T @ offsets / len(offsets)
             matrix += MEMORY * upper.T @ upper
             try:

@@ -43,7 +43,7 @@ class Initial:
             raise SettingError(
                 KEY,
                 f"{setting!r} is not known. {suggest(str(setting), KINDS)} "
-                "A list of points, or { mean = [...], sd = [...] }, also serves.",
+                "You may also give a list of points, or { mean = [...], sd = [...] }.",
             )
         # A joint prior gives the start, unless the user has said otherwise and it can be done.
         self._from_joint = prior.jointly_drawn.copy()
@@ -112,7 +112,7 @@ class Initial:
         if given is None or column >= given.shape[1] or np.ptp(given[:, column]) == 0:
             raise SettingError(
                 marginal.key,
-                "is flat and unbounded, so nothing says on what scale to look. "
+                "is flat and unbounded, so the sampler cannot tell where to start. "
                 "Add start = [low, high], both min and max, or a prior.",
             )
 
@@ -142,12 +142,15 @@ class Initial:
         points = points[:, self._free_columns(KEY, points, 2)]
         if len(points) not in (1, chains):
             raise SettingError(
-                KEY, f"has {len(points)} points for {chains} chains. Give one each, or one for all."
+                KEY,
+                f"has {len(points)} points for {chains} chains. Give one point per chain, or a "
+                "single point for all.",
             )
         for joint in self._prior.joints:
             for row in np.flatnonzero([not joint.holds(x[joint.columns]) for x in points]):
                 raise SettingError(
-                    KEY, f"point {row + 1} does not fit the prior of {joint.key}. Mend it."
+                    KEY,
+                    f"point {row + 1} does not fit the prior of {joint.key}. Change that point.",
                 )
         for column, marginal in enumerate(self._prior.marginals[: points.shape[1]]):
             alone, nearest = np.zeros(len(points)), marginal.nearest(points[:, column])
@@ -163,7 +166,7 @@ class Initial:
                 )
         if self._prior.has_own_terms and points.shape[1] == self._layout.dimensions:
             for row in np.flatnonzero(self._prior.log_density(points) == -np.inf):
-                raise SettingError(KEY, f"[prior] rules point {row + 1} out. Move it.")
+                raise SettingError(KEY, f"[prior] rules point {row + 1} out. Change that point.")
         return np.repeat(points, chains // len(points), axis=0)
 
     def _read_normal(self, table: Tables) -> None:

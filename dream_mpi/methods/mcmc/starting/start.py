@@ -14,8 +14,8 @@ from dream_mpi.problem.prior import Prior
 from dream_mpi.randomness import Purpose, generator
 from dream_mpi.states import LOG_LIKELIHOOD
 
-RESERVED_ROUNDS = 1000  # that have tickets before the first step's. Checkpoints rely on this.
-ROUNDS_ALONE = 10  # in which each chain draws for itself
+RESERVED_ROUNDS = 1000  # their tickets precede the first step's. Checkpoints rely on this.
+ROUNDS_ALONE = 10  # the rounds in which each chain draws for itself
 
 
 class Start(FirstPoints):

@@ -6,14 +6,13 @@ points than are wanted, the rest are made by drawing ever closer to the finds.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 
 from dream_mpi.arrays import Arrays, Floats, Ints, group, ungroup
 from dream_mpi.engine.sampler import NOTHING, Requests
 from dream_mpi.errors import SettingError
 from dream_mpi.methods.mcmc.starting.first_points import FirstPoints
+from dream_mpi.methods.modes.runner import DrawPoints
 from dream_mpi.problem.prior import Prior
 from dream_mpi.problem.space import PERMUTED, STEPPED
 from dream_mpi.randomness import Purpose, generator
@@ -30,8 +29,6 @@ SMALLEST_WAVE, LARGEST_WAVE, MOST_VALUES = 255, 16_320, 2**22
 DRAWS_EACH, PATIENCE = 1000, 3
 MOST_HALVINGS = 40  # of the distance to the finds, after which the finds themselves are repeated
 DRAWN, FOUND, FIRST_FIND, WAVES, HALVINGS, TICKETS = range(6)  # the entries of the counters
-
-DrawPoints = Callable[[np.random.Generator, int], Floats]
 
 
 class SupportSearch:
@@ -108,8 +105,9 @@ class SupportSearch:
             raise SettingError(
                 "sampler.start_budget",
                 f"none of {drawn:,} first points has a likelihood above zero. Narrow `start` or "
-                "the priors in [parameters], give points in sampler.initial, or raise this. With "
-                'likelihood.kind = "density", return the logarithm instead.',
+                "the priors in [parameters], give points in sampler.initial, or raise this "
+                'budget. With likelihood.kind = "density", values may underflow to zero: return '
+                "their logarithm instead.",
             )
         self._counters[HALVINGS] += 1
         return self._near_finds(rng, self.rows[:found, :-EXTRAS])
@@ -148,7 +146,8 @@ def warn_of_few_finds(history: History) -> list[str]:
     """Returns a warning if a run had to begin from fewer finds than it wanted."""
     return [
         f"only {found:,} of {plural(drawn, 'first point')} had a likelihood above zero, and the "
-        "run began there. If it is above zero in separate regions, some may have been missed."
+        "run began there. If the likelihood is above zero in several separate regions, some may "
+        "have been missed."
         for drawn, found, wanted in history.read(STREAM).reshape(-1, 3).astype(int).tolist()
         if found < wanted
     ]

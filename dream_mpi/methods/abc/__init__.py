@@ -1,4 +1,4 @@
 """Implements approximate Bayesian computation (ABC) by rejection, PMC, chains or SMC.
 
-docs/abc.md describes the methods, and docs/methods.md lists their sources.
+docs/abc.md describes the methods, and docs/references.md lists their sources.
 """

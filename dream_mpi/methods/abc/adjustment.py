@@ -18,7 +18,7 @@ from dream_mpi.stats.weights import effective_sample_size
 
 PARTICLES_PER_SUMMARY = 5  # with fewer, the regression fits noise and shrinks the posterior
 NEIGHBOURS, MOST_COMPARED = 5, 5000  # for the check of the adjusted points
-LARGEST_CORRELATION, ERRORS_ALLOWED = 0.03, 3.5
+LARGEST_CORRELATION, ERRORS_ALLOWED = 0.03, 3.5  # between neighbours, and its standard errors
 
 
 def adjusted(

@@ -97,7 +97,7 @@ class NumberedAbc(AbcMethod, ParticleMethod):
         return self.keys.most_simulations
 
     def rank_advice(self, plan: Plan, ranks: int) -> str:
-        return f"there are too few simulations to make for all {ranks} ranks. Use fewer."
+        return f"the run has too few simulations to keep {ranks} ranks busy. Use fewer ranks."
 
     @property
     def expects_nans(self) -> bool:
@@ -112,10 +112,10 @@ class NumberedAbc(AbcMethod, ParticleMethod):
     def forecast(self, plan: Plan, seconds: float, ranks: int | None) -> Iterator[str]:
         most, served = self.most_simulations(), ranks_served(seconds)
         yield (
-            f"Cost: it depends on the tolerance, and ends by {most:,} simulations "
+            f"Cost: depends on the tolerance. The limit is {most:,} simulations "
             f"(sampler.budget), or {duration(most * seconds)} on one core."
         )
-        capacity = f"rank 0 can serve some {served:,} or more"
+        capacity = f"rank 0 can keep about {served:,} ranks or more busy"
         yield f"Ranks: no simulation waits for another, and {capacity}."
 
     @abstractmethod
@@ -147,6 +147,8 @@ def with_observed(settings: Settings) -> Settings:
             )
         return settings
     if data.values is not None or data.column is not None:
-        raise SettingError("abc.observed", "is given in [data] too. Remove one.")
+        raise SettingError(
+            "abc.observed", "is given, and [data] has observations too. Remove one of them."
+        )
     values = read_inline("abc.observed", observed if isinstance(observed, list) else [observed])
     return settings.replace(data=data.replace(values=values))

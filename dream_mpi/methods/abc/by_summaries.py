@@ -58,8 +58,9 @@ class SummaryAbc(AbcMethod):
         if on_data is not None and not is_diagnostic:
             raise SettingError(
                 "likelihood",
-                "beside [abc] is for diagnostic Bayes, which takes chains and a kind such as "
-                '"gaussian". Remove this table, or set sampler.method = "dream-abc".',
+                "together with [abc] is for diagnostic Bayes, which needs a method with chains and "
+                'a kind such as "gaussian". Remove [likelihood], or set sampler.method = '
+                '"dream-abc".',
             )
         summariser = Summariser(abc, observations, code)
         comparison = Comparison(abc, summariser, observations.values.shape, is_numbered, on_data)

@@ -63,13 +63,15 @@ PLOTS = (
     Plot(
         "summaries",
         "Summaries",
-        f"Simulated against observed; {MOST_SUMMARIES} of them, if there are more.",
+        "Each panel compares the simulated values of one summary with its observed value. At most "
+        f"{MOST_SUMMARIES} summaries are shown.",
         summaries,
     ),
     Plot(
         "p_values",
         "Posterior predictive p-values",
-        "A summary in the shaded margins is one that the model misses.",
+        "The share of new simulations in which each summary is above its observed value. A point "
+        "in a shaded margin is a summary that the model does not reproduce.",
         p_values,
     ),
 )

@@ -16,7 +16,7 @@ LISTED_UNMET = 8  # the most unmet summaries that a verdict names
 def unmet_summaries(comparison: Comparison, simulated: Floats) -> list[Unmet]:
     """Returns the summaries of one simulation that miss the tolerance, the furthest first.
 
-    If they miss it only in their sum, the furthest one stands for them all.
+    If no summary misses the tolerance alone, the list has only the furthest.
     """
     labels, observed = comparison.labels, comparison.observed
     gaps = np.abs(simulated - observed) / comparison.scaling.scales
@@ -30,12 +30,17 @@ def unmet_summaries(comparison: Comparison, simulated: Floats) -> list[Unmet]:
     ]
 
 
+def beside_observed(summary: str, simulated: float, observed: float) -> str:
+    """Returns the words that compare one simulated summary with its observed value."""
+    return f"{summary} is {simulated:.4g} (observed: {observed:.4g})"
+
+
 def describe_unmet(unmet: list[Unmet]) -> str:
     """Returns the line that names the unmet summaries in a verdict, if there are any."""
-    named = [f"{u['summary']} is {u['simulated']:.4g} for {u['observed']:.4g}" for u in unmet]
+    named = [beside_observed(**entry) for entry in unmet]
     rest = f", and {len(unmet) - LISTED_UNMET:,} more" * (len(unmet) > LISTED_UNMET)
     listing = f"{', '.join(named[:LISTED_UNMET])}{rest}"
-    return f"\nNot met, in the nearest simulation: {listing}." if unmet else ""
+    return f"\nIn the nearest simulation, these summaries are too far: {listing}." if unmet else ""
 
 
 def predict_abc(

@@ -25,10 +25,10 @@ from dream_mpi.stats.weights import effective_sample_size
 LOCAL, CLOSE, WIDE, PRIOR = range(4)
 LEAST_SHARES = np.array([0.0, 0.0, 0.2, 0.03])  # the least share of each of those parts
 MOST_KERNELS, MAX_LOCAL_DIMENSIONS = 500, 30
-NEIGHBOUR_SHARE = 0.1  # of the points, which shapes each local kernel
+NEIGHBOUR_SHARE = 0.1  # the share of the points that shapes each local kernel
 FLOOR_LEVELS = np.linspace(0.05, 0.95, 19)  # the quantiles of the weights that are tried as a floor
-LEAST_KEPT = 0.01  # of the draws, or drawing would take too long
-# If a smaller share of the particles would be effective than the first, it aims at the second.
+LEAST_KEPT = 0.01  # the least share of draws that is not dropped, or drawing would take too long
+# Draws are dropped if the ESS would be below the first share of the particles, to reach the second.
 LEAST_EFFECTIVE, AIMED_EFFECTIVE = 0.55, 0.75
 POINTS_AT_ONCE = 4096
 
@@ -42,7 +42,7 @@ class Importance:
     def __init__(
         self, points: Floats, weights: Floats, prior: Prior, may_drop: bool = False
     ) -> None:
-        """With `may_drop`, only those draws may be used that `keeps` has passed."""
+        """Fits the mixture. With `may_drop`, the caller must use only draws that pass `keeps`."""
         self._prior, self._free, weights = prior, prior.space.free, weights / weights.sum()
         self._groups = groups = discrete_proposals(points, weights, prior)
         self._parts: dict[int, StudentMixture] = {}
@@ -83,7 +83,7 @@ class Importance:
     ) -> Floats:
         """Returns the parts' shares that give the most effective draws per simulation.
 
-        It judges that on the given points.
+        The number of effective draws is estimated from the given points.
         """
         rows = np.arange(len(points)) if centres is None else centres
         terms = self._log_terms(points[rows], leave_own_out=centres is not None)
@@ -101,7 +101,8 @@ class Importance:
     def _choose_floor(self, points: Floats, weights: Floats, centres: Ints | None) -> None:
         """Finds the lowest floor under the log weights that makes enough of them effective.
 
-        The floor is under weights without the local kernels if that will do, since those are slow.
+        The local kernels are slow to evaluate. So a floor is first tried on weights that leave them
+        out, and only then on the full weights.
         """
         rows = np.arange(len(points)) if centres is None else centres
         terms = self._log_terms(points[rows], leave_own_out=centres is not None)

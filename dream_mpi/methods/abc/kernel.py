@@ -32,8 +32,8 @@ from dream_mpi.storage.records import Record, Summary
 from dream_mpi.storage.simulations import SimulationIndex
 from dream_mpi.text import plural
 
-MOST_STORED_DRAWS = 4000  # whose summaries the result holds
-APART_RHAT = 1.2  # beyond which chains are far from mixed
+MOST_STORED_DRAWS = 4000  # the most draws whose summaries the result holds
+APART_RHAT = 1.2  # above this R-hat, the chains are far from mixed
 
 
 class KernelAbc(SummaryAbc):
@@ -107,8 +107,8 @@ class AbcMcmc(KernelAbc, Mcmc):
         if summary["status"] == "finished" and is_apart and is_exact and record.get("floor") == 0:
             summary["warnings"].append(
                 "the model has no noise, so the parameters that meet the tolerance form thin "
-                "sheets, along which chains move slowly. abc-pmc with sampler.screen = true needs "
-                "no chains."
+                "sheets, along which chains move slowly. Try abc-pmc with sampler.screen = true, "
+                "which needs no chains."
             )
 
     def explain_no_posterior(self, history: History, record: Record, again: str) -> str:

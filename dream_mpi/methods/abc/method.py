@@ -32,7 +32,7 @@ from dream_mpi.storage.history import History
 from dream_mpi.storage.names import DERIVED
 from dream_mpi.storage.records import Progress, Record, Summary
 
-MOST_QUICK_PARTICLES = 50_000  # that can be summarised in the second or so that a stop allows
+MOST_QUICK_PARTICLES = 50_000  # as many as can be summarised in the second or so that a stop allows
 
 
 class WeightedAbc(SummaryAbc, NumberedAbc):
@@ -46,7 +46,8 @@ class WeightedAbc(SummaryAbc, NumberedAbc):
         if abc_of(settings).epsilon is None and not self.keys.budget:
             raise SettingError(
                 "abc.epsilon",
-                "is missing. Give the tolerance, or sampler.budget to get as close as that allows.",
+                "is missing. Give the tolerance. Or give sampler.budget, and the run gets as close "
+                "to the data as that many simulations allow.",
             )
         return settings
 
@@ -91,19 +92,20 @@ class WeightedAbc(SummaryAbc, NumberedAbc):
         assert isinstance(history, Particles)
         if history.left_unadjusted is not None and history.streams(DERIVED):
             summary["warnings"].append(
-                "the derived quantities that the model gave are those of the particles before "
-                "their adjustment."
+                "the derived quantities that the model returned are not adjusted. They belong to "
+                "the particles as they were simulated."
             )
         if history.left_unadjusted:
             summary["warnings"].append(
-                f"{history.left_unadjusted:,} of {len(history.rows):,} particles are not adjusted: "
-                "the prior rules their new place out, or they are too few for so many summaries."
+                f"{history.left_unadjusted:,} of {len(history.rows):,} particles are not adjusted. "
+                "Either the prior rules out their adjusted values, or there are too few particles "
+                "for this many summaries."
             )
         if history.is_badly_adjusted:
             summary["warnings"].append(
                 "the data do not support abc.adjust: the adjusted draws still depend on their "
-                "summaries, as when there are several modes or the relation is curved. They may "
-                "be worse than before. Run again with --set abc.adjust=false, and lower the "
+                "summaries, as happens with several modes or a curved relation. They may be worse "
+                "than the unadjusted draws. Run again with --set abc.adjust=false, and lower the "
                 "tolerance instead."
             )
         nearest = np.array(cast(ParticleProgress, record)["nearest_summaries"])
@@ -133,11 +135,13 @@ class RejectionAbc(WeightedAbc):
         if (share := abc_of(settings).share) is not None:
             if abc_of(settings).epsilon is not None or self.keys.budget is None:
                 raise SettingError(
-                    "abc.share", "takes the place of epsilon, and needs sampler.budget. Choose."
+                    "abc.share",
+                    "is the share of the budget to keep, in place of a tolerance. Give "
+                    "sampler.budget and no abc.epsilon, or remove abc.share.",
                 )
             if self.keys.samples not in (None, samples := max(round(share * self.keys.budget), 1)):
                 raise SettingError(
-                    "abc.share", "says how many to keep, as does sampler.samples. Remove one."
+                    "abc.share", "and sampler.samples both say how many draws to keep. Remove one."
                 )
             self.keys = self.keys.replace(samples=samples)
         return settings
@@ -163,17 +167,18 @@ class RejectionAbc(WeightedAbc):
             raise SettingError(
                 key,
                 f"was {before} in {plan.settings.output}, and must {rule}. "
-                "Start again with --fresh; abc.keep_table = true makes later choices free.",
+                "To change it, start again with --fresh. With abc.keep_table = true, later runs "
+                "can reuse the simulations with other settings.",
             )
 
         if epsilon is None and self.samples != then["samples"]:
-            refuse("sampler.samples", then["samples"], "stay as it is when the closest are kept")
+            refuse("sampler.samples", then["samples"], "not change in a run without abc.epsilon")
         if (epsilon or 0) > (then["epsilon"] or 0):
-            refuse("abc.epsilon", then["epsilon"], "shrink")
+            refuse("abc.epsilon", then["epsilon"], "not grow")
         if self.samples < (then["samples"] or 0):
-            refuse("sampler.samples", then["samples"], "grow")
+            refuse("sampler.samples", then["samples"], "not shrink")
         if self.asked["budget"] < cast(ParticleProgress, record)["simulations"]:
-            refuse("sampler.budget", then["budget"], "leave room for what is done")
+            refuse("sampler.budget", then["budget"], "cover the simulations already made")
 
     def make_sampler(self, plan: Plan) -> Rejection:
         abc, prior, epsilon = self.comparison.settings, plan.prior, self.comparison.epsilon
@@ -213,11 +218,11 @@ class PmcAbc(WeightedAbc):
             raise SettingError(
                 "sampler.screen",
                 f"takes up to {MOST_RETURNED} summaries, not {self.comparison.count:,}. Choose "
-                "fewer with abc.summary, or remove it.",
+                "fewer with abc.summary, or remove sampler.screen.",
             )
         if settings.evidence is not None:
             raise SettingError(
-                "evidence", "cannot follow abc-pmc. Use abc-rejection, smc or dream-abc."
+                "evidence", "is not available with abc-pmc. Use abc-rejection, smc or dream-abc."
             )
 
     def make_sampler(self, plan: Plan) -> PMC:

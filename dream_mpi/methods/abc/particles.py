@@ -28,8 +28,8 @@ from dream_mpi.storage.history import History, WithDraws
 from dream_mpi.storage.records import Record
 from dream_mpi.text import plural
 
-# Of the ESS that is asked for. Known weights give it exactly, whereas that of chains is a guess
-# until it is large.
+# The tails need only this share of the ESS that is asked for. Known weights give the tail ESS
+# exactly, whereas that of chains is uncertain until it is large.
 TAIL_SHARE = 0.25
 
 
@@ -106,33 +106,33 @@ class Particles(WithDraws):
         spent, more = plural(made, "simulation"), f"sampler.budget={max(4 * made, asked['budget'])}"
         again = f"--fresh --set {more}" if self._is_pmc else f"--set {more}"
         if self._abc.get("table"):
-            again = "a longer table."
+            again = "a longer reference table."
         if not count:
             nearest = ", ".join(f"{d:.4g}" for d in self._progress["nearest"] if d < math.inf)
             return False, (
                 f"TOLERANCE NOT MET: there is no posterior after {spent}. The smallest distances "
-                f"were {nearest or 'infinite'}. Widen abc.epsilon, or go on with {again}"
+                f"were {nearest or 'infinite'}. Widen abc.epsilon, or continue with {again}"
             )
         if not self.is_met:
             other = "dream-abc"
             if self._is_pmc and not self._is_screened and self._progress["nearest_summaries"]:
                 other += ", or --fresh --set sampler.screen=true"
             return False, (
-                f"TOLERANCE NOT MET: the run ended at {self.epsilon:.4g}, and not "
-                f"{asked['epsilon']:g}, after {spent}. The draws are for that wider tolerance. "
-                f"The smallest distance was {self._progress['nearest'][0]:.4g}. To get closer, try "
-                f"{other}, or {again}"
+                f"TOLERANCE NOT MET: the run ended at a tolerance of {self.epsilon:.4g} after "
+                f"{spent}, and abc.epsilon asks for {asked['epsilon']:g}. The draws are for the "
+                "wider tolerance. The smallest distance was "
+                f"{self._progress['nearest'][0]:.4g}. To get closer, try {other}, or {again}"
             )
         if count < self._samples and not self._is_pmc:
             return False, (
                 f"NOT CONVERGED: only {count:,} of the {self._samples:,} samples met the "
-                f"tolerance in {spent}. Widen abc.epsilon, use abc-pmc, or go on with {again}"
+                f"tolerance in {spent}. Widen abc.epsilon, use abc-pmc, or continue with {again}"
             )
         tail, least_tail = self._tail_ess(), TAIL_SHARE * least_ess
         figures = (
             f"{plural(count, 'particle')} at a tolerance of {self.epsilon:.4g}, with an effective "
-            f"sample size of {self.ess:,.0f} (at least {least_ess:,.0f}), and of {tail:,.0f} in "
-            f"the tails (at least {least_tail:,.0f})."
+            f"sample size of {self.ess:,.0f} ({least_ess:,.0f} needed), and of {tail:,.0f} in "
+            f"the tails ({least_tail:,.0f} needed)."
         )
         if (shortfall := max(least_ess / self.ess, least_tail / tail)) > 1:
             wanted = two_digits(1.3 * self._samples * shortfall)
@@ -176,9 +176,9 @@ class Particles(WithDraws):
 
     def _advice(self, budget_factor: int, samples_factor: int) -> str:
         """Says how to accept this tolerance, or to run with more simulations and particles."""
-        accept = "If this tolerance is small enough for you, say so with abc.epsilon. Otherwise,"
+        accept = "If this tolerance is small enough for you, give it as abc.epsilon. Otherwise,"
         if self._abc.get("table"):
-            return f"{accept} make a longer table."
+            return f"{accept} make a longer reference table."
         changed = f"sampler.budget={budget_factor * self._asked['budget']}"
         if share := self._abc.get("share"):
             kept = self._samples * samples_factor / (budget_factor * self._asked["budget"])
@@ -186,5 +186,5 @@ class Particles(WithDraws):
         elif samples_factor > 1:
             changed += f" sampler.samples={samples_factor * self._samples}"
         elif not self._is_pmc:
-            return f"{accept} go on with --set {changed}"
+            return f"{accept} continue with --set {changed}"
         return f"{accept} try --fresh --set {changed}"

@@ -29,6 +29,7 @@ def run_pilot(
         raise SettingError(
             "abc.scale",
             f"only {len(usable)} of {len(summaries):,} simulations from the prior have finite "
-            "summaries, too few to scale them by. Narrow the prior, or mend the model.",
+            "summaries, which is too few to estimate their scales. Narrow the prior, or fix the "
+            "model's failures.",
         )
     return comparison.learn(usable), size

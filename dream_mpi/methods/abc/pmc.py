@@ -10,10 +10,9 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 from threadpoolctl import ThreadpoolController
 
-from dream_mpi.arrays import Arrays, Floats, group, ungroup
+from dream_mpi.arrays import Arrays, Bools, Floats, group, ungroup
 from dream_mpi.config.schema import AbcSettings
 from dream_mpi.engine.sampler import NumberedSampler, ReadStream, TicketSequence
 from dream_mpi.methods.abc import proposals
@@ -29,8 +28,9 @@ from dream_mpi.stats.weights import effective_sample_size
 
 STAGE_TICKETS, MAX_STAGES = 2**35, 200
 PMC_COLUMNS = ("epsilon", "simulations", "acceptance", "ess")  # a row of the stream "populations"
-FEWEST_FITTED = 20  # particles that a proposal is fitted to
-SCREENED_CHUNKS = 256, 1024  # their points, which are slow to draw, and how many are cached
+FEWEST_FITTED = 20  # the fewest particles that a proposal is fitted to
+# Screened points are slow to draw. These are the points per chunk, and the chunks that are cached.
+SCREENED_CHUNKS = 256, 1024
 # The counters are the stage, its simulations, those of earlier stages, and whether the run is over.
 STAGE, DONE, EARLIER, IS_OVER = range(4)
 LAST, CURRENT = range(2)  # the tolerances of the last population and of the one under way
@@ -118,7 +118,7 @@ class PMC(NumberedSampler):
         points[~is_kept] = np.nan
         return points
 
-    def _allows(self, points: Floats) -> NDArray[np.bool_]:
+    def _allows(self, points: Floats) -> Bools:
         return self._prior.log_density(points) > -np.inf
 
     def _limit(self) -> int:
@@ -200,7 +200,8 @@ class PMC(NumberedSampler):
     def _simulated_share(self) -> float:
         """Estimates the share of draws that are simulated, by which their density is divided.
 
-        Its error only changes how much the stages count, all of which have the same target.
+        An error in this share only changes how much each stage counts, and all stages have the same
+        target.
         """
         rng = generator(self._seed, Purpose.RESAMPLE, 1, int(self._counters[STAGE]))
         allowed = drawn = 1

@@ -61,7 +61,8 @@ class ReferenceTable:
         if "reference_table" not in self._file:
             self.close()
             raise SettingError(
-                "abc.table", f"{self.path} has none. Make one with abc.keep_table = true."
+                "abc.table",
+                f"{self.path} has no reference table. Make one with abc.keep_table = true.",
             )
         check_format(self._file.attrs["format_version"].item(), self.path)
         group = self._file["reference_table"]

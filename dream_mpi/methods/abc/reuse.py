@@ -33,12 +33,12 @@ _FREE = ("model.block", "model.store", "model.vectorized")  # exceptions, which 
 _EDITED = "the model's source has changed since the reference table was made."
 _MOVED = (
     "the reference table was made for observations with other dates, times or names. If the "
-    "model returns labels, the table's summaries are of the wrong rows, so make a new one."
+    "model returns labels, the table's summaries are of the wrong rows, so make a new table."
 )
 
 
 def table_length(path: str, output: str) -> int:
-    """Returns the number of simulations in a table, unless the run would write over it."""
+    """Returns the number of simulations in a table. It refuses an output that holds the table."""
     with closing(ReferenceTable(path)) as table:
         if table.path.parent == Path(output):
             raise SettingError(
@@ -82,7 +82,8 @@ class Reuse:
         if other or table.count != comparison.count:
             listing = "".join(f"  - {line}\n" for line in other or ["the number of summaries"])
             raise SettingError(
-                KEY, f"was made for another problem:\n{listing}Undo that, or make a new table."
+                KEY,
+                f"was made for another problem:\n{listing}Undo these changes, or make a new table.",
             )
         observed = comparison.summariser(table.data[None])[0, : table.count]
         if not np.allclose(observed, table.observed):

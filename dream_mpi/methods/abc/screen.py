@@ -1,7 +1,7 @@
 """Drops most of the proposals of PMC that a regression expects to miss the tolerance.
 
-This is importance sampling with a better proposal, as in lazy ABC (Prangle 2016). A point that is
-simulated against the odds gets that much more weight, so the regression need not be right.
+This is importance sampling with a better proposal, as in lazy ABC (Prangle 2016). The weight of a
+particle is divided by its chance of being simulated, so the regression need not be right.
 """
 
 from __future__ import annotations
@@ -15,7 +15,7 @@ from dream_mpi.methods.abc.proposals import Particle
 from dream_mpi.problem.prior import Prior
 
 LEAST_CHANCE = 0.005  # of being simulated, which bounds the weights
-SURE_SHARE = 0.9  # of the particles, that would have been simulated for certain
+SURE_SHARE = 0.9  # the share of the particles that would have been simulated for certain
 INNER_SHARE = 0.98  # of the particles; the spread of the rest shows how far new ones may reach
 NEAREST, LATEST, FEWEST = 10_000, 10_000, 200  # simulations to fit to
 STEPS_PER_SIMULATION = 0.25
@@ -97,7 +97,7 @@ class Screen:
 
 
 def _worth_keeping(rows: Floats) -> Floats:
-    """Returns the nearest and the latest rows, which are the same however often this is done."""
+    """Returns the nearest and the latest rows. Pruning more often does not change the result."""
     is_kept = np.arange(len(rows), 0, -1) <= LATEST
     is_kept[np.argsort(rows[:, DISTANCE], kind="stable")[:NEAREST]] = True
     return rows[is_kept]

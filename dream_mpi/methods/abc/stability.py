@@ -16,9 +16,9 @@ from dream_mpi.arrays import Floats
 from dream_mpi.methods.abc.adjustment import PARTICLES_PER_SUMMARY
 from dream_mpi.stats.weights import effective_sample_size
 
-LARGEST_CHANGE = 0.1  # of a mean or an sd, in sds, that still counts as none
-LARGEST_ERROR = 0.15  # of a change, beyond which the particles cannot show that it is small
-ERRORS_ALLOWED = 2.5
+LARGEST_CHANGE = 0.1  # a change of a mean or an sd up to this, in sds, counts as none
+LARGEST_ERROR = 0.15  # with a larger standard error, the particles cannot show a change is small
+ERRORS_ALLOWED = 2.5  # the standard errors of a change that are put down to chance
 
 
 class Change(NamedTuple):

@@ -9,21 +9,22 @@ import numpy as np
 
 from dream_mpi.arrays import Floats
 
-MOST_DIRECT = 24  # summaries whose density is learned as they are, or else twice the parameters
-MOST_VALUES = 256  # beyond which neighbours are averaged
-MOST_SERIES = 8  # that are described one by one
+# Up to this many summaries, or twice the parameters if that is more, are learned as they are.
+MOST_DIRECT = 24
+MOST_VALUES = 256  # in a longer output, neighbouring values are averaged
+MOST_SERIES = 8  # more series than this are described together, as one
 LEVELS = (0.0, 0.02, 0.1, 0.25, 0.5, 0.75, 0.9, 0.98, 1.0)
 LAGS = (1, 2, 3, 4, 5, 6, 8, 12)
 
 
 class Features:
-    """Passes few summaries on as they are. To many, it adds their quantiles and correlations.
+    """Passes a few summaries on as they are, and adds quantiles and correlations to many.
 
     Each row's features have the same bits in any group of rows.
     """
 
     def __init__(self, labels: list[str], shape: tuple[int, ...], dimensions: int) -> None:
-        """`shape` is that of the data if they are their own summaries, with a column per series."""
+        """Chooses the features. `shape` is the data's if they are not summarised, or else empty."""
         self._count = count = len(labels)
         self._is_long = count > max(MOST_DIRECT, 2 * dimensions)
         series = shape[1] if len(shape) == 2 else 1

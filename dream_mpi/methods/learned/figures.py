@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from typing import cast
+
 import numpy as np
 from matplotlib.figure import Figure
 
 from dream_mpi.methods.learned.posterior import LIKELIHOOD
+from dream_mpi.methods.learned.records import LearnedSummary
 from dream_mpi.reporting.posterior import histogram
 from dream_mpi.reporting.style import GREY, RED, Plot, add_legend, panels, short_label
 from dream_mpi.reporting.view import View
@@ -35,7 +38,7 @@ def agreement(view: View) -> Figure | None:
     """Draws each fit's posterior, for the parameters on which the fits differ most."""
     if (weights := view.group("checks").get("weight")) is None:
         return None
-    gaps = view.summary["learned"]["disagreement"]  # type: ignore[typeddict-item]
+    gaps = cast(LearnedSummary, view.summary)["learned"]["disagreement"]
     shown = np.sort(np.argsort(-np.array(list(gaps.values())), kind="stable")[:MOST_PANELS])
     figure, axes = panels(len(shown), 4, 1.9)
     for panel, column in zip(axes, shown.tolist(), strict=True):
@@ -63,20 +66,23 @@ PLOTS = (
     Plot(
         "coverage",
         "Coverage",
-        "Tested on simulations that no fit has seen. A curve below the grey band means a posterior "
-        "that is too narrow or misplaced, and one above it a posterior that is too wide.",
+        "How often the posterior's intervals hold the true value, in simulations that no fit has "
+        "seen. A curve below the grey band means that the posterior is too narrow or misplaced. A "
+        "curve above the band means that the posterior is too wide.",
         coverage,
     ),
     Plot(
         "agreement",
         "Independent fits",
-        "The posterior from each network alone. The draws are for the mean of their likelihoods.",
+        "Each line is the posterior from one network alone, and the lines should agree. The run's "
+        "draws come from the mean of the networks' likelihoods.",
         agreement,
     ),
     Plot(
         "resemblance",
         "Observed among the simulated",
-        "If the observed summaries lie beyond all others, the model does not produce such data.",
+        "How far each simulation is from the nearest other one. If the line for the observed "
+        "summaries lies to the right of the histogram, the model does not produce such data.",
         resemblance,
     ),
 )

@@ -18,10 +18,10 @@ from dream_mpi.problem.prior import Prior
 from dream_mpi.states import EXTRAS, TICKET
 from dream_mpi.stats.mixtures.packed import Proposal
 
-# The steps are for so many simulations, and grow as the root of their number.
+# An effort's steps are for this many simulations, and grow as the square root of their number.
 USUAL_SIMULATIONS = 10_000
 BETWEEN_ROUNDS, AT_THE_END = Effort(2, 450, 3), Effort(5, 1600, 12)
-FEWEST_STEPS = 0.4  # of those
+FEWEST_STEPS = 0.4  # as a share of an effort's steps
 ROUGH_PARTICLES, FEWEST_PARTICLES = 1000, 2000
 
 
@@ -29,25 +29,25 @@ class Observed(NamedTuple):
     """Holds the features of the observations."""
 
     features: Floats
-    is_added: Bools  # marks those that describe a long output as a whole, which is then reduced
+    is_added: Bools  # marks the features that describe a long output as a whole
 
 
 class LearnedDraws(NamedTuple):
     """Holds states from a learned posterior."""
 
     states: Floats
-    correlation: float  # that the last moves left of the resampled positions
+    correlation: float  # of the particles with their positions before the last moves
 
 
-class _ByJumps(SmcSampler):
-    """Fits no mixture, since that takes longer than many more evaluations of a network."""
+class _WithoutMixture(SmcSampler):
+    """Runs SMC with no fitted mixture, since more evaluations of a network cost less than a fit."""
 
     def _proposals(self, ess: float) -> list[Proposal | None]:
         return [None, None]
 
 
-class _FittedAtTheEnd(SmcSampler):
-    """Fits a mixture only for the last stage, in which it evens out the weights of the modes."""
+class _WithLastMixture(SmcSampler):
+    """Runs SMC with a mixture only in the last stage, where it corrects the modes' weights."""
 
     def _proposals(self, ess: float) -> list[Proposal | None]:
         return super()._proposals(ess) if self._stage[TEMPERATURE] == 1 else [None, None]
@@ -56,7 +56,7 @@ class _FittedAtTheEnd(SmcSampler):
 class LearnedLikelihood:
     """Is the mean of the likelihoods of several independent fits.
 
-    So a mode that only one of them believes in stays in sight, and the next round tries it.
+    So a mode that only one fit has stays in the posterior, and the next round simulates there.
     """
 
     def __init__(
@@ -82,7 +82,7 @@ class LearnedLikelihood:
     def sample(self, count: int, rng: np.random.Generator) -> LearnedDraws:
         """Samples the posterior by `smc`, which takes any prior and several modes."""
         keys = SmcSettings(samples=max(count, FEWEST_PARTICLES), max_moves=40)
-        states, correlation = self._run(_FittedAtTheEnd, keys, rng)
+        states, correlation = self._run(_WithLastMixture, keys, rng)
         states = rng.permutation(states)[:count]
         states[:, TICKET] = np.arange(count)
         return LearnedDraws(states, correlation)
@@ -91,7 +91,7 @@ class LearnedLikelihood:
         """Returns points that are near enough to the posterior to plan a round with."""
         moves = 15 + 2 * len(self._prior.marginals)
         keys = SmcSettings(samples=ROUGH_PARTICLES, correlation=0.3, max_moves=moves)
-        return self._run(_ByJumps, keys, rng).states[:, :-EXTRAS]
+        return self._run(_WithoutMixture, keys, rng).states[:, :-EXTRAS]
 
     def _run(
         self, kind: type[SmcSampler], keys: SmcSettings, rng: np.random.Generator

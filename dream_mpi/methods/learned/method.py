@@ -19,10 +19,11 @@ from dream_mpi.methods.abc.by_summaries import FIGURES, SummaryAbc
 from dream_mpi.methods.abc.reuse import open_table, table_length
 from dream_mpi.methods.base import DataUse, Plan, RunContext
 from dream_mpi.methods.cost import MAX_MEMORY
+from dream_mpi.methods.learned.checks.noise import has_no_noise
 from dream_mpi.methods.learned.features import Features
 from dream_mpi.methods.learned.likelihood import BETWEEN_ROUNDS, LearnedLikelihood, Observed
 from dream_mpi.methods.learned.posterior import Posterior, learn_posterior
-from dream_mpi.methods.learned.records import LearnedProgress, LearnedSummary
+from dream_mpi.methods.learned.records import LearnedFigures, LearnedProgress, LearnedSummary
 from dream_mpi.methods.learned.sampler import Rounds
 from dream_mpi.methods.learned.settings import (
     FEWEST_ROUNDS,
@@ -30,7 +31,13 @@ from dream_mpi.methods.learned.settings import (
     USUAL_BATCH,
     LearnedSettings,
 )
-from dream_mpi.methods.learned.verdict import Names, figures_of, verdict
+from dream_mpi.methods.learned.verdict import (
+    NO_NOISE_VERDICT,
+    WITHOUT_NOISE,
+    Names,
+    figures_of,
+    verdict,
+)
 from dream_mpi.models.base import Model
 from dream_mpi.problem.definition import Problem
 from dream_mpi.problem.prior import Prior
@@ -41,9 +48,9 @@ from dream_mpi.text import duration, plural
 from dream_mpi.user_code import UserCode
 
 T = TypeVar("T")
-_OF_A_DISTANCE = {f"abc.{key}" for key in ("epsilon", "distance", "kernel", "scale", "covariance")}
-COPIES = 6  # of all simulations, that a fit holds at once
-TABLE_VALUES = 2**22  # that are read at a time
+_DISTANCE_KEYS = {f"abc.{key}" for key in ("epsilon", "distance", "kernel", "scale", "covariance")}
+COPIES = 6  # how many copies of all simulations a fit holds at once
+TABLE_VALUES = 2**22  # how many values of a reference table are read at a time
 
 
 class LearnedMethod(SummaryAbc, NumberedAbc):
@@ -56,13 +63,16 @@ class LearnedMethod(SummaryAbc, NumberedAbc):
     grows_by = "evaluations"
     how_to_extend = "Raise sampler.budget to continue it. "
     _posterior: Posterior | None = None
+    _has_no_noise = False
 
     def keys_taken(self, settings: Settings) -> set[str]:
-        return (super().keys_taken(settings) | {"abc.table"}) - _OF_A_DISTANCE
+        return (super().keys_taken(settings) | {"abc.table"}) - _DISTANCE_KEYS
 
     def resolve(self, settings: Settings, earlier: Tables) -> Settings:
         if settings.abc is None:
-            raise SettingError("abc", f"is missing. {self.name} needs it, even if it is empty.")
+            raise SettingError(
+                "abc", f"is missing. Add an [abc] table for {self.name}; it may be empty."
+            )
         for key, given in {
             "model.store": settings.model.store,
             "evidence": settings.evidence,
@@ -79,7 +89,7 @@ class LearnedMethod(SummaryAbc, NumberedAbc):
         return self.with_large_blocks(super().resolve(settings, earlier))
 
     def resolve_keys(self, dimensions: int, earlier: Tables) -> None:
-        """Gives a small budget smaller rounds. A run that is continued keeps those it had."""
+        """Gives a small budget smaller rounds. A run that is continued keeps its round size."""
         if (budget := self.keys.most_simulations) < FEWEST_SIMULATIONS:
             raise SettingError(
                 "sampler.budget", f"must be at least {FEWEST_SIMULATIONS}, not {budget}."
@@ -103,16 +113,15 @@ class LearnedMethod(SummaryAbc, NumberedAbc):
         if self.keys.most_simulations > (most := MAX_MEMORY // each):
             raise SettingError(
                 "sampler.budget",
-                f"can be at most {most:,} with these summaries, since rank 0 holds them all. Lower "
-                "it, or choose fewer with abc.summary.",
+                f"can be at most {most:,} with these summaries, since rank 0 holds them all in "
+                "memory. Lower the budget, or choose fewer summaries with abc.summary.",
             )
 
     def check_model(self, model: Model) -> None:
         if not model.stochastic:
             raise SettingError(
                 "sampler.method",
-                f"{self.name} learns the noise of a model, and this one has none. Give it a "
-                '[likelihood], or use "dream-abc".',
+                f"{self.name} learns the noise of a model, and this one has none. {WITHOUT_NOISE}",
             )
 
     def open_files(self, plan: Plan, stack: ExitStack) -> None:
@@ -128,10 +137,10 @@ class LearnedMethod(SummaryAbc, NumberedAbc):
         return self.keys.batch
 
     def rank_advice(self, plan: Plan, ranks: int) -> str:
-        cure = f"sampler.batch={(ranks - 1) * (plan.model.block or 1)}"
+        setting = f"sampler.batch={(ranks - 1) * (plan.model.block or 1)}"
         return (
             f"the first rounds can use only {plan.useful_ranks:,} of the {ranks:,} ranks. A new "
-            f"run would use all with {cure}."
+            f"run would use them all with {setting}."
         )
 
     def forecast(self, plan: Plan, seconds: float, ranks: int | None) -> Iterator[str]:
@@ -141,9 +150,9 @@ class LearnedMethod(SummaryAbc, NumberedAbc):
             made, rounds = made + self.keys.round_size(made), rounds + 1
         yield (
             f"Cost: {plural(new, 'simulation')} in {plural(rounds, 'round')}, or "
-            f"{duration(new * seconds)} on one core, and a fit on rank 0 after each round."
+            f"{duration(new * seconds)} on one core. After each round, rank 0 also makes a fit."
         )
-        yield f"Ranks: the first rounds can use {plan.useful_ranks:,}."
+        yield f"Ranks: the first rounds can use up to {plan.useful_ranks:,}."
 
     def check_resume(self, plan: Plan, record: Record) -> None:
         made = cast(LearnedProgress, record)["simulations"]
@@ -192,18 +201,34 @@ class LearnedMethod(SummaryAbc, NumberedAbc):
         return f"Round {progress['generation']:,} ({phase})"
 
     def final_posterior(self, context: RunContext, record: Record) -> History:
+        """Makes the last fit. If the fit fails its checks, this tests the model for noise."""
+        simulations = self._rounds.simulations()
+
         def learn(plan: Plan) -> WithDraws:
-            given = self._rounds.simulations(), self._observed, self.samples, plan.seed
-            history, self._posterior = (
-                WithDraws(context.history),
-                learn_posterior(plan.prior, *given),
-            )
+            given = simulations, self._observed, self.samples, plan.seed
+            self._posterior = learn_posterior(plan.prior, *given)
+            history = WithDraws(context.history)
             if self._posterior is not None:
                 history.draws = self._posterior.particles.states[:, None]
             return history
 
         self._labels = context.plan.problem.layout.labels
-        return _fit(context, learn)
+        history = _fit(context, learn)
+        # A run that only reads a table has promised to make no simulation.
+        if self._posterior is not None and self._rounds.new_simulations:
+            _, has_converged, _ = self._judged(self._posterior, len(simulations.points))
+            if not has_converged:
+                count = self.comparison.count
+                self._has_no_noise = has_no_noise(context, simulations, self._features, count)
+        return history
+
+    def _judged(self, posterior: Posterior, made: int) -> tuple[LearnedFigures, bool, str]:
+        """Returns the figures of the checks, whether the run has converged, and its verdict."""
+        figures = figures_of(posterior, self._labels, made)
+        if self._has_no_noise:
+            return figures, False, NO_NOISE_VERDICT
+        names = Names(self._labels, self._features.labels, self._observed.features)
+        return figures, *verdict(posterior, names, figures)
 
     def can_reuse_outputs(self, plan: Plan) -> bool:
         return False  # no draw was ever simulated
@@ -215,14 +240,13 @@ class LearnedMethod(SummaryAbc, NumberedAbc):
             summary["verdict"] = "NOT CONVERGED so far. The draws come after the last round."
         elif self._posterior is None:
             summary["verdict"] = (
-                f"NOT CONVERGED: too few of the {made:,} simulations worked to learn from. Mend "
-                f"the model, narrow the prior, or go on with --set sampler.budget={10 * made}"
+                f"NOT CONVERGED: too few of the {made:,} simulations succeeded, so nothing can be "
+                "learned. Fix the model's failures, narrow the prior, or continue with --set "
+                f"sampler.budget={10 * made}"
             )
         else:
-            figures = figures_of(self._posterior, self._labels, made)
-            names = Names(self._labels, self._features.labels, self._observed.features)
+            figures, summary["converged"], summary["verdict"] = self._judged(self._posterior, made)
             cast(LearnedSummary, summary)["learned"] = figures
-            summary["converged"], summary["verdict"] = verdict(self._posterior, names, figures)
 
     def complete(self, plan: Plan, summary: Summary, history: History, record: Record) -> Groups:
         groups = self.finish_figures(summary, np.empty(0), is_unnormalised=False)
@@ -246,7 +270,7 @@ class LearnedMethod(SummaryAbc, NumberedAbc):
 
 
 def _fit(context: RunContext, learn: Callable[[Plan], T]) -> T:
-    """Calls a function on one thread, so that it always rounds alike. A stop interrupts it."""
+    """Calls `learn` on one thread, so that its rounding never varies. A stop interrupts it."""
     with threadpool_limits(1), np.errstate(all="ignore"):
         found = context.distributed.stop.unless_stopped(learn, context.plan)
     if found is None:

@@ -29,7 +29,7 @@ class Posterior(NamedTuple):
     """Holds the draws and the outcome of each check."""
 
     particles: LearnedDraws
-    summaries: int  # whose density was learned
+    summaries: int  # the number of summaries whose density was learned
     weights: Floats  # of the draws, for each independent fit
     disagreement: Floats  # by parameter
     calibration: Calibration

@@ -17,10 +17,10 @@ class LearnedFigures(TypedDict):
     """Holds the key `learned` of summary.json."""
 
     simulations: int
-    summaries: int  # whose density was learned
+    summaries: int  # the number of summaries whose density was learned
     held_out: int  # the simulations that coverage was tested on
     coverage: dict[str, float]  # of 90% intervals, by parameter
-    neighbours: float  # the effective number of other simulations that could have given each
+    neighbours: float  # the effective number of other simulations in a held-out one's posterior
     disagreement: dict[str, float]  # the largest gap between one fit's distribution and the mean
     p_value: float  # of the observed summaries among the simulated ones
 

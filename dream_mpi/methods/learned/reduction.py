@@ -15,8 +15,9 @@ from dream_mpi.methods.abc.networks.inputs import Standardisation
 from dream_mpi.methods.learned.features import MOST_DIRECT
 from dream_mpi.methods.learned.simulations import SimulatedPoints
 
-PENALTIES = np.logspace(-7, 1, 17)  # for each simulation
-# Of the values beside the added features. Where those say it all, the values bring only noise.
+PENALTIES = np.logspace(-7, 1, 17)  # per simulation
+# The scales that are tried for an output's values, relative to the added features. Where the added
+# features say everything, the values bring only noise.
 VALUE_SCALES = (1.0, 0.03, 0.0)
 MOST_FITTED, ROWS_AT_ONCE = 20_000, 20_000
 NOISE_PER_MOVE, MOST_NOISE = 30.0, 0.25  # the second is in median errors of the regression
@@ -65,7 +66,8 @@ class Ridge:
         """Predicts each row as if it had been left out, or the summaries would seem too good.
 
         Leaving a row out moves its prediction away from its own parameters. Where another summary
-        says nearly the same, a network would read those from the difference. Noise hides the move.
+        says nearly the same, a network could read the parameters from the difference between the
+        two. Added noise hides that move.
         """
         found = self(features)
         moves = np.abs(found[self._rows] - self._left_out)
@@ -84,9 +86,11 @@ class Reduction:
         is_added: Bools,
         rng: np.random.Generator,
     ) -> None:
-        """`targets` has the parameters of each simulation, on a scale that suits a regression.
+        """Fits the regressions, if the output is long.
 
-        `is_added` marks the features that were added to a long output. With none, all are kept.
+        `targets` has the parameters of each simulation, on a scale that suits a regression.
+        `is_added` marks the features that were added to a long output. If none is marked, the
+        features that vary are kept as they are.
         """
         features, has_worked = simulations.summaries, simulations.has_worked
         self._varies: Bools = np.ptp(features[has_worked], axis=0) > 0

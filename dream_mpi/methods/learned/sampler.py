@@ -1,8 +1,8 @@
 """Hands out the rounds of simulations, and keeps what they gave.
 
-Each round but the first comes from the posterior so far (Papamakarios et al. 2019). Its size and
-its points do not depend on the budget, so a run that is continued with a larger one is the same as
-one that had it from the start.
+Each round but the first is drawn around the posterior so far (Papamakarios et al. 2019). A round's
+size and points do not depend on the budget. So a run that is continued with a larger budget is the
+same as a run that had this budget from the start.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ from dream_mpi.methods.learned.simulations import SimulatedPoints
 from dream_mpi.problem.prior import Prior, draw_allowed
 
 ROUND_TICKETS = 2**35
-FEWEST_BESIDE_TABLE = 300  # simulations in the focus, of which enough can be held out
+FEWEST_BESIDE_TABLE = 300  # new simulations in the focus, so that enough can be held out
 STREAM = "learned_from"  # a row has the round, the point and the features
 
 
@@ -31,7 +31,7 @@ class Rounds(NumberedSampler):
     def __init__(
         self, keys: LearnedSettings, prior: Prior, features: Features, table: Floats, seed: int
     ) -> None:
-        """`table` has the rows of a reference table, if there is one. They stand for round 0."""
+        """Begins round 1, unless `table` has rows of a reference table. Those count as round 0."""
         super().__init__()
         assert keys.budget is not None
         self._keys, self._prior, self._features, self._seed = keys, prior, features, seed
@@ -42,8 +42,8 @@ class Rounds(NumberedSampler):
             self.begin_round(np.empty((0, self._d)))
 
     def begin_round(self, particles: Floats) -> None:
-        """Begins a round around these draws from the posterior. With none, it is from the prior."""
-        self.round, self._before, self._done = self.round + 1, self._before + self._done, 0
+        """Begins a round around these posterior draws, or from the prior if there are none."""
+        self.round, self._before, self._done = self.round + 1, self.new_simulations, 0
         self._propose_around(particles)
 
     def _propose_around(self, particles: Floats) -> None:
@@ -64,7 +64,7 @@ class Rounds(NumberedSampler):
     @property
     def has_room(self) -> bool:
         """Says whether the budget allows for more simulations."""
-        return self._before + self._done < self._room
+        return self.new_simulations < self._room
 
     def sequences(self) -> list[TicketSequence]:
         limit = min(self._keys.round_size(self._before), self._room - self._before)
@@ -89,9 +89,14 @@ class Rounds(NumberedSampler):
         """Returns the round, the point and the features of every simulation."""
         return np.concatenate([self._table, *self._rows])
 
+    @property
+    def new_simulations(self) -> int:
+        """Gives the number of simulations so far, without those of a reference table."""
+        return self._before + self._done
+
     def simulations(self) -> SimulatedPoints:
         """Returns all simulations. The focus is the later half of the new ones, if they suffice."""
-        rows, made = self.rows(), self._before + self._done
+        rows, made = self.rows(), self.new_simulations
         size = max(made // 2, min(made, self._keys.batch))
         points, features = np.hsplit(rows[:, 1:], [self._d])
         found = SimulatedPoints(points, features, np.arange(len(rows), 0, -1) <= size)
@@ -100,7 +105,7 @@ class Rounds(NumberedSampler):
         return found._replace(in_focus=np.ones(len(rows), bool))
 
     def progress(self) -> LearnedProgress:
-        made = len(self._table) + self._before + self._done
+        made = len(self._table) + self.new_simulations
         budget = len(self._table) + self._room
         return {"generation": self.round, "simulations": made, "share": made / budget}
 

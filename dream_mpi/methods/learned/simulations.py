@@ -8,13 +8,13 @@ import numpy as np
 
 from dream_mpi.arrays import Bools, Floats
 
-FEWEST_WORKED = 50  # simulations in the focus, for a fit
+FEWEST_WORKED = 50  # the successful simulations in the focus that a fit needs
 
 
 class SimulatedPoints(NamedTuple):
     """Lists points with their summaries, which are NaN where the model failed.
 
-    The focus is the latest of them, which lie nearest to the posterior.
+    The *focus* is the latest simulations, which lie nearest to the posterior.
     """
 
     points: Floats
@@ -27,6 +27,7 @@ class SimulatedPoints(NamedTuple):
 
     @property
     def suffice(self) -> bool:
+        """Says whether enough simulations in the focus have succeeded for a fit."""
         return bool((self.has_worked & self.in_focus).sum() >= FEWEST_WORKED)
 
     def pick(self, rows: Bools) -> SimulatedPoints:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dream_mpi.arrays import Floats
-from dream_mpi.methods.abc.fit import LISTED_UNMET
+from dream_mpi.methods.abc.fit import LISTED_UNMET, beside_observed
 from dream_mpi.methods.learned.checks.coverage import LEVELS, Calibration
 from dream_mpi.methods.learned.posterior import Posterior
 from dream_mpi.methods.learned.records import LearnedFigures
@@ -17,11 +17,22 @@ from dream_mpi.text import plural
 
 MOST_DISAGREEMENT = 0.15  # as for a normal posterior that is 0.4 sds off
 FEWEST_NEIGHBOURS, FEWEST_HELD_OUT = 5, 50
-MOST_CORRELATION = 0.5
+MOST_CORRELATION = 0.5  # of the particles with where they were before their last moves
+WITHOUT_NOISE = (
+    "If the data have measurement errors, add these to the model's output, or replace [abc] by a "
+    '[likelihood] and use "dream-mix" or "emulator". To match the summaries within a tolerance, '
+    'use "abc-pmc" with abc.epsilon and sampler.screen = true.'
+)
+NO_NOISE_VERDICT = (
+    "NOT CONVERGED: the model has no noise, since repeated simulations gave the same summaries. "
+    "So it has no likelihood to learn, and a larger budget will not help. Do not use these "
+    "estimates. If the model should be random, check that it does not fix its own seed. "
+    f"{WITHOUT_NOISE}"
+)
 
 
 class Names(NamedTuple):
-    """Holds what a verdict calls things by."""
+    """Holds the names of the parameters and of the features, for the text of a verdict."""
 
     parameters: list[str]
     features: list[str]
@@ -29,6 +40,7 @@ class Names(NamedTuple):
 
 
 def figures_of(posterior: Posterior, parameters: list[str], simulations: int) -> LearnedFigures:
+    """Returns the table `learned` of summary.json."""
     calibration = posterior.calibration
     return {
         "simulations": simulations,
@@ -43,7 +55,7 @@ def figures_of(posterior: Posterior, parameters: list[str], simulations: int) ->
 
 def verdict(posterior: Posterior, names: Names, figures: LearnedFigures) -> tuple[bool, str]:
     """Returns whether the run has converged, and the text of its verdict."""
-    more = f"go on with --set sampler.budget={3 * figures['simulations']}"
+    more = f"continue with --set sampler.budget={3 * figures['simulations']}"
     findings = [
         *_unlike_simulations(posterior, names, more),
         *_imprecise(posterior, names, figures, more),
@@ -66,7 +78,7 @@ def _unlike_simulations(posterior: Posterior, names: Names, more: str) -> Iterat
 
     def listed(columns: list[int]) -> str:
         named = (
-            f"{names.features[j]} is {found.nearest[j]:.4g} for {names.observed[j]:.4g}"
+            beside_observed(names.features[j], found.nearest[j], names.observed[j])
             for j in columns[:LISTED_UNMET]
         )
         return ", ".join(named)
@@ -83,15 +95,15 @@ def _unlike_simulations(posterior: Posterior, names: Names, more: str) -> Iterat
         yield Finding(
             "the observations look like none of the simulations. In the nearest one, "
             f"{listed(furthest.tolist())}.",
-            "The model may be unable to produce these data: check it, the prior and the units. If "
-            f"the rounds have only not reached them yet, {more}",
+            "The model may be unable to produce these data: check the model, the prior and the "
+            f"units. If the rounds may just not have reached the data yet, {more}",
         )
 
 
 def _imprecise(
     posterior: Posterior, names: Names, figures: LearnedFigures, more: str
 ) -> Iterator[Finding]:
-    calibration, advice = posterior.calibration, f"To learn more, {more}"
+    calibration, advice = posterior.calibration, f"To learn from more simulations, {more}"
     if figures["held_out"] < FEWEST_HELD_OUT or figures["neighbours"] < FEWEST_NEIGHBOURS:
         yield Finding("Too few simulations lie near the posterior to test its coverage.", advice)
     elif np.abs(calibration.excess()).max() > 1:
@@ -106,8 +118,8 @@ def _imprecise(
         )
     if posterior.particles.correlation > MOST_CORRELATION:
         yield Finding(
-            "The particles hardly moved on the learned posterior.",
-            "Try parameters that depend less on each other, or sampler.method=abc-pmc.",
+            "The particles that sample the learned posterior hardly moved.",
+            "Choose parameters that depend less on each other, or use sampler.method=abc-pmc.",
         )
 
 

@@ -10,7 +10,7 @@ from dream_mpi.arrays import Floats
 from dream_mpi.methods.abc.likelihood.distances import Norm
 
 EDGE_SLACK = 1 + 1e-12  # so that rounding never decides about a point on the edge
-MOST_SUMS = 2**22  # beyond this many, the volume stands for the count of a ball's points
+MOST_SUMS = 2**22  # if counting a ball's points takes more sums than this, its volume is used
 
 
 def log_volume(norm: Norm, radius: float, scales: Floats, matches: Floats | None) -> float:

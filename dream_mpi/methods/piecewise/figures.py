@@ -68,8 +68,9 @@ PLOTS = (
     Plot(
         "factors",
         "Factors",
-        "Each factor's samples, drawn near the posterior if it refines. Conflict is by how "
-        "much a factor's log likelihood there is below its best.",
+        "The samples, acceptance rate and conflict of each factor. With sampler.refine, the "
+        "samples are drawn near the posterior. The conflict is how far a factor's log-likelihood "
+        "at the posterior is below its best value.",
         factors,
     ),
 )

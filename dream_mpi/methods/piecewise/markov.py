@@ -14,6 +14,7 @@ from dream_mpi.methods.piecewise.reactions import Network
 from dream_mpi.methods.piecewise.transitions import Transitions
 from dream_mpi.models.base import Model
 from dream_mpi.problem.definition import Problem
+from dream_mpi.text import plural
 
 Step = Callable[[Floats, Any, float, np.random.Generator], Floats]
 _SCALES: dict[str, Callable[[Floats], Floats]] = {
@@ -49,7 +50,8 @@ class Arguments:
             ) from None
         except (TypeError, ValueError):
             raise SettingError(
-                f"model.options.{name}", f"fixes a parameter. Give {size} as numbers."
+                f"model.options.{name}",
+                f"fixes a parameter, so it must be {plural(size, 'number')}.",
             ) from None
         return lambda x: np.broadcast_to(fixed, (len(x), size))
 
@@ -96,7 +98,8 @@ def _cir(arguments: Arguments, problem: Problem, transitions: Transitions) -> St
 def _inar(arguments: Arguments, problem: Problem, transitions: Transitions) -> Step:
     """Makes the step of an integer autoregression.
 
-    The last counts are thinned by their alphas, the latest first, and Poisson counts arrive.
+    Each of the last counts is thinned by its alpha, and a Poisson count is added. The first alpha
+    is for the latest count.
     """
     thinning, arrivals = arguments.take("alpha", transitions.order), arguments.take("lambda")
     if (np.diff(transitions.times) != 1).any():
@@ -138,7 +141,9 @@ def load_markov(name: str, problem: Problem, transitions: Transitions) -> Model:
     if np.nanmin(transitions.values) < 0 or not (transitions.is_whole or name == "cir"):
         kind = "numbers" if name == "cir" else "whole numbers"
         raise SettingError(
-            "data.column", f"{name} gives {kind} from 0 up, and these data are not such."
+            "data.column",
+            f"{name} gives {kind} from 0 up, and the data have other values. Check the column, or "
+            "choose another model.",
         )
     if (name == "binomial") != (not transitions.order):
         raise SettingError(

@@ -85,7 +85,7 @@ class PiecewiseAbc(NumberedAbc):
         for column in np.setdiff1d(range(len(prior.marginals)), prior.space.columns(CONTINUOUS)):
             raise SettingError(
                 prior.marginals[column].key,
-                "is discrete or on a simplex, and pw-abc estimates densities. Use abc-pmc.",
+                "is discrete or on a simplex, and pw-abc needs continuous parameters. Use abc-pmc.",
             )
         if (abc := abc_of(settings)).noisy:
             self._transitions.add_noise(settings.seed or 0)

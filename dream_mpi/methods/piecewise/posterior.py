@@ -26,10 +26,10 @@ from dream_mpi.text import plural
 
 MOST_SHIFT, MOST_LOG_Z = 0.15, 0.5  # the errors, in posterior sd and in log evidence, that pass
 PROBES = 1000  # the draws at which the factors are compared
-RESAMPLINGS = 40  # of all factors together, and at least one of each
+RESAMPLINGS = 40  # shared among all factors, though each factor gets at least one
 CONFLICT = 0.002  # the chance that any factor is named although the model is right
 MOST_LISTED = 5  # the most factors that a message names
-MOST_MISFIT = 0.05
+MOST_MISFIT = 0.05  # see `FactorShare.misfits`
 MOST_FAILED = 0.005  # as a share of the simulations
 
 
@@ -112,28 +112,31 @@ class PiecewisePosterior(WithDraws):
         short = short[np.argsort(sampler.accepted[short], kind="stable")]
         listing = "; ".join(
             f"{self._name(n)} has {plural(int(sampler.accepted[n]), 'sample')} after "
-            f"{plural(int(sampler.done[n]), 'simulation')}, the nearest at {sampler.nearest[n]:.4g}"
+            f"{plural(int(sampler.done[n]), 'simulation')}, the nearest at "
+            f"a distance of {sampler.nearest[n]:.4g}"
             for n in short[:MOST_LISTED]
         ) + f"; and {len(short) - MOST_LISTED:,} more" * (len(short) > MOST_LISTED)
         if sampler.accepted.min() >= fewest:
             self._warnings += [f"some factors ended at sampler.budget: {listing}."] * bool(listing)
             return None
         if not listing:
-            return f"so many parameters need sampler.samples = {fewest} or more."
+            return (
+                f"this many parameters need more samples. Set sampler.samples to at least {fewest}."
+            )
         worst, pilot = short[0], sampler.first_samples(self.read)[short[0]][:, DISTANCE]
         typical = np.median(pilot) if len(pilot) else 0
         wider = max(2 * sampler.nearest[worst], 3 * sampler.tolerances[worst], typical)
         if not wider < math.inf:
-            cure = "a model that does not fail there"
+            fix = "a model that does not fail there"
         elif 2 * len(short) <= len(self._rows):
-            cure = f"--set abc.row_epsilon.{self._columns['row'][worst]}={wider:.3g}"
+            fix = f"--set abc.row_epsilon.{self._columns['row'][worst]}={wider:.3g}"
         elif np.ptp(self._transitions.factors[0].scales) == 0:
-            cure = f"--set abc.epsilon={wider:.3g}"
+            fix = f"--set abc.epsilon={wider:.3g}"
         else:
-            cure = "a wider abc.epsilon"
+            fix = "a wider abc.epsilon"
         return (
             f"the model can hardly produce the data: {listing}. Check the data there, raise "
-            f"sampler.budget, or go on with {cure}; the other factors' samples are kept."
+            f"sampler.budget, or continue with {fix}; the other factors' samples are kept."
         )
 
     def _multiply(self) -> None:
@@ -172,18 +175,18 @@ class PiecewisePosterior(WithDraws):
 
         if np.mean(pseudo.excess(y) > -1) > 0.02:
             self._doubt(
-                "the posterior reaches the edge of what the pilot found. Try --fresh --set "
-                "sampler.refine=false."
+                "the posterior reaches the edge of the region that the pilot found, so a part may "
+                "be missing. Try --fresh --set sampler.refine=false."
             )
         if self._sampler.failed > MOST_FAILED * self._sampler.done.sum():
             self._doubt(
-                "the model fails near the posterior, and every factor blurs the edge of where it "
-                "does. Keep the parameters from there, by bounds or constraints."
+                "the model fails near the posterior, and the factors' estimates blur the edge of "
+                "the region where it fails. Exclude that region by bounds or constraints."
             )
         if self._settings.density != "gaussian" and product.misfit() > MOST_MISFIT:
             self._doubt(
-                "the factors have more detail than their estimates, such as many modes. Narrow "
-                "the prior, or use abc-pmc."
+                "the factors have more detail than their estimates can follow, such as many modes. "
+                "Narrow the prior, or use abc-pmc."
             )
         if self._settings.density == "gaussian":
             as_mixture = self._factor_settings._replace(density="mixture")
@@ -204,7 +207,7 @@ class PiecewisePosterior(WithDraws):
             self._doubt(
                 "the factors are too far from Gaussian: that changes the log evidence by about "
                 f"{changes[0]:.2g}, and a mean or an sd by {changes[1:].max():.2g} sd. "
-                'sampler.density = "mixture" needs no new simulation.'
+                'Set sampler.density = "mixture", which needs no new simulation.'
             )
 
     def _find_conflicts(self, y: Floats) -> None:
@@ -230,8 +233,9 @@ class PiecewisePosterior(WithDraws):
         if len(far):
             more = f", and {len(far) - MOST_LISTED:,} more" * (len(far) > MOST_LISTED)
             self._warnings.append(
-                f"these conflict with the other data, and ask for other parameters: "
-                f"{'; '.join(map(self._name, far[:MOST_LISTED]))}{more}. Check them, and the model."
+                "these observations conflict with the rest, since they need other parameter "
+                f"values: {'; '.join(map(self._name, far[:MOST_LISTED]))}{more}. Check these data "
+                "and the model."
             )
 
     def _add_density(self, integral: Integral, pseudo: PseudoPrior) -> None:
@@ -281,8 +285,8 @@ class PiecewisePosterior(WithDraws):
             parameter["mcse_sd"] = sd * parameter["sd"]
         shift, error = float(self._errors.max()), self._evidence["standard_error"]
         text = (
-            f"by resampling, each mean and sd is known to {shift:.2f} sd (at most {MOST_SHIFT}), "
-            f"and the log evidence to {error:.2f} (at most {MOST_LOG_Z})."
+            f"by resampling, each mean and sd is known to {shift:.2f} sd (up to {MOST_SHIFT} is "
+            f"allowed), and the log evidence to {error:.2f} (up to {MOST_LOG_Z} is allowed)."
         )
         shortfall = max(shift / MOST_SHIFT, error / MOST_LOG_Z)
         has_mixed = all(parameter["rhat"] < 1.02 for parameter in parameters)
@@ -290,7 +294,10 @@ class PiecewisePosterior(WithDraws):
         summary["converged"] = converged
         summary["verdict"] = f"{'Converged' if converged else 'NOT CONVERGED'}: {text}"
         if shortfall > 1 and not self._is_doubtful:
-            summary["verdict"] += f" Top it up with --set {self._top_up(shortfall)}"
+            summary["verdict"] += f" To add samples, continue with --set {self._top_up(shortfall)}"
         elif not converged:
-            reason = "see the warning" if has_mixed else "the chains on the product did not mix"
-            summary["verdict"] += f" But {reason}."
+            summary["verdict"] += (
+                " A warning says why the result cannot be trusted."
+                if has_mixed
+                else " The chains that sample the product of the factors did not mix."
+            )

@@ -24,7 +24,7 @@ from dream_mpi.stats.mixtures.student import NORMAL_FREEDOM, StudentMixture, fit
 from dream_mpi.stats.weights import effective_sample_size, next_rise, temper
 
 GROUPS = 64  # the most groups in which the factors are dealt to the ranks
-CHECKED_FACTORS = 9  # whose misfit is measured
+CHECKED_FACTORS = 9  # the number of factors whose misfit is measured
 DRAWS = 10_000
 CHAINS, GENERATIONS = 50, 800  # for a product that no lattice can hold
 PILOT_POINTS, PILOT_SHARE, SETTLED_SHARE = 20_000, 0.05, 0.3

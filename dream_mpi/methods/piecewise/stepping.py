@@ -72,8 +72,8 @@ class _Stepper:
         except (TypeError, ValueError):
             pass
         if has_derived(output):
-            cure = "Return the next state alone, and put them in [derived]"
-            raise ModelFailure("shape", f"a single step has no derived quantities. {cure}.")
+            fix = "Return only the next state, and define the quantities in [derived]"
+            raise ModelFailure("shape", f"a single step has no derived quantities. {fix}.")
         each = " for each row of x" * (x.ndim > 1)
         raise ModelFailure(
             "shape",

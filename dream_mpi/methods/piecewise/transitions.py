@@ -6,9 +6,8 @@ import re
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from dream_mpi.arrays import Floats
+from dream_mpi.arrays import Bools, Floats
 from dream_mpi.config.schema import AbcSettings, DataSettings
 from dream_mpi.errors import SettingError
 from dream_mpi.methods.abc.likelihood.distances import NORMS, SPELLINGS, Norm
@@ -28,7 +27,7 @@ class Factor(NamedTuple):
 
     first: int  # it simulates the rows from `first` up to, but without, `stop`
     stop: int
-    known: NDArray[np.bool_]  # which of their values were observed, flattened
+    known: Bools  # which of their values were observed, flattened
     target: Floats  # those values
     scales: Floats  # by which their differences are divided
 
@@ -68,7 +67,8 @@ class Transitions(Likelihood):
             if len(abc.epsilon) != len(scales):
                 raise SettingError(
                     "abc.epsilon",
-                    f"has {len(abc.epsilon)} entries for {len(scales)} series. Give one each.",
+                    f"has {len(abc.epsilon)} entries for {len(scales)} series. Give one per "
+                    "series, or a single number.",
                 )
             self.epsilon, scales = 1.0, np.array(abc.epsilon)
 
@@ -78,10 +78,10 @@ class Transitions(Likelihood):
             tiled = np.tile(scales, stop - first)
             self.factors.append(Factor(first, stop, known, values[known], tiled[known]))
         if not 0 < (count := len(self.factors)) <= MOST_FACTORS:
-            too_few = f"It needs {self.order} whole rows in a row, and one more"
-            cure = "Raise sampler.span" if count else too_few
+            too_few = f"Give at least {self.order + 1} consecutive rows with no missing values"
+            fix = "Raise sampler.span" if count else too_few
             raise SettingError(
-                "data", f"gives {count:,} factors, and pw-abc takes 1 to {MOST_FACTORS:,}. {cure}."
+                "data", f"gives {count:,} factors, and pw-abc takes 1 to {MOST_FACTORS:,}. {fix}."
             )
         self.shape = (max(len(factor.target) for factor in self.factors),)
         self.tolerances = np.full(count, self.epsilon)
@@ -94,7 +94,8 @@ class Transitions(Likelihood):
             if row.isdecimal() and factor.first < int(row) <= factor.stop:
                 return number
         raise SettingError(
-            f"abc.row_epsilon.{row}", "is no data row that is matched. Count them from 1."
+            f"abc.row_epsilon.{row}",
+            "is not a data row that a factor matches. Rows are counted from 1.",
         )
 
     def add_noise(self, seed: int) -> None:
@@ -130,7 +131,7 @@ class Transitions(Likelihood):
         return balls.log_volume(self.norm, self.tolerances[number], scales, matches)
 
 
-def _stretches(known: NDArray[np.bool_], order: int, span: int) -> list[tuple[int, int]]:
+def _stretches(known: Bools, order: int, span: int) -> list[tuple[int, int]]:
     """Returns the first row and the stop of each factor.
 
     A factor runs through gaps, until it ends on rows from which the next one can start.

@@ -11,7 +11,7 @@ from dream_mpi.methods.abc.importance import Importance
 from dream_mpi.problem.prior import Prior
 
 LIMIT = 5  # standard errors
-NORMAL_FREEDOM = {"theta": {"prior": "normal", "mean": 0, "sd": 1}}
+NORMAL = {"theta": {"prior": "normal", "mean": 0, "sd": 1}}
 GRID = np.linspace(-12, 12, 24001)
 EPSILON = 0.3
 KERNELS = {
@@ -83,7 +83,7 @@ MOMENTS = (lambda t: t, lambda t: (t - 1) ** 2, lambda t: t < 0)
 )
 def test_a_prior_that_is_not_flat(method, kernel, settings):
     abc = {"observed": [2.0], "epsilon": EPSILON, "kernel": kernel}
-    results = [sample(noisy, NORMAL_FREEDOM, seed, method, abc, **settings) for seed in range(4)]
+    results = [sample(noisy, NORMAL, seed, method, abc, **settings) for seed in range(4)]
     evidence, density = exact(kernel)
     assert scores(results, density, MOMENTS).max() < LIMIT
     if method in ("abc-rejection", "smc"):
@@ -101,7 +101,7 @@ def test_the_check_notices_pmc_without_its_weights(monkeypatch):
                 patch.setattr(Prior, "log_density", lambda self, x: np.zeros(len(x)))
             else:
                 patch.setattr(Importance, "log_density", lambda self, x: np.zeros(len(x)))
-            results = [sample(noisy, NORMAL_FREEDOM, seed, "abc-pmc", abc) for seed in range(4)]
+            results = [sample(noisy, NORMAL, seed, "abc-pmc", abc) for seed in range(4)]
         assert scores(results, exact("box")[1], MOMENTS).max() > LIMIT, name
 
 
@@ -146,8 +146,8 @@ def test_counts_discrete_parameters_and_constraints(method):
 
 def test_regression_adjustment_takes_the_tolerance_out():
     abc = {"observed": [2.0], "epsilon": 2.0}
-    plain = sample(noisy, NORMAL_FREEDOM, 1, "abc-rejection", abc, samples=4000)
-    moved = sample(noisy, NORMAL_FREEDOM, 1, "abc-rejection", abc | {"adjust": True}, samples=4000)
+    plain = sample(noisy, NORMAL, 1, "abc-rejection", abc, samples=4000)
+    moved = sample(noisy, NORMAL, 1, "abc-rejection", abc | {"adjust": True}, samples=4000)
     density = stats.norm.pdf(GRID, 1, math.sqrt(0.5))
     # The slope's own error about doubles the variance of the mean.
     assert (
@@ -161,7 +161,7 @@ def test_regression_adjustment_takes_the_tolerance_out():
 @pytest.mark.parametrize("bounds", [{"min": 1.5, "max": 2.2}, {"min": 1.5}, {"max": 1.0}])
 def test_regression_adjustment_respects_bounds(bounds):
     abc = {"observed": [4.0], "epsilon": 5.0, "adjust": True}
-    result = sample(noisy, {"theta": NORMAL_FREEDOM["theta"] | bounds}, 1, "abc-pmc", abc)
+    result = sample(noisy, {"theta": NORMAL["theta"] | bounds}, 1, "abc-pmc", abc)
     draws = result.posterior["theta"]
     assert bounds.get("min", -np.inf) < draws.min() and draws.max() < bounds.get("max", np.inf)
     assert not result.summary["warnings"]
@@ -177,7 +177,7 @@ def test_diagnostic_bayes_multiplies_the_likelihood_by_the_kernel(kernel):
     results = [
         dream_mpi.sample(
             lambda x: np.full(4, x[0]),
-            NORMAL_FREEDOM,
+            NORMAL,
             observed=data,
             likelihood={"kind": "gaussian", "sigma": 1},
             abc={"summary": "median", "epsilon": EPSILON, "kernel": kernel},
@@ -214,7 +214,7 @@ def test_the_pointwise_pseudo_likelihood_is_the_kernel_of_each_summary():
         return x + rng.standard_normal((len(x), 3))
 
     abc = {"observed": [0.0, 1.0, 2.0], "epsilon": [0.5, 1.0, 2.0], "kernel": "gaussian"}
-    result = sample(triple, NORMAL_FREEDOM, 1, "smc", abc, samples=200)
+    result = sample(triple, NORMAL, 1, "smc", abc, samples=200)
     expected = stats.norm.logpdf(result.abc["simulated"], abc["observed"], abc["epsilon"])
     np.testing.assert_allclose(result.log_likelihood, expected)
     np.testing.assert_allclose(expected.sum(axis=2), result.sample_stats["total_log_likelihood"])

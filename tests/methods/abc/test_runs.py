@@ -15,7 +15,7 @@ MODEL = """
 import os, signal, time
 import numpy as np
 
-left, nap = [int(os.environ.get("CALLS", -1))], float(os.environ.get("NAP", 0))
+left, delay = [int(os.environ.get("CALLS", -1))], float(os.environ.get("DELAY", 0))
 
 def count():
     left[0] -= 1
@@ -24,8 +24,8 @@ def count():
 
 def f(x, rng):
     count()
-    if nap:
-        time.sleep(nap * (10 if x[0] > 1 else 1))
+    if delay:
+        time.sleep(delay * (10 if x[0] > 1 else 1))
     return x + rng.standard_normal(2) * [1, 10] if x[1] > -25 else [np.nan, 0]
 
 def rows(x, rng):
@@ -37,6 +37,9 @@ def by_globals(x):
 
 def first(y):
     return y[0]
+
+def nothing(y):
+    return []
 
 def gap(observed, simulated):
     return 1 / 0 if simulated[0] < -2 else np.abs(observed - simulated).max()
@@ -118,7 +121,7 @@ def test_real_ranks_and_a_resume_on_others_change_nothing(abc, case):
 def test_a_model_that_is_ten_times_slower_on_one_side_does_not_shift_the_posterior(abc, method):
     settings = {"sampler.method": method, "abc.scale": "none", "sampler.samples": 400}
     abc.edit("run.toml", "epsilon = 0.6", 'epsilon = [0.7, 1000]\ndistance = "max"')
-    abc.run(*words(settings), ranks=5, env={"NAP": "0.0005"})
+    abc.run(*words(settings), ranks=5, env={"DELAY": "0.0005"})
     found = run(settings, "quick").summary["parameters"]["a"]
     assert_same_result("out", "quick")
     exact = stats.truncnorm.mean(1.3 / math.sqrt(2), 2.7 / math.sqrt(2)) / math.sqrt(2)
@@ -181,7 +184,7 @@ def test_a_table_serves_another_tolerance_or_other_data_with_no_simulation(abc, 
         run(wanted | {"abc.table": "table", "parameters.b.max": 20}, "wrong")
     with pytest.raises(InputError, match="has only"):
         run(wanted | {"abc.table": "table", "sampler.samples": 10**6}, "wrong")
-    with pytest.raises(InputError, match="has none"):
+    with pytest.raises(InputError, match="has no reference table"):
         run(wanted | {"abc.table": "direct"}, "wrong")
 
 
@@ -206,7 +209,7 @@ def test_a_table_serves_another_tolerance_or_other_data_with_no_simulation(abc, 
         ),
         pytest.param(
             {"sampler.min_acceptance": 0.1, "sampler.samples": 100},
-            "The draws are for that wider tolerance",
+            "The draws are for the wider tolerance",
             True,
             marks=pytest.mark.slow,
         ),
@@ -235,7 +238,7 @@ def test_a_tolerance_that_cannot_be_met(abc, settings, verdict, has_draws):
     assert verdict in result.summary["verdict"] and "smallest distance" in result.summary["verdict"]
     assert bool(result.posterior) == has_draws and "evidence" not in result.summary
     assert result.summary["abc"]["unmet"][0]["summary"] == "value[1]"
-    assert re.search(r"Not met, in the nearest simulation: value\[1\] is \S+ for 500", str(result))
+    assert re.search(r"are too far: value\[1\] is \S+ \(observed: 500\)", str(result))
 
 
 def test_the_users_own_summary_and_distance(abc):
@@ -321,6 +324,7 @@ def test_check_and_status_speak_of_distances(abc):
         ({"abc.epsilon": [1, 2, 3]}, "has 3 entries for 2 summaries"),
         ({"abc.epsilon": -1}, "abc.epsilon: must be a number from 0 up"),
         ({"abc.summary": "octile"}, "Did you mean 'octiles'"),
+        ({"abc.summary": "model.py:nothing"}, "gave no values for the observations"),
         ({"abc.summary": "signatures"}, "data.inputs.rain"),
         ({"abc.summary": "autocovariance"}, "autocovariance_2 is not finite"),
         ({"abc.distance": "euclidian"}, "Did you mean 'euclidean'"),

@@ -13,7 +13,7 @@ from dream_mpi.methods.piecewise.factors import lattice
 from dream_mpi.methods.piecewise.factors.pseudo_prior import PseudoPrior
 
 LIMIT = 5  # reported errors
-NORMAL_FREEDOM = {"prior": "normal", "mean": 0, "sd": 2}
+NORMAL = {"prior": "normal", "mean": 0, "sd": 2}
 GRID = np.linspace(-8, 8, 8001)
 
 
@@ -56,7 +56,7 @@ EXACT = by_quadrature(box(DATA, GRID, 0.2) + stats.norm.logpdf(GRID, 0, 2), GRID
 def test_every_product_with_and_without_refinement(density, refine):
     q = 0.3 if density == "kernel" and not refine else None  # whose smoothing would show
     result = sample(
-        shifted, {"a": NORMAL_FREEDOM}, DATA, 0.2, iid=True, density=density, refine=refine, q=q
+        shifted, {"a": NORMAL}, DATA, 0.2, iid=True, density=density, refine=refine, q=q
     )
     assert scores(result.summary, EXACT).max() < LIMIT and not result.summary["warnings"]
     assert ("covariance" in result.density) == (density == "gaussian")
@@ -74,19 +74,18 @@ def test_dividing_a_kernel_estimate_by_the_sharp_pseudo_prior_would_be_noticed(m
     exact = by_quadrature(box(data, GRID, 0.5) + stats.norm.logpdf(GRID, 0, 2), GRID)
     settings = {"iid": True, "density": "kernel", "samples": 4000, "q": 3.0}
     assert (
-        scores(sample(shifted, {"a": NORMAL_FREEDOM}, data, 0.5, **settings).summary, exact).max()
-        < LIMIT
+        scores(sample(shifted, {"a": NORMAL}, data, 0.5, **settings).summary, exact).max() < LIMIT
     )
     sharp = PseudoPrior.log_density
     monkeypatch.setattr(PseudoPrior, "log_density", lambda self, y, blur=None: sharp(self, y))
-    wrong = sample(shifted, {"a": NORMAL_FREEDOM}, data, 0.5, **settings).summary
+    wrong = sample(shifted, {"a": NORMAL}, data, 0.5, **settings).summary
     assert abs(markov_cases.errors(wrong, exact)[2][0]) > 0.5  # in the posterior sd
 
 
 @pytest.mark.long
 def test_the_reported_errors_are_honest():
     runs = [
-        sample(shifted, {"a": NORMAL_FREEDOM}, DATA, 0.2, seed, iid=True, samples=1000)
+        sample(shifted, {"a": NORMAL}, DATA, 0.2, seed, iid=True, samples=1000)
         for seed in range(30)
     ]
     squares = np.square([scores(run.summary, EXACT) for run in runs]).mean(axis=0)
@@ -161,7 +160,7 @@ def test_a_constraint_and_a_parameter_that_the_data_say_nothing_about():
     )
     result = sample(
         shifted,
-        {"a": NORMAL_FREEDOM, "b": NORMAL_FREEDOM},
+        {"a": NORMAL, "b": NORMAL},
         DATA,
         0.2,
         iid=True,
@@ -177,7 +176,7 @@ def test_a_constraint_and_a_parameter_that_the_data_say_nothing_about():
 @pytest.mark.parametrize("density", ["gaussian", pytest.param("mixture", marks=pytest.mark.slow)])
 def test_four_dimensions_with_vector_states(density):
     data = np.random.default_rng(3).normal(0.5, 1, (6, 4))
-    parameters, abc = {"v": NORMAL_FREEDOM | {"size": 4}}, {"distance": "max"}
+    parameters, abc = {"v": NORMAL | {"size": 4}}, {"distance": "max"}
     result = sample(
         lambda x, state, dt, rng: rng.normal(x),
         parameters,
@@ -267,7 +266,7 @@ def test_a_gaussian_product_that_is_not_positive_definite_says_so():
     # Each factor has two modes, and so is wider than the prior.
     squared, prior = (
         lambda x, state, dt, rng: rng.normal(x[:, 0] ** 2),
-        {"a": NORMAL_FREEDOM | {"sd": 1}},
+        {"a": NORMAL | {"sd": 1}},
     )
     result = sample(
         squared, prior, [4.5] * 6, 0.5, iid=True, density="gaussian", refine=False, samples=500
@@ -303,8 +302,7 @@ def test_whole_data_from_a_continuous_model_have_a_continuous_ball():
     data = np.round(DATA)
     exact = by_quadrature(box(data, GRID, 0.2) + stats.norm.logpdf(GRID, 0, 2), GRID)
     assert (
-        scores(sample(shifted, {"a": NORMAL_FREEDOM}, data, [0.2], iid=True).summary, exact).max()
-        < LIMIT
+        scores(sample(shifted, {"a": NORMAL}, data, [0.2], iid=True).summary, exact).max() < LIMIT
     )
 
 
@@ -319,7 +317,7 @@ def test_whole_data_from_a_continuous_model_have_a_continuous_ball():
         ),
         (
             lambda x, state, dt, rng: np.where(x > 1.1, np.nan, rng.normal(x)),
-            NORMAL_FREEDOM,
+            NORMAL,
             "fails near",
         ),
     ],

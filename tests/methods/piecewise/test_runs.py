@@ -106,7 +106,8 @@ def test_a_transition_that_cannot_happen_is_named_and_the_others_are_kept(walk):
     settings = {"model.python": "model.py:rising", "abc.epsilon": 0, "sampler.budget": 20_000}
     first = run(settings)
     verdict, made = first.summary["verdict"], first.factors["simulations"]
-    assert "data row 3 (time 2) has 0 samples after 20,000 simulations, the nearest at 1" in verdict
+    shortage = "has 0 samples after 20,000 simulations, the nearest at a distance of 1"
+    assert f"data row 3 (time 2) {shortage}" in verdict
     assert "--set abc.row_epsilon.3=2;" in verdict and not first.posterior and not first.converged
     second = run(settings | {"abc.row_epsilon": {"3": 2}})
     assert second.posterior and second.factors["epsilon"].tolist() == [0, 2, 0, 0]
@@ -201,7 +202,7 @@ GILLESPIE = {
         ({"parameters.drift": {"start": [0, 1]}}, DATA, "parameters.drift: is improper"),
         ({"parameters.noise.step": 0.1}, DATA, "parameters.noise: is discrete"),
         ({"abc.distance": "kl"}, DATA, "for pw-abc, must be"),
-        ({"abc.row_epsilon": {"1": 2}}, DATA, "is no data row that is matched"),
+        ({"abc.row_epsilon": {"1": 2}}, DATA, "is not a data row that a factor matches"),
         ({"model.python": "model.py:pair"}, DATA, "Return the next state for each row of x"),
         ({"model": {"python": lambda x: x}}, DATA, r"f\(x, state, dt, rng"),
         ({"model": GILLESPIE}, DATA, "gives whole numbers from 0 up"),

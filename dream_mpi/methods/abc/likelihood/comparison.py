@@ -20,7 +20,7 @@ from dream_mpi.problem.matrices import read_covariance
 from dream_mpi.user_code import UserCode, user_traceback
 
 KERNEL_POWERS = {"box": math.inf, "gaussian": 2.0, "laplace": 1.0}  # exp(-(rho / epsilon)^p / p)
-# Beside a likelihood on the data, points outside the tolerance rank below this.
+# In diagnostic Bayes, the log-likelihood of a point outside the tolerance is below this.
 OUTSIDE = -1e100
 
 
@@ -78,7 +78,8 @@ class Comparison(Likelihood):
             if len(settings.epsilon) != count:
                 raise SettingError(
                     "abc.epsilon",
-                    f"has {len(settings.epsilon)} entries for {count} summaries. Give one each.",
+                    f"has {len(settings.epsilon)} entries for {count} summaries. Give one per "
+                    "summary, or a single number.",
                 )
             self.epsilon, self._tolerances = 1.0, np.array(settings.epsilon)
         self.scaling = Scaling(self._tolerances)
@@ -86,7 +87,9 @@ class Comparison(Likelihood):
             root = read_covariance("abc.covariance", settings.covariance, count)
             self.scaling = Scaling(self._tolerances, np.linalg.inv(root).astype(np.float64))
         if on_data is not None and on_data.floor is not None:
-            raise SettingError("abc", "cannot be joined to limits of acceptability. Remove one.")
+            raise SettingError(
+                "abc", "cannot be combined with limits of acceptability. Remove one."
+            )
         if self._power == math.inf and not as_distance:
             self.floor = 0.0 if on_data is None else OUTSIDE / 2
         if self._norm is None:
@@ -113,7 +116,9 @@ class Comparison(Likelihood):
         matrix = np.einsum("ni,nj->ij", offsets, offsets) / (len(offsets) - 1)
         if np.linalg.eigvalsh(matrix / np.outer(spreads, spreads))[0] < 1e-10:
             raise SettingError(
-                "abc.summary", "some follow from the others. Remove those, or change abc.distance."
+                "abc.summary",
+                "some summaries are linear combinations of the others, so their covariance has no "
+                "inverse. Remove those summaries, or change abc.distance.",
             )
         return Scaling(self._tolerances, np.linalg.inv(np.linalg.cholesky(matrix)))
 

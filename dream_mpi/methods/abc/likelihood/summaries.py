@@ -6,9 +6,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from dream_mpi.arrays import Floats
+from dream_mpi.arrays import Bools, Floats
 from dream_mpi.config.schema import AbcSettings
 from dream_mpi.problem import signatures
 
@@ -17,7 +16,7 @@ class Context(NamedTuple):
     """Holds what a summary may need besides the simulated series."""
 
     settings: AbcSettings
-    known: NDArray[np.bool_]  # the rows that count
+    known: Bools  # the rows that count
     rain: Floats | None  # the input of that name, which only the signatures need
 
 

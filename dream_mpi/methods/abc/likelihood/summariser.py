@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
-from numpy.typing import NDArray
 
-from dream_mpi.arrays import Floats
+from dream_mpi.arrays import Bools, Floats
 from dream_mpi.config.schema import AbcSettings
 from dream_mpi.errors import InputError, SettingError, suggest
 from dream_mpi.methods.abc.likelihood.summaries import SUMMARIES, Context, Labelled
@@ -14,7 +13,6 @@ from dream_mpi.problem.observations import Observations
 from dream_mpi.user_code import UserCode, user_traceback
 
 KEY = "abc.summary"
-Mask = NDArray[np.bool_]
 
 
 class Summariser:
@@ -42,11 +40,13 @@ class Summariser:
             raise
         except Exception as error:
             raise SettingError(
-                KEY, f"failed on the observations. Mend this error:\n{user_traceback(error)}"
+                KEY, f"failed on the observations. Fix this error:\n{user_traceback(error)}"
             ) from None
         self.observed: Floats = observed[0]
-        if not (len(self.labels) and np.isfinite(self.observed).all()):
-            label = self.labels[int(np.isfinite(self.observed).argmin())] if self.labels else "all"
+        if not self.labels:
+            raise SettingError(KEY, "gave no values for the observations. Return at least one.")
+        if not np.isfinite(self.observed).all():
+            label = self.labels[int(np.isfinite(self.observed).argmin())]
             raise SettingError(KEY, f"{label} is not finite for the observations. Choose another.")
         # With nothing to do, the model's output is compared as it is.
         self.is_identity = settings.summary == ["identity"] and bool(self._known.all())
@@ -62,9 +62,9 @@ class Summariser:
         return vars(self) | {"_functions": {}}
 
     def __call__(self, simulated: Floats) -> Floats:
-        """Returns a row per simulation: its summaries, and then itself if it is like the data.
+        """Returns a row per simulation: its summaries, and then its values.
 
-        A simulation of another shape leaves NaN after its summaries.
+        A simulation that does not have the data's shape has NaN in place of its values.
         """
         found = np.full((len(simulated), len(self.observed) + self._known.size), np.nan)
         whole = found[:, len(self.observed) :]
@@ -109,7 +109,7 @@ class Summariser:
                     labels += [prefix + label for label in names]
         return labels, np.hstack(parts)
 
-    def _built_in(self, name: str, x: Floats, known: Mask) -> list[Labelled]:
+    def _built_in(self, name: str, x: Floats, known: Bools) -> list[Labelled]:
         """Computes a built-in summary of each series."""
         if name == "identity":  # row by row, in the order of the data
             x, known = x.reshape(len(x), -1), known.ravel()
@@ -119,7 +119,7 @@ class Summariser:
         with np.errstate(all="ignore"):
             return list(map(SUMMARIES[name], columns, contexts))
 
-    def _user_summary(self, name: str, x: Floats, known: Mask) -> Floats:
+    def _user_summary(self, name: str, x: Floats, known: Bools) -> Floats:
         """Calls the user's function on each simulation, less the rows that are wholly missing."""
         rows, function, found = known.reshape(len(known), -1).any(axis=1), self._functions[name], []
         for one in x:

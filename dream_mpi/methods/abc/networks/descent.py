@@ -1,4 +1,4 @@
-"""Trains a network by stochastic descent, and stops when unseen examples gain no more."""
+"""Trains a network by stochastic gradient descent, with early stopping."""
 
 from __future__ import annotations
 
@@ -8,8 +8,9 @@ from dream_mpi.methods.abc.networks.layers import Singles
 from dream_mpi.methods.abc.networks.optimiser import Soap
 
 BATCH, RATE, WARM_STEPS = 192, 5e-3, 20
-DECAY = 0.1  # of the weights, in units of the rate
-STEPS_PER_LOOK, PATIENCE = 40, 8  # the second counts looks without a gain
+DECAY = 0.1  # the weight decay, in units of the learning rate
+STEPS_PER_VALIDATION = 40
+PATIENCE = 8  # training stops after at least this many validations without a gain
 VALIDATION_SHARE, MOST_VALIDATED = 0.1, 5000
 AVERAGED = 0.02  # the share of each step in the running mean of the weights
 
@@ -20,7 +21,7 @@ def minimise(
     validation_loss: Callable[[list[Singles]], float],
     steps: int,
 ) -> list[Singles]:
-    """Takes up to so many steps at a rate that falls to zero, and returns the best weights.
+    """Takes at most `steps` steps at a rate that falls to zero, and returns the best weights.
 
     Each call of `next_gradients` takes a new batch of examples.
     """
@@ -33,10 +34,10 @@ def minimise(
             own[:, :-1] *= 1 - rate * DECAY
             own -= rate * optimiser.step(gradient)
             mean += max(AVERAGED, 5 / (step + 4)) * (own - mean)
-        if step % STEPS_PER_LOOK == 0 or step == steps:
+        if step % STEPS_PER_VALIDATION == 0 or step == steps:
             idle += 1
             if (loss := validation_loss(means)) < least:
                 best, least, idle = [own.copy() for own in means], loss, 0
-            if idle >= max(PATIENCE, step // STEPS_PER_LOOK // 3):
+            if idle >= max(PATIENCE, step // STEPS_PER_VALIDATION // 3):
                 break
     return best

@@ -1,6 +1,6 @@
 """Brings values to the scale that a network learns best.
 
-The scale is that of the focus, which is the simulations that matter most.
+The scale is taken from the *focus*, which is the simulations that matter most.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ MOST_LEVELS = 12  # of a discrete parameter whose values each get an input
 
 
 class Standardisation:
-    """Centres and scales each column by its quantiles, and draws far values in."""
+    """Centres and scales each column by its quantiles, and compresses far values."""
 
     def __init__(self, focus: Floats, is_positive: Bools) -> None:
         low, high = np.quantile(focus, [0.05, 0.95], axis=0)

@@ -38,7 +38,7 @@ def new_layers(inputs: int, biases: Singles, rng: np.random.Generator) -> list[S
 def forward(layers: list[Singles], x: Singles, trace: Trace | None = None) -> Singles:
     """Returns the outputs, and fills the trace if one is given.
 
-    The activation is SiLU with an algebraic sigmoid, since a root is much quicker than a power.
+    The activation is SiLU with an algebraic sigmoid, since a square root is much quicker than exp.
     """
     ones = np.ones((1, x.shape[1]), np.float32)
     below = np.vstack((x, ones))

@@ -11,7 +11,7 @@ from dream_mpi.methods.abc.networks.layers import Singles
 
 MOMENTUM, MEMORY = 0.9, 0.98  # of the mean gradient, and of its second moments
 STEPS_PER_BASIS = 40
-LARGEST_ROTATED = 100  # rows or columns
+LARGEST_ROTATED = 100  # a side of a matrix that is longer than this is not rotated
 
 
 class Soap:

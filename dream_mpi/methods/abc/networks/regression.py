@@ -12,7 +12,8 @@ from dream_mpi.problem.prior import Prior
 
 SMOOTHING = 1e-3  # the error, in a summary's spread, below which the loss is a square
 FURTHEST, LOG_ERRORS = 1e6, (-12.0, 12.0)  # these limits keep single precision finite
-ERROR_WEIGHT, LARGEST_RATIO = 0.1, 20.0  # in the gradient, and of an error to the expected one
+ERROR_WEIGHT = 0.1  # of the expected errors in the gradient, relative to the medians
+LARGEST_RATIO = 20.0  # an error counts as at most this many times the expected error
 POINTS_AT_ONCE = 1024  # whose arrays stay in the cache
 
 

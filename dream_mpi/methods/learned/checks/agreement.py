@@ -11,13 +11,13 @@ from dream_mpi.arrays import Floats
 def member_weights(log_likelihoods: Floats) -> Floats:
     """Returns the weights that turn draws for the mean likelihood into draws for each member's.
 
-    None can be large, since no member exceeds the sum of them all.
+    No weight can be large, since no member's likelihood exceeds the sum over all members.
     """
     return np.asarray(softmax(log_likelihoods - np.logaddexp.reduce(log_likelihoods), axis=1))
 
 
 def disagreement(points: Floats, weights: Floats) -> Floats:
-    """Returns for each parameter the most by which a member's distribution function differs."""
+    """Returns per parameter the largest gap between a member's distribution and the draws'."""
     gaps = []
     for values in points.T:
         order = np.argsort(values, kind="stable")

@@ -2,7 +2,8 @@
 
 This is simulation-based calibration (Talts et al. 2018), with the latest rounds as the prior. The
 posterior of a held-out simulation is a pool of those rounds' points, weighted by their learned
-likelihood. Its own point is in the pool, so with the true likelihood its rank is exactly uniform.
+likelihood. The pool includes the simulation's own point, so with the true likelihood the rank of
+that point is exactly uniform.
 """
 
 from __future__ import annotations
@@ -20,18 +21,22 @@ from dream_mpi.stats.circular import Circles
 
 MOST_HELD_OUT, HELD_OUT_SHARE, POOL = 400, 0.2, 3000  # the share is of the focus
 LEVELS = (0.9, 0.5)  # of the intervals that are tested
-FALSE_ALARMS = 0.01  # for a likelihood that is exact
+FALSE_ALARMS = 0.01  # the chance that an exact likelihood fails the test
 
 
 class Calibration(NamedTuple):
-    """Holds a row for each held-out simulation."""
+    """Holds the outcome of the coverage test.
 
-    # The share of its posterior below the true value of each parameter, and then of the likelihood
-    # itself, which notices errors between the parameters (Modrak et al. 2023).
+    `ranks` and `neighbours` have a row per held-out simulation that succeeded. `log_marginals`
+    leaves out those that are isolated (see `Neighbourhood`), so it may be shorter.
+    """
+
+    # The share of a simulation's posterior below the true value of each parameter. The last column
+    # is for the likelihood itself, which shows errors in the joint posterior (Modrak et al. 2023).
     ranks: Floats
-    neighbours: Floats  # the effective number of other points in its posterior
-    log_marginals: Floats  # of its summaries over those points, unless it stands alone
-    observed_log_marginal: float
+    neighbours: Floats  # the effective number of other points in a simulation's posterior
+    log_marginals: Floats  # the log density of its summaries, summed over the other points
+    observed_log_marginal: float  # the same for the observed summaries
 
     def coverage(self, level: float) -> Floats:
         """Returns how often the central interval of this level held each true value."""

@@ -1,7 +1,7 @@
-"""Tells the simulations that the observations may be compared with from those that stand alone.
+"""Finds the isolated simulations, with which the observations must not be compared.
 
-Each round keeps a share of the prior. If that is wide, its draws are far from all others, and so
-are their summaries. Beside those, no observations would look unusual.
+Each round draws a share of its points from the prior. If the prior is wide, these points are far
+from all others, and so are their summaries. Beside them, no observations would look unusual.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ USUAL_SHARE, MARGIN = 0.9, 2.0
 
 
 class Neighbourhood:
-    """Holds the points that are not much more isolated than most of the focus or of the draws."""
+    """Is the region in which points are not much more isolated than most of the focus or draws."""
 
     def __init__(
         self, prior: Prior, focus: Floats, draws: Floats, rng: np.random.Generator
@@ -33,4 +33,5 @@ class Neighbourhood:
         return np.asarray(self._tree.query(self._inputs(points).T, k=[NEIGHBOUR])[0][:, 0])
 
     def holds(self, points: Floats) -> Bools:
+        """Says for each point whether it lies in the region."""
         return np.asarray(self._isolation(points) <= self._limit)

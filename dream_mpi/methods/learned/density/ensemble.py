@@ -14,16 +14,17 @@ from dream_mpi.methods.learned.density.targets import LinearFit, Targets
 from dream_mpi.methods.learned.density.training import TrainingSet, train
 from dream_mpi.methods.learned.simulations import SimulatedPoints
 
-COMPONENTS, COMPONENT_VALUES = (4, 16), 48  # the second is their number times the summaries'
-TESTED_PLACES = 3  # for each held-out simulation, of which there are hundreds
+COMPONENTS = 4, 16  # the fewest and the most in the mixture
+COMPONENT_VALUES = 48  # within those limits, the number of components times that of summaries
+TESTED_PLACES = 3  # `Effort.places` for the held-out simulations, of which there are hundreds
 POINTS_AT_ONCE = 1024  # whose arrays stay in the cache
 
 
 class Effort(NamedTuple):
     """Says how much work goes into a fit."""
 
-    members: int
-    steps: int  # the most for each
+    members: int  # the number of networks
+    steps: int  # the most training steps per network
     places: int  # at which the density is taken within the range of a discrete summary
 
 

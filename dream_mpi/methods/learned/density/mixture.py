@@ -47,7 +47,7 @@ class Terms(NamedTuple):
 
 
 class Mixture:
-    """Gives the log density and its gradient, for so many summaries and components.
+    """Gives the log density and its gradient, for given numbers of summaries and components.
 
     Besides the outputs it takes `shears`, which tilt the components alike for all parameters.
     """

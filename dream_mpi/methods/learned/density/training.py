@@ -21,7 +21,7 @@ class TrainingSet(NamedTuple):
 
     inputs: Singles
     has_worked: Bools
-    repeats: Ints  # how often each counts
+    repeats: Ints  # how often each simulation counts
     targets: Callable[[Ints, np.random.Generator], Singles]  # of some rows, with fresh jitter
 
 
@@ -33,7 +33,7 @@ class Member(NamedTuple):
 
 
 def train(examples: TrainingSet, mixture: Mixture, steps: int, rng: np.random.Generator) -> Member:
-    """Maximises the likelihood for up to so many steps."""
+    """Maximises the likelihood in at most `steps` steps."""
     inputs, has_worked, repeats, targets = examples
     order = rng.permutation(len(has_worked))
     parts = np.split(order, [int(VALIDATION_SHARE * len(order))])
@@ -68,7 +68,7 @@ def _batches(
 def _gradients(
     weights: list[Singles], mixture: Mixture, inputs: Singles, has_worked: Bools, targets: Singles
 ) -> list[Singles]:
-    """Returns the gradients of the mean loss. A failed simulation bears only on the odds."""
+    """Returns the gradients of the mean loss. A failed simulation trains only the odds."""
     (*layers, shears), trace = weights, Trace([], [])
     outputs = forward(layers, inputs, trace)
     shape, counts = mixture.shape(outputs, shears), has_worked.astype(np.float32)

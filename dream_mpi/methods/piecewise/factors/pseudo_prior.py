@@ -9,11 +9,10 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.special import ndtri
 from scipy.stats import qmc
 
-from dream_mpi.arrays import Floats
+from dream_mpi.arrays import Bools, Floats
 from dream_mpi.methods.piecewise.factors.rotation import RotatedPrior
 from dream_mpi.problem.prior import Prior, draw_allowed
 from dream_mpi.stats.mixtures.student import NORMAL_FREEDOM, StudentMixture
@@ -29,10 +28,10 @@ def one_normal(points: Floats) -> StudentMixture:
 
 
 class PseudoPrior:
-    """Stands for a mixture that the prior's constraints cut, or for the prior if it is None."""
+    """Is a mixture that is cut by the prior's constraints or, without a mixture, the prior."""
 
     def __init__(self, prior: Prior, mixture: StudentMixture | None, seams: Floats) -> None:
-        """`seams` say where each circle is cut. All its points are laid out from those."""
+        """Lays each periodic parameter out on the interval that begins at its entry in `seams`."""
         self.cut = prior.circles._replace(seams=seams)
         prior = RotatedPrior(prior, self.cut) if len(seams) else prior
         self.prior, self.mixture, self.unbounded = prior, mixture, Unbounded(prior.bounds)
@@ -62,13 +61,13 @@ class PseudoPrior:
             return self.prior.draw_uncut(rng, count)
         return self.unbounded.back(self.mixture.draw(rng, count))
 
-    def _allows(self, points: Floats) -> NDArray[np.bool_]:
+    def _allows(self, points: Floats) -> Bools:
         if self.prior.has_own_terms:
             return self.prior.log_density(points) > -np.inf
         return np.ones(len(points), dtype=bool)
 
     def log_mass(self, rng: np.random.Generator, count: int) -> float:
-        """Estimates the log of the share of its mass that the prior allows.
+        """Estimates the log of the share of the pseudo-prior's mass that the prior allows.
 
         Each factor makes its own estimate, so that the errors cancel.
         """
@@ -82,7 +81,7 @@ class PseudoPrior:
         return self.prior.log_density(self.unbounded.back(y)) + self.unbounded.log_stretch(y)
 
     def log_density(self, y: Floats, blur: Floats | None = None) -> Floats:
-        """Returns its log density before the prior cuts it.
+        """Returns the pseudo-prior's log density, before the constraints cut it.
 
         With `blur`, a mixture is first convolved with a normal of that covariance.
         """
@@ -92,7 +91,7 @@ class PseudoPrior:
         return self.mixture._replace(scales=scales).log_density(y)
 
     def excess(self, y: Floats) -> Floats:
-        """Returns how far each point is beyond the range of its draws, in sd; negative inside."""
+        """Returns how far each point is beyond the range of the draws, in sd; negative inside."""
         if self.mixture is None:
             return np.full(len(y), -np.inf)
         radii = np.min([np.linalg.norm(z, axis=0) for z in self.mixture.whitened(y)], axis=0)

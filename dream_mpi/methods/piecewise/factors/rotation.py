@@ -9,10 +9,9 @@ from __future__ import annotations
 from collections.abc import Iterable
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.special import softmax
 
-from dream_mpi.arrays import Floats
+from dream_mpi.arrays import Bools, Floats
 from dream_mpi.problem.marginals import Marginal
 from dream_mpi.problem.prior import Prior
 from dream_mpi.stats.circular import Circles, sparsest_place
@@ -51,5 +50,5 @@ class RotatedPrior(Prior):
     def draw_uncut(self, rng: np.random.Generator, count: int) -> Floats:
         return self._cut.wrap(self._prior.draw_uncut(rng, count))
 
-    def is_not_cut(self, points: Floats) -> NDArray[np.bool_]:
+    def is_not_cut(self, points: Floats) -> Bools:
         return self._prior.is_not_cut(self._prior.circles.wrap(points))

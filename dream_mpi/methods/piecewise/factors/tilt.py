@@ -27,7 +27,7 @@ class Basis(NamedTuple):
     def affordable(
         cls, mixture: StudentMixture, samples: int, raw_degree: int, highest: int = HIGHEST_DEGREE
     ) -> Basis:
-        """Returns the basis of the highest degree that so many samples can fit, and at least 2."""
+        """Returns the basis of the highest degree that `samples` can fit, and at least 2."""
         (count, d), most = mixture.means.shape, min(samples / SAMPLES_PER_TERM, MOST_TERMS)
         highest = min(highest, HIGHEST_DEGREE - (d > 1) - (count > 1))
         fitting = (n for n in range(highest, 2, -1) if count * math.comb(d + n, n) <= most)

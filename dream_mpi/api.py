@@ -37,14 +37,16 @@ def run(
 ) -> Result:
     """Runs or resumes a run file, or the same tables as a dictionary.
 
-    Under `mpirun`, call it on every rank of `comm`. Each rank gets the result, or the same error.
+    Under `mpirun`, call this function on every rank of `comm`. Each rank gets the result, or the
+    same error.
 
     Parameters
     ----------
     path_or_settings : str, os.PathLike or mapping
-        The path of a run file, or its tables. docs/run-file.md lists the keys.
+        The path of a run file, or its tables. The keys are listed in :doc:`run-file`.
     overrides : mapping, optional
-        Values that replace those settings, by dotted key, as `--set` gives them.
+        Values that replace some of the settings, as `--set` does. Each key is dotted, as in
+        `{"sampler.chains": 8}`.
     fresh : bool, optional
         Whether to start again, and move earlier output aside.
     accept_model_change : bool, optional
@@ -57,7 +59,7 @@ def run(
     Returns
     -------
     Result
-        The draws and the summary. If the run was stopped, as by Ctrl-C, its `status` is "stopped".
+        The draws and the summary. After a stop, such as by Ctrl-C, its `status` is "stopped".
 
     Raises
     ------
@@ -66,12 +68,12 @@ def run(
     InputError
         If a setting, the data, the model or the output folder cannot be used.
     DreamError
-        If the run cannot go on for another reason.
+        If the run cannot continue for another reason.
 
     References
     ----------
     Vrugt, J. A. (2016). Markov chain Monte Carlo simulation using the DREAM software package.
-    Environmental Modelling & Software 75, 273-316. For the other methods, see docs/methods.md.
+    Environmental Modelling & Software 75, 273-316. For the other methods, see :doc:`methods`.
 
     Examples
     --------
@@ -133,9 +135,9 @@ def sample(
 ) -> Result:
     """Samples the posterior of a Python function.
 
-    It builds the tables of a run file from its arguments, and then works like `run`, also under
-    `mpirun`. Where a run file names a function, these tables may hold the function itself.
-    docs/run-file.md lists their keys.
+    The arguments make up the tables of a run file, and the run then proceeds as with `run`, also
+    under `mpirun`. Where a run file names a function, these tables may hold the function itself.
+    Their keys are listed in :doc:`run-file`.
 
     Parameters
     ----------
@@ -148,10 +150,10 @@ def sample(
     observed : array_like, optional
         The data, if the likelihood or ABC compares the model's output with them.
     likelihood : str, int or mapping, optional
-        The kind of likelihood, or the whole [likelihood] table. With the default, "log", the
+        The kind of likelihood, or the whole `[likelihood]` table. With the default, "log", the
         function returns the log-likelihood itself.
     abc : mapping, optional
-        The [abc] table, for approximate Bayesian computation.
+        The `[abc]` table, for approximate Bayesian computation.
     vectorized : bool, optional
         Whether the function takes many points at once, one per row.
     options : mapping, optional
@@ -161,17 +163,18 @@ def sample(
     output : str or os.PathLike, optional
         A folder for checkpoints and results. Without one, nothing is left on disk.
     model : mapping, optional
-        Further keys of the [model] table.
+        Further keys of the `[model]` table.
     prior : mapping, optional
-        The [prior] table, for constraints or a prior density of your own.
+        The `[prior]` table, for constraints or a prior density of your own.
     derived : mapping, optional
-        The [derived] table: an expression or a function of x for each further quantity to report.
+        The `[derived]` table, with an expression or a function of `x` for each further quantity
+        to report.
     prediction : mapping, optional
-        The [prediction] table. Even an empty one asks for predictive intervals.
+        The `[prediction]` table. Pass `{}` for predictive intervals with the default settings.
     evidence : mapping, optional
-        The [evidence] table. Even an empty one asks for the marginal likelihood.
+        The `[evidence]` table. Pass `{}` for the marginal likelihood with the default settings.
     checkpoint : mapping, optional
-        The [checkpoint] table, which says when to save and when to stop.
+        The `[checkpoint]` table, which says when to save and when to stop.
     fresh : bool, optional
         Whether to start again, and move earlier output aside.
     accept_model_change : bool, optional
@@ -181,12 +184,12 @@ def sample(
     comm : mpi4py.MPI.Intracomm, optional
         The ranks that share the run. By default, these are all ranks of the job.
     **sampler
-        The keys of the [sampler] table, such as `method` and `generations`.
+        The keys of the `[sampler]` table, such as `method` and `generations`.
 
     Returns
     -------
     Result
-        The draws and the summary. If the run was stopped, as by Ctrl-C, its `status` is "stopped".
+        The draws and the summary. After a stop, such as by Ctrl-C, its `status` is "stopped".
 
     Raises
     ------
@@ -195,12 +198,12 @@ def sample(
     InputError
         If a setting, the data, the model or the output folder cannot be used.
     DreamError
-        If the run cannot go on for another reason.
+        If the run cannot continue for another reason.
 
     References
     ----------
     Vrugt, J. A. (2016). Markov chain Monte Carlo simulation using the DREAM software package.
-    Environmental Modelling & Software 75, 273-316. For the other methods, see docs/methods.md.
+    Environmental Modelling & Software 75, 273-316. For the other methods, see :doc:`methods`.
 
     Examples
     --------
@@ -270,8 +273,8 @@ def report(
     Raises
     ------
     InputError
-        If the folder holds no run, if the path or a format is not allowed, or if the run kept no
-        folder and either was stopped or is given no path.
+        If the folder holds no run, or if the path or a format is not allowed. A run without an
+        output folder also raises this error if it was stopped, or if no `path` is given.
     DreamError
         If a file cannot be written.
 
@@ -300,7 +303,7 @@ def figures(subject: Subject, *names: str) -> dict[str, Figure]:
     subject : Result, Ranking, str or os.PathLike
         A result, a ranking, or the output folder of a run or a campaign. The run may be unfinished.
     *names : str
-        The figures to draw, by default all. docs/reports.md lists their names.
+        The figures to draw, by default all. Their names are listed in :doc:`reports`.
 
     Returns
     -------
@@ -377,7 +380,7 @@ def _as_table(name: str, prior: Any) -> object:
     family = prior.dist
     known = getattr(stats, family.name, None)
     if not isinstance(known, stats.rv_continuous | stats.rv_discrete):
-        raise SettingError(f"parameters.{name}", "must be one of scipy.stats' own distributions.")
+        raise SettingError(f"parameters.{name}", "must be a distribution from scipy.stats.")
     keywords = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
     given = dict(zip(keywords, prior.args, strict=False)) | prior.kwds
     return {"prior": family.name, "loc": 0, **given}

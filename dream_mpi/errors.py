@@ -35,7 +35,7 @@ class DreamError(Exception):
 class InputError(DreamError):
     """Reports a setting, file or model that cannot be used as it is.
 
-    It is a `DreamError`, for which the command line gives exit status 2.
+    It is a kind of `DreamError`. The command line exits with status 2 for it.
 
     Examples
     --------

@@ -28,7 +28,7 @@ class UserCode(ExitStack):
         super().__init__()
         self.live = live or {}
         self._modules: dict[str, types.ModuleType] = {}
-        self._folder = Path.cwd()  # which a model may leave for its copy of `model.folder`
+        self._folder = Path.cwd()  # kept, since a model may move to its copy of `model.folder`
 
     @property
     def has_imported(self) -> bool:
@@ -39,7 +39,9 @@ class UserCode(ExitStack):
         """Finds the function "file.py:name" or "package.module:name". Errors name `key`."""
         if reference.startswith(LIVE):
             if (function := self.live.get(reference.removeprefix(LIVE))) is None:
-                raise SettingError(key, "was a live function. Hand it over again, on every rank.")
+                raise SettingError(
+                    key, "was given as a function object. Pass the function again, on every rank."
+                )
             return function
         where, _, name = reference.rpartition(":")
         if not where or not name:
@@ -78,7 +80,7 @@ class UserCode(ExitStack):
             raise
         except (Exception, SystemExit) as error:
             raise SettingError(
-                key, f"importing {where} failed. Mend this error:\n{user_traceback(error)}"
+                key, f"importing {where} failed. Fix this error:\n{user_traceback(error)}"
             ) from None
 
     def _run_file(self, path: Path) -> types.ModuleType:

@@ -28,7 +28,7 @@ export DREAM_MPI_STATUS_FILE=$PWD/.dream-mpi-$SLURM_JOB_ID.status
 rm -f "$DREAM_MPI_STATUS_FILE"
 
 # SLURM's warning comes to this shell, and both srun and mpirun pass it on to the ranks.
-# TERM reaches the ranks by itself; the shell only has to outlive it.
+# TERM reaches the ranks by itself. The shell only has to survive it.
 "${launcher[@]}" "${command[@]}" &
 run=$!
 trap 'interrupted=1; kill -USR1 "$run" 2>/dev/null' USR1
@@ -46,13 +46,14 @@ give_up() { echo "Not requeueing: $1." >&2; exit "$status"; }
 case $status in  # any other status is a clean stop or a kill
     0) exit 0 ;;
     1) give_up "see the errors above" ;;
-    2 | 126 | 127) give_up "the input or this script needs mending" ;;
+    2 | 126 | 127) give_up "the input or this script has an error" ;;
 esac
 [ "${SLURM_RESTART_COUNT:-0}" -lt "$max_restarts" ] || give_up "restarted $max_restarts times"
 
-# A plain id could mean the whole array. And scancel, too, leads to a clean stop.
+# Name this task alone, since a plain id could mean the whole array.
 job=${SLURM_ARRAY_JOB_ID:+${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID}
 job=${job:-$SLURM_JOB_ID}
+# scancel also leads to a clean stop, so check that the job was not cancelled.
 scontrol show job "$job" | grep -Eq 'JobState=RUNNING|Reason=TimeLimit' || give_up "cancelled"
 echo "Requeueing after status $status."
 scontrol requeue "$job"

@@ -12,7 +12,8 @@ environment=${1:?Name the folder for the new environment}
 checkout=$(cd "$(dirname "$0")/.." && pwd)
 export MPICC=${MPICC:-mpicc}
 
-# With that compiler, mpi4py would link to one MPI and h5py to another, and every run would abort.
+# With the compiler of pip's mpich, mpi4py would link to one MPI and h5py to another, and every
+# run would abort.
 compiler=$(command -v "$MPICC" || true)
 if compgen -G "${compiler%/*}/../lib/python*/site-packages/mpich-*.dist-info" >/dev/null; then
     echo "$compiler comes from pip's mpich package, and not from the site's MPI." >&2

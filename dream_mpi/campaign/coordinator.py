@@ -17,12 +17,13 @@ from dream_mpi.campaign.table import CSV, write_table
 from dream_mpi.driver.deadline import Allocation, find_deadlines
 from dream_mpi.driver.log import Log
 from dream_mpi.engine.mpi.channel import Channel
-from dream_mpi.engine.stop import Stop
+from dream_mpi.engine.stop import Stop, describe_stop
 from dream_mpi.errors import BAD_INPUT, FINISHED, STOPPED, DreamError, InputError
 from dream_mpi.storage.records import Summary
 from dream_mpi.text import duration, plural
 
-TABLE_SECONDS = 10.0  # between tables, or more if that would take over a twentieth of the time
+# The least time between two writes of the table. Writing also gets at most a twentieth of the time.
+TABLE_SECONDS = 10.0
 # The order in which runs are begun.
 # A finished run is only checked against its settings, which may ask for more by now.
 _STATUS_ORDER = ("stopped", "waiting", "running", "failed", "finished")
@@ -120,7 +121,8 @@ class CampaignCoordinator:
         start = f"[{len(self._endings)}/{len(self._runs)}] {run.name}"
         if failed:
             first = self._first_with.setdefault(ending.reason, run.name)
-            why = in_one_line(ending.reason) if first == run.name else f"as {first} did."
+            same = f"the same error as in {first}."
+            why = in_one_line(ending.reason) if first == run.name else same
             self._log.warn(f"{start} failed: {why}")
         elif ending.status == STOPPED:
             self._log.say(f"{start} stopped.")
@@ -142,18 +144,17 @@ class CampaignCoordinator:
         tally = ", ".join(f"{count:,} {status}" for status, count in sorted(counts.items()))
         summaries = [state.summary for state in states if state.status == "finished"]
         if doubtful := sum(not summary["converged"] for summary in summaries if summary):
-            tally += f"; {doubtful:,} of the finished did NOT CONVERGE"
+            tally += f"; {doubtful:,} of the finished runs did NOT CONVERGE"
         self._log.say(f"Runs: {tally}. The table is {self._campaign.output / CSV}.")
 
         statuses = [ending.status for ending in self._endings]
         if STOPPED in statuses or len(statuses) < len(self._runs):
-            reason = self._stop.reason
-            self._log.say(f"Stopped by {reason} and saved. Run the same again to continue.")
+            self._log.say(describe_stop(self._stop.reason))
             return STOPPED
         if not (failed := len(statuses) - statuses.count(FINISHED)):
             return FINISHED
         error = InputError if set(statuses) == {BAD_INPUT} else DreamError
         raise error(
-            f"{failed:,} of {plural(len(statuses), 'run')} failed; error.txt in a run's folder "
-            "says why. Mend that, and run the same command to try again."
+            f"{failed:,} of {plural(len(statuses), 'run')} failed. The file error.txt in each "
+            "run's folder says why. Fix the cause, and run the same command to try again."
         )

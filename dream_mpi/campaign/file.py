@@ -43,7 +43,7 @@ class Campaign:
     """Holds the runs of a campaign file, and the settings that apply to all of them."""
 
     output: Path
-    ranks: int | None  # the most for one run
+    ranks: int | None  # the most ranks for one run
     runs: list[Run]
 
 
@@ -76,7 +76,7 @@ def _expand(content: Tables) -> Campaign:
     output = Path(os.path.realpath(_path(content.get("output", "out"), "output")))
     ranks = content.get("ranks")
     if ranks is not None and (type(ranks) is not int or ranks < 1):
-        raise SettingError("ranks", f"must be a whole number from 1, not {ranks!r}.")
+        raise SettingError("ranks", f"must be a whole number of at least 1, not {ranks!r}.")
     common, grid = read_set(content.get("set", {}), "set"), read_grid(content.get("grid", {}))
     if "base" in content:
         common[_BASE] = content["base"]
@@ -84,7 +84,8 @@ def _expand(content: Tables) -> Campaign:
     if not grid and "run" not in content:
         raise SettingError("", "lists no runs. Add a [grid], such as seed = [1, 2], or a [[run]].")
     if (count := len(entries) * math.prod(map(len, grid.values()))) > MOST_RUNS:
-        raise SettingError("grid", f"makes {count:,} runs, over {MOST_RUNS:,}. Split the campaign.")
+        message = f"makes {count:,} runs, and the limit is {MOST_RUNS:,}. Split the campaign."
+        raise SettingError("grid", message)
 
     runs: dict[str, Run] = {}
     for entry, values in itertools.product(entries, itertools.product(*grid.values())):

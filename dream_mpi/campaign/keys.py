@@ -58,7 +58,7 @@ def read_set(table: object, where: str, keep_priors: bool = True) -> dict[Key, A
     found: dict[Key, Any] = {}
     for name, entry in table.items():
         if not (start := split_key(name)):
-            raise SettingError(where, f"{name!r} is no key. Write it like sampler.chains.")
+            raise SettingError(where, f"{name!r} is not a key. Write it like sampler.chains.")
         # A dotted key in quotes takes its value whole, as --set does.
         pairs = [(start, entry)] if len(start) > 1 else _leaves(start, entry, keep_priors)
         for key, value in pairs:

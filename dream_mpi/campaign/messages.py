@@ -31,7 +31,7 @@ class Assignment(NamedTuple):
 
     tables: Tables
     accept_model_change: bool
-    allocation: Allocation | None  # as rank 0 follows it, or each run would ask squeue again
+    allocation: Allocation | None  # passed on from rank 0, so that no run asks squeue again
 
     @property
     def console(self) -> Path:

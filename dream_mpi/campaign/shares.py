@@ -39,8 +39,8 @@ def find_share(task: int | None, tasks: int | None, record: Path | None = None) 
         raise InputError("Outside a SLURM array, give both --task and --tasks.")
     if not 0 <= task < tasks:
         raise InputError(
-            f"There is no task {task} among {tasks}. --tasks is at least 1, and --task counts "
-            "from 0 up to one less."
+            f"There is no task {task} among {tasks}. --tasks must be at least 1, and --task must "
+            "be at least 0 and less than --tasks."
         )
     return Share(task, tasks)
 

@@ -113,7 +113,7 @@ def _supervise(assignment: Assignment, rank: socket.socket, started: float) -> E
         last_output = processes.quote(b"\n".join(lines))
         return Ending(
             FAILED,
-            f"The run's process {processes.describe_ending(status)}. If the model crashes, mend "
+            f"The run's process {processes.describe_ending(status)}. If the model crashes, fix "
             f"it, or set model.isolate = true to lose only that evaluation.{last_output}",
         )
 

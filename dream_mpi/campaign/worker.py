@@ -95,9 +95,7 @@ class CampaignWorker:
         with contextlib.ExitStack() as stack:
             stack.enter_context(_repeating_in_main_thread(look_for_halt))
             if team.rank == 0:
-                with contextlib.suppress(
-                    OSError
-                ):  # the run will meet the same error, and report it
+                with contextlib.suppress(OSError):  # the run will report the same error
                     assignment.console.parent.mkdir(parents=True, exist_ok=True)
                     console = stack.enter_context(assignment.console.open("a", errors="replace"))
                     stack.enter_context(contextlib.redirect_stderr(console))

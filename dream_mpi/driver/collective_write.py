@@ -27,7 +27,7 @@ from dream_mpi.storage.files import WriteError, require_space, temporary_for
 from dream_mpi.storage.names import OUTPUTS, TICKETS, WRITERS
 from dream_mpi.storage.segment import Segment, seal_segment
 
-_ADVICE = "The last checkpoint is whole. Set checkpoint.parallel = false and run again."
+_ADVICE = "The last checkpoint is intact. Set checkpoint.parallel = false and run again."
 
 
 class CollectiveWrite:
@@ -87,7 +87,7 @@ class CollectiveWrite:
             with path.open("rb") as file:
                 found = written[TICKETS].read(file, first, first + len(self.tickets))
             if not np.array_equal(found, self.tickets):
-                return "the workers' rows are not in it; is the folder shared by all nodes?"
+                return "it lacks the workers' rows, so perhaps not all nodes share the folder"
         return None
 
 

@@ -24,7 +24,7 @@ from dream_mpi.engine.mpi.pool import WorkerPool
 from dream_mpi.engine.mpi.stragglers import Stragglers
 from dream_mpi.engine.mpi.worker import Setup
 from dream_mpi.engine.serial import SerialExecutor
-from dream_mpi.engine.stop import Stop, Stopped
+from dream_mpi.engine.stop import Stop, Stopped, describe_stop
 from dream_mpi.engine.tally import ModelAbort
 from dream_mpi.errors import DreamError, InputError
 from dream_mpi.methods.base import Plan, RunContext
@@ -72,8 +72,8 @@ class Coordinator:
         old = None if request.fresh else resume.find_checkpoint(folder, with_history=False)
         if request.adds_evidence and old is None:
             raise InputError(
-                f"{folder.path} holds no checkpoint. Make the run first, or add an [evidence] "
-                "table and run it."
+                f"{folder.path} holds no checkpoint. Do the run first, or add an [evidence] table "
+                "to the run file and run that."
             )
         watch = DeadlockWatch(settings.model, request.live, 0)
         with watch.watching() if self._control else nullcontext():
@@ -83,7 +83,7 @@ class Coordinator:
             resume.check_resume(plan, old.record, request.accept_model_change)
             if (summary := resume.finished_summary(plan, folder, old.record)) is not None:
                 log.say(str(result := Result(folder.path, summary)))
-                more = f"{plan.method.how_to_extend}--fresh starts again."
+                more = f"{plan.method.how_to_extend}Use --fresh to start again."
                 log.say(f"The run in {folder.path} is already finished. {more}")
                 return result
         self._set_up_workers(plan, stack)
@@ -212,8 +212,7 @@ class Coordinator:
         result = Result(folder.path, json.loads(to_json(summary)))
         self._log.say(f"\n{result}")
         if result.status != "finished":
-            kept = "" if self._request.temporary else " and saved. Run the same again to continue"
-            self._log.say(f"Stopped by {self._stop.reason}{kept}.")
+            self._log.say(describe_stop(self._stop.reason, not self._request.temporary))
         elif not self._request.temporary and summary["draws"]:
             self._log.say(f"The draws are in {folder.result}.")
         return result

@@ -28,8 +28,8 @@ class Allocation:
     """
 
     ends: float  # in seconds since 1970, by the clock of the process that asks
-    note: Path
-    asks: bool = True
+    file: Path  # holds the end, once that has changed
+    asks: bool = True  # whether this is the process that asks SLURM
 
     @classmethod
     def find(cls, folder: Path) -> Allocation | None:
@@ -39,36 +39,38 @@ class Allocation:
         return cls(time.time() + left, folder / f".allocation-{secrets.token_hex(4)}")
 
     def for_others(self) -> Allocation:
+        """Returns a copy for the processes that read the file."""
         return replace(self, asks=False)
 
     def deadline(self, started: float) -> Deadline:
+        """Returns when to stop, for a run that began at `started` by `time.monotonic`."""
         left = self.ends - time.time()
         seconds = left - time_to_save(time.monotonic() + left - started)
         moved = partial(self._seconds_after, self.ends)
         return Deadline(seconds, "the end of the SLURM allocation", moved)
 
     def _seconds_after(self, earlier: float, patience: float) -> float:
-        """Returns by how much the job now ends later, as far as can be learned in time."""
+        """Returns how much later than `earlier` the job ends, waiting at most `patience`."""
         with contextlib.suppress(OSError, ValueError):
             if not self.asks:
-                self.ends = float(self.note.read_text())
+                self.ends = float(self.file.read_text())
             elif (left := _ask_squeue(min(patience, SQUEUE_SECONDS))) is not None:
                 if abs(time.time() + left - self.ends) > LEAST_CHANGE:
                     self.ends = time.time() + left
-                if self.ends != earlier or self.note.exists():
-                    self.note.write_text(f"{self.ends!r}\n")
+                if self.ends != earlier or self.file.exists():
+                    self.file.write_text(f"{self.ends!r}\n")
         return self.ends - earlier
 
     def close(self) -> None:
         if self.asks:
             with contextlib.suppress(OSError):
-                self.note.unlink()
+                self.file.unlink()
 
 
 def find_deadlines(
     walltime: float | None, allocation: Allocation | None, started: float
 ) -> list[Deadline]:
-    """Returns the two limits, as far as they exist, less the time to save.
+    """Returns a deadline for each of the two limits that is set, early enough to save the run.
 
     `started` is the run's beginning by `time.monotonic`.
     """

@@ -28,7 +28,7 @@ MOST_VALUES = 2**24  # the draws are thinned evenly to about this many numbers
 
 
 class EvidenceResult(NamedTuple):
-    """Holds the evidence, or None if it cannot be had. The warnings then say why."""
+    """Holds the evidence, or None if it could not be estimated. The warnings then say why."""
 
     found: EvidenceSummary | None
     warnings: list[str]
@@ -37,8 +37,8 @@ class EvidenceResult(NamedTuple):
 def check_evidence(settings: Settings, problem: Problem, prior: Prior) -> None:
     """Raises `SettingError` if this likelihood or this prior has no evidence."""
     if caveat := problem.likelihood.caveat:
-        message = f"means nothing with this likelihood, since {caveat}."
-        raise SettingError("evidence", f"{message} Change that, or do without.")
+        message = f"has no meaning with this likelihood, since {caveat}."
+        raise SettingError("evidence", f"{message} Change the likelihood, or remove [evidence].")
     # A density of the user's own needs no draws, unless they must tell what constraints cut off.
     is_exempt = prior.has_own_density and not settings.prior.constraints
     for key, obstacle in prior.obstacles_to_drawing():
@@ -73,7 +73,7 @@ def estimate_evidence(stages: StageRunner, history: History) -> EvidenceResult |
             raise Stopped
         found = game.estimate(log_density, plan.model.stochastic or is_box)
     except NoEvidenceError as reason:
-        return EvidenceResult(None, [f"there is no evidence: {reason}."])
+        return EvidenceResult(None, [f"the evidence could not be estimated: {reason}."])
     for estimate in (found, *found["estimates"].values()):
         estimate["standard_error"] = math.hypot(estimate["standard_error"], mass_error)
     found["warnings"].extend(plan.prior.evidence_warnings(plan.problem.layout.model_dimensions))

@@ -79,7 +79,7 @@ def write_finished(
 def write_stopped(
     folder: OutputFolder, method: Method, record: Record, history: History, moments: RunningMoments
 ) -> Summary:
-    """Writes the summary of a stopped run, with only as much as can be had in about a second."""
+    """Writes the summary of a stopped run, with only what takes about a second to compute."""
     if moments.values <= QUICK_VALUES and not method.is_slow_to_summarise(history):
         posterior = method.posterior(history, record)
         summary = summarise(method, record, posterior, "stopped", {})

@@ -33,7 +33,7 @@ def progress_line(method: Method, progress: Progress) -> str:
 
 
 def add_words(method: Method, record: Record) -> None:
-    """Adds to a checkpoint's record what `status` shows of it, which has no time that is left."""
+    """Adds to a checkpoint's record the text that `status` shows, without a time remaining."""
     record["line"] = progress_line(method, cast(Progress, {**record, "seconds_left": None}))
     record["position"] = method.position(record)
 

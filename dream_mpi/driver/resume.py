@@ -35,9 +35,9 @@ def changes_since(record: Record, plan: Plan) -> list[str]:
     defaults = flatten({"sampler": keys().model_dump()})
     earlier = {key: value for key, value in defaults if key in plan.identity} | record["identity"]
     earlier |= missing_row_names(earlier, record["settings"], plan.identity, plan.settings)
-    if ROW_KEYS in plan.identity:  # which a run from before rows were matched lacks
+    if ROW_KEYS in plan.identity:  # a run from before rows were matched lacks this entry
         earlier.setdefault(ROW_KEYS, plan.identity[ROW_KEYS])
-    if "derived" not in record["settings"]:  # it is from before such arguments were compared
+    if "derived" not in record["settings"]:  # an older run, whose bound arguments are unknown
         earlier |= {key: own for key, own in plan.identity.items() if key.endswith(ARGUMENTS)}
     # Some checkpoints list the keys of all methods.
     others = {f"sampler.{key}" for key, _ in plan.settings.sampler if key not in keys.model_fields}

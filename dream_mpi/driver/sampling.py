@@ -1,4 +1,4 @@
-"""Runs the engine in short slices, and between them reports, saves and heeds a stop."""
+"""Runs the engine in short slices, and between them reports, saves and checks for a stop."""
 
 from __future__ import annotations
 
@@ -132,7 +132,7 @@ class Sampling:
                 if self._engine.advance(seconds):
                     return True
             except DreamError as error:
-                # Bad input is found among the first evaluations; once it is mended, a checkpoint
+                # Bad input is found among the first evaluations; once it is corrected, a checkpoint
                 # would only be in the way.
                 if not isinstance(error, InputError | WriteError):
                     self.save(hurry=True)

@@ -26,7 +26,7 @@ OFFER_SECONDS = 5.0  # the wait for all workers to answer, unless checkpoint.par
 
 
 def workers_write(plan: Plan) -> bool:
-    """Says whether segments may be written through mpio, which takes a colon for a prefix."""
+    """Says whether segments may be written through mpio, which misreads a colon in a path."""
     wanted = plan.settings.checkpoint.parallel is not False
     return wanted and has_mpio() and ":" not in plan.settings.output
 
@@ -62,7 +62,7 @@ class Saver:
         self._trimmed_at = 0  # the evaluations at which the workers last trimmed their caches
 
     def add(self, streams: Arrays, evaluations: int) -> None:
-        """Takes new rows for the next checkpoint, and has outputs dropped that are not needed."""
+        """Takes new rows for the next checkpoint, and drops the outputs that are not needed."""
         for name, rows in streams.items():
             if len(rows):
                 self._unsaved.add(name, rows)

@@ -45,5 +45,5 @@ class StatusWriter:
                 rank=running.rank, since=running.since, batch=len(running.points), points=points
             )
         own = {"format_version": FORMAT_VERSION, "updated": time.time()}
-        with contextlib.suppress(DreamError):  # which is for the checkpoint to report
+        with contextlib.suppress(DreamError):  # the next checkpoint will report a full disk
             write_json(self._path, {**own, "longest": longest, **self.progress}, durable=False)

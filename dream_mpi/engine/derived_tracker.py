@@ -36,7 +36,10 @@ class DerivedTracker:
     def _admit(self, name: str, size: int) -> None:
         problem = None
         if name in self._sizes:
-            problem = f"has {self._sizes[name]} values at one point and {size} at another. Pad it."
+            problem = (
+                f"has {self._sizes[name]} values at one point and {size} at another. "
+                "Return the same number every time."
+            )
         elif name in self._taken:
             problem = "has the name of a parameter or of an entry in [derived]. Rename it."
         else:
@@ -49,7 +52,7 @@ class DerivedTracker:
         self._sizes[name] = size
 
     def streams_for(self, streams: Arrays) -> Arrays:
-        """Returns the rows for the states in these newly drained streams, and drops the useless."""
+        """Returns the rows for the states in these newly drained streams, and drops stale ones."""
         if not self._sizes:
             return {}
         kinds = {"warmup", "draws", self._sampler.stored_stream} & streams.keys()

@@ -13,7 +13,7 @@ from dream_mpi.engine.sampler import NOTHING, Requests
 from dream_mpi.engine.tally import Tally
 from dream_mpi.models.base import Outcome
 
-SLICE_SECONDS = 0.2  # of work, between two looks at the clock, the signals and the display
+SLICE_SECONDS = 0.2  # how long the engine works between checks of the clock and the signals
 
 
 class Engine:

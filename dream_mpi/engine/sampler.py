@@ -56,7 +56,7 @@ NOTHING = Requests(np.empty(0, dtype=np.int64), np.empty((0, 0)))
 
 
 class Sampler(ABC):
-    """Is the base of both kinds of sampler, and has what a checkpoint needs from them.
+    """Defines what a checkpoint needs from a sampler. Both kinds of sampler derive from it.
 
     What a sampler has produced leaves it as rows of append-only streams. The stream "draws" has
     the posterior, as (draw, chain, state).

@@ -18,8 +18,8 @@ from dream_mpi.errors import FAILED, STOPPED
 SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
 _IN_FORKS = (signal.SIG_IGN, signal.SIG_DFL, signal.SIG_DFL)
 RESCUE_SECONDS = 2.0  # how long a model may ignore an interruption
-# The most and the least time between two looks at whether a deadline has moved.
-LONGEST_LOOK_APART, SHORTEST_LOOK_APART = 120.0, 1.0
+# The most and the least time between two checks of whether a deadline has moved.
+LONGEST_CHECK_SECONDS, SHORTEST_CHECK_SECONDS = 120.0, 1.0
 
 T = TypeVar("T")
 
@@ -33,7 +33,7 @@ class Deadline(NamedTuple):
 
     seconds: float  # counted from now, since the clocks of two nodes need not agree
     reason: str
-    # Returns by how many seconds it has moved by now, and takes no longer than its argument.
+    # Returns the seconds by which the deadline has moved. Its argument is a time limit.
     moved: Callable[[float], float] | None = None
 
 
@@ -156,13 +156,13 @@ class Stop:
             os._exit(status)
 
     def _await(self, deadline: Deadline, cancelled: threading.Event) -> None:
-        """Sleeps until a deadline, and looks ever more often whether it has moved."""
+        """Sleeps until a deadline, and checks more and more often whether it has moved."""
         first_end = end = time.monotonic() + deadline.seconds
         while (left := end - time.monotonic()) > 0:
-            looks = deadline.moved is not None and left > 2 * SHORTEST_LOOK_APART
-            if cancelled.wait(min(left / 2 if looks else left, LONGEST_LOOK_APART)):
+            checks = deadline.moved is not None and left > 2 * SHORTEST_CHECK_SECONDS
+            if cancelled.wait(min(left / 2 if checks else left, LONGEST_CHECK_SECONDS)):
                 return
-            if deadline.moved is not None and looks:
+            if deadline.moved is not None and checks:
                 end = first_end + deadline.moved(left / 2)
         with self._expiring:
             if not cancelled.is_set():
@@ -173,6 +173,12 @@ class Stop:
     def _on_signal(self, number: int, frame: object) -> None:
         self.signals.append(number)
         self.interrupt(_signal_name(number))
+
+
+def describe_stop(reason: str | None, is_saved: bool = True) -> str:
+    """Returns the last line that a stopped run or campaign prints."""
+    advice = " and saved. Run the same command again to continue" if is_saved else ""
+    return f"Stopped by {reason}{advice}."
 
 
 @functools.cache

@@ -30,12 +30,13 @@ FIRST_FAILURES, FIRST_SHAPES, FIRST_NANS = 20, 3, 1000
 LOGGED_IN_FULL, LOGGED = 10, 1000  # numbers of failures
 _PAIRED_WRONGLY = (
     "an earlier release began this run, and paired the model's output with the data by position. "
-    "Their labels give another order, so the earlier draws are wrong. Start again with --fresh."
+    "Matching by their labels gives a different order, so the earlier draws are wrong. Start again "
+    "with --fresh."
 )
 _SHARED_FILE = (
-    "and so overwrite each other's work. If the model reads it again, the posterior is wrong. Set "
-    "model.folder, which gives each rank its own copy of a folder to work in, have the model name "
-    "the file by a relative path, and start again with --fresh."
+    "and so overwrite each other's work. If the model reads such a file back, the posterior is "
+    "wrong. Set model.folder, which gives each rank its own copy of a folder to work in. Make the "
+    "model open the file by a relative path, and start again with --fresh."
 )
 
 
@@ -77,7 +78,7 @@ class Tally:
         self.warnings: set[str] = set()  # about the model, over the whole run
         self.to_log: list[str | Pairing] = []
         self._writers: dict[str, int] = {}  # the first rank that was seen to write each file
-        self._was_by_position = False  # a release that matched no rows began the run
+        self._was_by_position = False  # whether a release that matched no rows began the run
 
     @property
     def failed(self) -> int:
@@ -110,9 +111,9 @@ class Tally:
         return True
 
     def end_round(self) -> None:
-        """Gives up if nothing but failures has come, as in a search for a likelihood above zero.
+        """Gives up if every evaluation has failed, as in a search for a likelihood above zero.
 
-        Call it only when no point is out, so that the order of arrival cannot matter.
+        Call it only when no result is outstanding, so that the order of arrival cannot matter.
         """
         if self._range[1] == -math.inf and self.failed == self.evaluations >= FIRST_NANS:
             self._fatal = self._fatal or self.all_failed(self.evaluations)
@@ -144,7 +145,7 @@ class Tally:
             self._take(f"several ranks write {', '.join(shared[:3])}, {_SHARED_FILE}")
 
     def _record(self, failure: Failure) -> None:
-        """Counts and logs one failure, and decides whether the first tickets leave any hope."""
+        """Counts and logs one failure, and ends the run if the first tickets have all failed."""
         ticket, point = failure.ticket, failure.point
         cause = CAUSES.index(failure.cause)
         self.failures[failure.cause] += 1
@@ -176,7 +177,7 @@ class Tally:
         warnings = "".join(f"\nWarning: {warning}" for warning in sorted(self.warnings))
         return SettingError(
             self._key,
-            f"the first {count:,} evaluations all failed. Mend the model, or narrow "
+            f"the first {count:,} evaluations all failed. Fix the model, or narrow "
             f"{ranges} in [parameters] to where it works. {self._example[1]}{warnings}",
         )
 
@@ -193,8 +194,8 @@ class Tally:
             return SettingError(self._key, failure.message)
         return ModelAbort(
             f"The model failed at {self._layout.describe(failure.point)}:\n"
-            f'{failure.message}{kept}\nThe run is saved. Set model.on_error = "reject" to go on '
-            "past such points, or mend the model and start again with --fresh."
+            f'{failure.message}{kept}\nThe run is saved. Set model.on_error = "reject" to continue '
+            "past such points, or fix the model and start again with --fresh."
         )
 
     def state(self) -> Arrays:

@@ -106,8 +106,8 @@ class WithDerived(History):
             )
         if unmixed and summary["converged"] and summary["chains"] > 1:
             summary["warnings"].append(
-                f"the verdict is on the parameters, and R-hat of {_some(unmixed)} is above "
-                f"{limit:g}. Run for longer before you use it."
+                f"the verdict covers only the parameters, and R-hat of {_some(unmixed)} is above "
+                f"{limit:g}. Run for longer before you use that quantity."
             )
         summary["parameters"] |= found
         summary["derived"] = labels

@@ -62,10 +62,12 @@ def format_diagnosis(
     lines += [
         "The worst chain's autocorrelation, Geweke score and Raftery-Lewis lengths:",
         *align(rows),
-        "A Geweke score is standard normal in a settled chain, so among many some exceed 2.",
-        f"The lengths are the draws with which one chain alone would find the {quantile:g} "
-        f"quantile's level to within {accuracy:g}, with probability {probability:g}. To tell, "
-        f"it needs at least {within_chain.independent_draws_needed(*run_length):,}.",
+        "In a converged chain, a Geweke score is standard normal. So if there are many scores, a "
+        "few will exceed 2.",
+        f"'burn-in' and 'needed' are the draws that one chain alone needs to find the {quantile:g} "
+        f"quantile's level to within {accuracy:g}, with probability {probability:g}. 'factor' is "
+        "how many times more draws that is than if they were independent. A chain must have at "
+        f"least {within_chain.independent_draws_needed(*run_length):,} draws for these figures.",
     ]
     return "\n".join(lines)
 

@@ -19,7 +19,7 @@ from dream_mpi.storage.records import BestDraw, Record
 
 MOST_SPACED_VALUES = 2**24  # in the model outputs of all spaced draws together
 FEWEST_SPACED = 100  # draws that are allowed even if their outputs exceed that limit
-MOST_FOR_SEAMS = 4000  # draws
+MOST_FOR_SEAMS = 4000  # the most draws that decide where a circle is cut
 MEMORY_BYTES = 2**27  # of draws held at a time; those of one parameter are always held
 
 

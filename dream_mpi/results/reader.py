@@ -62,8 +62,8 @@ def _open(source: ResultSource) -> Iterator[h5netcdf.File]:
             file = stack.enter_context(h5netcdf.File(stack.enter_context(opened), "r"))
         except OSError as error:
             raise InputError(
-                f"Cannot read {path} ({error}). Move it away and run again: "
-                "it is rebuilt from the checkpoint."
+                f"Cannot read {path} ({error}). Move the file away and run the same command again, "
+                "which rebuilds it from the checkpoint."
             ) from None
         check_format(int(file.attrs.get("format_version", 0)), path)
         yield file

@@ -30,41 +30,53 @@ from dream_mpi.storage.records import Summary
 class Result:
     """Holds the draws, the summary and the other output of one run.
 
-    `run`, `sample` and `load` return it; do not make one yourself. `print(result)` gives the table
-    of estimates and the verdict. Arrays are read on first use, from result.nc or, for an unfinished
-    run, from its checkpoint. What a run does not have is None or an empty dictionary.
-    docs/output.md describes every variable.
+    `run`, `sample` and `load` return a `Result`, so you never make one yourself. `print(result)`
+    gives the table of estimates and the verdict. Each array is read on first use, from `result.nc`
+    or, for an unfinished run, from the checkpoint. An attribute that does not apply to the run is
+    None or an empty dictionary. Every variable is described in :doc:`output`.
 
     Attributes
     ----------
     folder : pathlib.Path or None
         The output folder, or None if the run kept none.
     summary : dict
-        The content of summary.json: estimates, diagnostics and counts.
+        The estimates, diagnostics and counts of `summary.json`.
     settings : dict
-        The resolved settings.
+        The settings, with all defaults filled in.
     status : str
         Either "finished" or "stopped".
     converged : bool
         Whether the draws meet the criteria of convergence.
     mode : dict of str to float, or None
         The stored draw with the highest posterior density.
-    posterior, sample_stats : dict of str to numpy.ndarray
-        The draws after warm-up, and their log densities.
+    posterior : dict of str to numpy.ndarray
+        The draws after warm-up, by parameter.
+    sample_stats : dict of str to numpy.ndarray
+        The log densities of those draws.
     observed : numpy.ndarray or None
         The data that were fitted.
     inputs : dict of str to numpy.ndarray
         The model's inputs from the data files.
     labels : dict of str to numpy.ndarray
         The dates, times and names of the observations, and the names of their series.
-    simulations, log_likelihood : numpy.ndarray or None
-        The model's output per draw, and the log-likelihood per draw and observation.
+    simulations : numpy.ndarray or None
+        The model's output per draw, if `model.store` was set.
+    log_likelihood : numpy.ndarray or None
+        The log-likelihood per draw and observation.
     prediction : dict of str to numpy.ndarray
         The mean simulation and its intervals.
-    abc, particles, posterior_predictive, factors, density : dict of str to numpy.ndarray
-        The further output of approximate Bayesian computation (ABC).
+    abc : dict of str to numpy.ndarray
+        The observed and simulated summaries of approximate Bayesian computation (ABC).
+    particles : dict of str to numpy.ndarray
+        The weighted ABC particles.
+    posterior_predictive : dict of str to numpy.ndarray
+        New data simulated from an ABC posterior, and their summaries.
+    factors : dict of str to numpy.ndarray
+        The factors of piecewise ABC.
+    density : dict of str to numpy.ndarray
+        The posterior density of piecewise ABC.
     history : dict of str to dict
-        The course of the sampler's tuning and of its convergence.
+        How the sampler's tuning and its convergence changed during the run.
 
     Raises
     ------
@@ -165,7 +177,7 @@ class Result:
     def labels(self) -> dict[str, NDArray[Any]]:
         """Returns the `date`, `time` and `name` of the observations, and each `series_name`.
 
-        It has those that [data] gives, and is empty until the run is finished.
+        It has only the labels that `[data]` gives, and is empty until the run is finished.
         """
         found: dict[str, NDArray[Any]] = dict(self._read("labels"))
         for name, values in found.items():
@@ -288,7 +300,7 @@ class Result:
 
     @cached_property
     def settings(self) -> Tables:
-        """Returns the resolved settings, with which `dream_mpi.run` repeats the run."""
+        """Returns the settings with all defaults filled in. `run` repeats the run from them."""
         if self.status == "finished":
             return dict(json.loads(read_attributes(self._source)["settings"]))
         return dict(self._checkpoint.record["settings"])
@@ -302,7 +314,9 @@ class Result:
     @cached_property
     def _checkpoint(self) -> Checkpoint:
         if (checkpoint := read_checkpoint(self._files.checkpoint)) is None:
-            raise InputError(f"{self.folder} has neither result.nc nor a checkpoint. Run it again.")
+            raise InputError(
+                f"{self.folder} has neither result.nc nor a checkpoint. Repeat the run."
+            )
         return checkpoint
 
     def _saved_posterior(self) -> WithDerived:
@@ -378,7 +392,7 @@ def load(folder: str | os.PathLike[str]) -> Result:
         if (checkpoint := read_checkpoint(files.checkpoint)) is None:
             raise InputError(
                 f"{folder} holds no summary.json and no checkpoint. Name the output folder of a "
-                "run; one that has only just begun has saved nothing yet."
+                "run. If the run has only just begun, wait for its first checkpoint."
             )
         record, method = checkpoint.record, method_of_checkpoint(checkpoint.record)
         history = method.posterior(checkpoint.history, record)

@@ -82,7 +82,7 @@ def summarise(
 
 
 def _judge_constant(summary: Summary, constant: float | None) -> None:
-    """Faults a likelihood that never varied. Exactly 0 is the usual way to ask for the prior."""
+    """Fails a run whose likelihood never varied, unless it was 0, which asks for the prior."""
     if constant is None:
         return
     finding = (
@@ -93,7 +93,7 @@ def _judge_constant(summary: Summary, constant: float | None) -> None:
         return
     summary["converged"] = False
     summary["verdict"] = (
-        f"NOT CONVERGED: {finding} Check that the model uses its parameters, and that no guard in "
-        "it hides an error. If it is flat except in a small region, narrow the priors to that. To "
-        "sample the prior on purpose, return 0."
+        f"NOT CONVERGED: {finding} Check that the model uses its parameters, and that it does not "
+        "hide an error by returning a constant. If the likelihood is flat except in a small "
+        "region, narrow the priors to that region. To sample the prior on purpose, return 0."
     )

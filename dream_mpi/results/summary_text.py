@@ -55,7 +55,10 @@ def describe_run(summary: Summary) -> list[str]:
     lines = [f"{counts}."]
     if periodic := list(summary.get("periodic", ())):
         names = ", ".join(periodic[:5]) + ", ..." * (len(periodic) > 5)
-        lines.append(f"The estimates of {names} are circular; an interval may run across the seam.")
+        lines.append(
+            f"The estimates of {names} are circular, so an interval may wrap around the ends of "
+            "the range."
+        )
     if unused := summary["time"]["lookahead_unused"]:
         lines.append(f"{method.working_ahead} took {plural(unused, 'further model run')}.")
     if retries := summary.get("retries"):
@@ -65,7 +68,7 @@ def describe_run(summary: Summary) -> list[str]:
             f"The search found {plural(len(search['found']), 'mode')} in "
             f"{plural(search['evaluations'], 'evaluation')}. It could have missed a basin of less "
             f"than {100 * search['smallest_basin']:.2g}% of the starting ranges, or rarely a "
-            f"larger one; sampler.search widens it from {search['points']:,} points."
+            f"larger one. For a wider search, raise sampler.search above {search['points']:,}."
         )
     if evidence := summary.get("evidence"):
         digits = 2 + (evidence["standard_error"] < 0.02)
@@ -85,7 +88,7 @@ def warnings_of(summary: Summary) -> list[str]:
         causes = ", ".join(f"{c}: {n:,}" for c, n in summary["failures_by_cause"].items() if n)
         warnings.append(
             f"the model failed in {plural(summary['failures'], 'evaluation')} ({causes}). "
-            "The posterior leaves out where it fails; run.log has the parameters."
+            "The posterior leaves out where it fails. run.log lists the parameter values."
         )
     return warnings
 
@@ -128,8 +131,8 @@ def _describe_prediction(prediction: PredictionSummary) -> list[str]:
                 continue
             name = period.capitalize() if "evaluation" in prediction else "Fit"
             bands = [
-                f"{band} interval holds {found[band]['coverage']:.1%} and is "
-                f"{found[band]['width']:.4g} wide"
+                f"{band} interval holds {found[band]['coverage']:.1%} of the data, with a mean "
+                f"width of {found[band]['width']:.4g}"
                 for band in BANDS
                 if band in found and _is_known(found[band]["width"])
             ]

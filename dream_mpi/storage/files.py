@@ -19,7 +19,7 @@ from dream_mpi.errors import DreamError, InputError
 FORMAT_VERSION = 2
 TEMPORARY = ".tmp"
 _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-PROBE_SECONDS = 0.1  # for allocating space on trial
+PROBE_SECONDS = 0.1  # the longest time to spend on allocating space as a trial
 
 
 class WriteError(DreamError):
@@ -29,14 +29,14 @@ class WriteError(DreamError):
 class FolderLock(Protocol):
     """Describes the lock that this process holds on a folder."""
 
-    token: str  # which makes the names of its temporary files its own
+    token: str  # goes into the names of this process's temporary files
 
     def check(self) -> None:
         """Raises `InputError` if the lock is lost."""
 
 
 _locks: dict[Path, FolderLock] = {}
-_slow_devices: set[int] = set()  # on which allocating space writes to every block
+_slow_devices: set[int] = set()  # devices on which allocating space writes to every block
 
 
 @contextlib.contextmanager
@@ -82,7 +82,7 @@ def temporary_for(path: Path) -> Iterator[Path]:
                 lock.check()
         full = error.errno in _FULL
         raise WriteError(
-            f"Could not write {path}: {error.strerror or error}. The last checkpoint is whole. "
+            f"Could not write {path}: {error.strerror or error}. The last checkpoint is intact. "
             f"{'Free some space' if full else 'Check the folder'} and run the same command again."
         ) from None
 

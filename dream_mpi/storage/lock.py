@@ -100,14 +100,15 @@ class Lock:
         if not self._is_in_place(self._descriptor):
             raise InputError(
                 f"This run has lost its lock on {self._path.parent}{self._name_holder()}, and "
-                "writes nothing more. If no other run is going on there, run the same again."
+                "writes nothing more. If no other run is using the folder, run the same command "
+                "again."
             )
 
     def _try_to_take(self) -> bool:
         """Takes the lock once its writer is dead, unless another newcomer has been quicker."""
         earlier = os.open(self._path, os.O_RDWR | os.O_CREAT, 0o666)
         try:
-            self._await_death(earlier)
+            self._wait_for_writer(earlier)
             if is_first := self._is_in_place(earlier):
                 self._replace()
             return is_first
@@ -137,7 +138,7 @@ class Lock:
                 raise
             return False
 
-    def _await_death(self, descriptor: int) -> None:
+    def _wait_for_writer(self, descriptor: int) -> None:
         """Returns once the last writer is gone or silent, or raises `InputError` if it lives."""
         is_locked = _flock(descriptor)
         record = cast("LockHolder | None", read_json(self._path))

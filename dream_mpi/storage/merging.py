@@ -16,8 +16,8 @@ from dream_mpi.storage.segment_list import SegmentList
 
 FAN_IN = 16
 LARGE_BYTES = 2**28  # a segment of this size is left alone, so no merge keeps the workers waiting
-FILE_BYTES = 2**16  # that take as long to copy as one more file takes to open
-HURRIED_SECONDS = 1.0  # that a merge may take once the run must stop
+FILE_BYTES = 2**16  # copying so many bytes takes as long as opening one more file
+HURRIED_SECONDS = 1.0  # how long a merge may take once the run must stop
 
 
 class Abandoned(Exception):

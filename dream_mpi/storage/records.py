@@ -94,7 +94,6 @@ class LiveStatus(Progress):
     """Holds the content of status.json."""
 
     format_version: int
-
     updated: float
     longest: LongestEvaluation | None
 
@@ -182,7 +181,7 @@ class Summary(TypedDict):
     best: BestDraw | None
     quick: bool
     rounds: NotRequired[int]
-    derived: NotRequired[list[str]]  # the labels in `parameters` that are no parameters
+    derived: NotRequired[list[str]]  # the labels in `parameters` that are not parameters
     derived_from: NotRequired[list[str]]
     periodic: NotRequired[dict[str, list[float]]]
     modes: NotRequired[SearchSummary]

@@ -19,7 +19,7 @@ from dream_mpi.errors import InputError
 from dream_mpi.storage.files import FORMAT_VERSION, check_format, publish, temporary_for
 
 ADVICE = "Restore the files from a copy, or start again with --fresh."
-DIGITS = 16  # of a SHA-256 that make a checksum
+DIGITS = 16  # a checksum is so many leading digits of a SHA-256
 
 
 class Damaged(InputError):

@@ -27,7 +27,7 @@ from dream_mpi.arrays import Ints
 from dream_mpi.storage import files, sealed
 from dream_mpi.storage.sealed import Damaged, Missing, checksum
 
-CHECKED_BYTES = 2**22  # in a block
+CHECKED_BYTES = 2**22  # the size of a block, which has one checksum
 _MARK = b"SEGINDEX"  # ends the file, after the length of the index
 _TAIL_BYTES = 16
 
@@ -128,10 +128,8 @@ class Segment:
         own = self.streams[stream]
         for block in blocks if own.checksums else ():
             if (stream, block) not in self._checked:
-                first, (stop, expected) = (
-                    block and own.checksums[block - 1][0],
-                    own.checksums[block],
-                )
+                first = own.checksums[block - 1][0] if block else 0
+                stop, expected = own.checksums[block]
                 if checksum(_bytes_of(own.read(file, first, stop))) != expected:
                     raise Damaged(f"{self.path} is truncated or corrupted")
                 self._checked.add((stream, block))
@@ -174,7 +172,7 @@ def open_format_1(path: Path) -> tuple[Segment, str]:
 
 
 def _checksum_of_rest(file: BinaryIO, streams: Iterable[StoredRows], end: int) -> str:
-    """Returns the checksum of the bytes up to `end` that are no rows. They are few."""
+    """Returns the checksum of the bytes up to `end` that are not rows. They are few."""
     rest, position = bytearray(), 0
     for offset, size in [*sorted((own.offset, own.size) for own in streams if own.size), (end, 0)]:
         file.seek(position)

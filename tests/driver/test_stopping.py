@@ -125,8 +125,8 @@ def test_a_changed_time_limit_reaches_every_rank(project, monkeypatch, later, is
     monkeypatch.setenv("SLURM_JOB_ID", "7")
     monkeypatch.setenv("SLURM_JOB_END_TIME", "1")
     assert deadline.slurm_seconds_left() == (0 if is_stopped else 3600)
-    monkeypatch.setattr("dream_mpi.engine.stop.SHORTEST_LOOK_APART", 0.01)
-    monkeypatch.setattr("dream_mpi.engine.stop.LONGEST_LOOK_APART", 0.1)
+    monkeypatch.setattr("dream_mpi.engine.stop.SHORTEST_CHECK_SECONDS", 0.01)
+    monkeypatch.setattr("dream_mpi.engine.stop.LONGEST_CHECK_SECONDS", 0.1)
     asking = deadline.Allocation(
         time.time() + (600 if is_stopped else 1.5), project.folder / "note"
     )
@@ -138,7 +138,7 @@ def test_a_changed_time_limit_reaches_every_rank(project, monkeypatch, later, is
         stop.set_deadlines(())
         assert bool(stop.reason) == is_stopped
     asking.close()
-    assert not asking.note.exists()
+    assert not asking.file.exists()
 
 
 def test_a_requeued_job_does_not_start_afresh(project, monkeypatch):

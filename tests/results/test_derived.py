@@ -156,7 +156,7 @@ def test_what_is_missing_or_fails_is_nan_and_loses_nothing():
     ("returned", "derived", "message"),
     [
         ({}, {"a": "2 * a"}, "has the name of a parameter"),
-        ({}, {"chain": "2 * a"}, "is taken"),
+        ({}, {"chain": "2 * a"}, "is already used"),
         ({}, {"d": "2 * b"}, r"derived\.d: .* 'b' is no parameter"),
         ({}, {"d": "a +"}, "is no expression"),
         ({}, {"d": "__import__('os')"}, "is no function"),

@@ -23,10 +23,10 @@ class CoreUse(NamedTuple):
     def here(cls) -> CoreUse:
         bound_to, allocated = frozenset[int](), os.environ.get("SLURM_CPUS_ON_NODE", "")
         with contextlib.suppress(AttributeError, OSError):
-            own, everyones = frozenset(os.sched_getaffinity(0)), os.cpu_count() or 0
+            own, available = frozenset(os.sched_getaffinity(0)), os.cpu_count() or 0
             with contextlib.suppress(OSError):  # a container has only its first process's cores
-                everyones = len(os.sched_getaffinity(1))
-            bound_to = own if len(own) < everyones else bound_to
+                available = len(os.sched_getaffinity(1))
+            bound_to = own if len(own) < available else bound_to
         return cls(socket.gethostname(), bound_to, int(allocated) if allocated.isdigit() else None)
 
 

@@ -22,12 +22,12 @@ from dream_mpi.mpi_library import import_mpi
 from dream_mpi.native import core
 from dream_mpi.user_code import LIVE, Function
 
-SECONDS_APART, LOOKS = 1.0, 3  # it ends the job after so many looks in a row have found it in MPI
+SECONDS_APART, LOOKS = 1.0, 3  # the job is ended once so many looks in a row find the rank in MPI
 WATCHED_CALLS = 2
 MESSAGE = (
     "Error: the model on rank {rank} waits in MPI, and would wait for ever: the other ranks of "
-    "MPI_COMM_WORLD work on other points, and rank 0 on none. Set model.ranks to the number of "
-    "ranks that one model run needs. It then has a communicator of its own.\n"
+    "MPI_COMM_WORLD work on other points, and rank 0 runs no model. Set model.ranks to the number "
+    "of ranks that one model run needs. Each model run then gets its own communicator.\n"
 )
 
 T = TypeVar("T")

@@ -29,8 +29,8 @@ BATCH_SECONDS = 0.02  # long enough to hide a message, short enough to keep the 
 # rank 0. Shorter batches are not worth halving, and behind longer ones work would get stuck.
 PREFETCH_SECONDS = (3e-4, 0.05)
 LONGEST_POOL_SLEEP = 0.005
-LOOK_SECONDS = 0.5  # between two looks for stragglers
-LONE_CALL_SECONDS = 600.0  # for which a call is awaited that no worker has answered
+STRAGGLER_CHECK_SECONDS = 0.5  # the time between two checks for late batches
+LONE_CALL_SECONDS = 600.0  # how long to wait for the first answer to a call
 
 
 class WorkerPool:
@@ -47,9 +47,9 @@ class WorkerPool:
         """Sends points to `ranks` only, which are the leaders if the workers form teams."""
         self.channel, self._model, self._stop = channel, model, stop
         self._stragglers, self.stuck = stragglers, stragglers.stuck
-        self._loading = self.stuck.intersection(ranks)  # which may yet become ready
+        self._loading = self.stuck.intersection(ranks)  # late ranks that may yet become ready
         self._late: list[tuple[int, Floats]] = []  # a rank and a batch that another should run
-        self._next_look = 0.0
+        self._next_check = 0.0
         self.workers = len(ranks)
         self.waited = 0.0
         self._cost = ModelCost(model)
@@ -120,7 +120,7 @@ class WorkerPool:
 
     def collect(self, until: float) -> list[Outcome]:
         started = now = time.perf_counter()
-        if now > self._next_look:
+        if now > self._next_check:
             self._look_for_stragglers()
         while not (outcomes := self._receive()) and now < until and not self._stop.reason:
             if self._prefetching and not (self._idle or self._one_batch):
@@ -179,7 +179,7 @@ class WorkerPool:
 
     def _look_for_stragglers(self) -> None:
         """Finds the batches that are late, and gives them to workers that have nothing to do."""
-        self._next_look, self._late = time.perf_counter() + LOOK_SECONDS, []
+        self._next_check, self._late = time.perf_counter() + STRAGGLER_CHECK_SECONDS, []
         for rank, batches in enumerate(self._batches):
             if batches and (waited := self._seconds_at_batch(rank)) > LEAST_PATIENCE:
                 if waited > self._stragglers.limit(points := len(batches[0])):
@@ -200,7 +200,7 @@ class WorkerPool:
             if not self._idle or (beyond_limit_only and rank not in self.stuck):
                 self._late.append((rank, batch))
                 continue
-            # One on another node, and of those the one that was heard from last.
+            # Prefer a worker on another node, and among those the one that answered last.
             other = max(reversed(self._idle), key=partial(self._stragglers.is_elsewhere, rank))
             self._idle.remove(other)
             self._one_batch[other], self._since[other] = None, time.time()
@@ -209,7 +209,7 @@ class WorkerPool:
             self.channel.send_buffer(other, Tag.POINTS, batch)
 
     def seconds_to_fall_idle(self, times: float) -> float:
-        """Returns so many times what a batch may take, or 0 if only stuck workers have one."""
+        """Returns `times` the longest batch time, or 0 if only stuck workers have a batch."""
         if all(rank in self.stuck for rank, batches in enumerate(self._batches) if batches):
             return 0.0
         return times * self._stragglers.longest
@@ -244,7 +244,7 @@ class WorkerPool:
             if len(self._answers) > count:
                 count, usual = len(self._answers), max(LEAST_PATIENCE, TIMES_USUAL * waited)
             if patience is not None:
-                if started + waited > self._next_look:
+                if started + waited > self._next_check:
                     self._look_for_stragglers()
                 for rank in missing if waited > usual else ():
                     if not self._batches[rank]:

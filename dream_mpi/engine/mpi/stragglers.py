@@ -13,9 +13,10 @@ from dream_mpi.arrays import Floats
 from dream_mpi.config.schema import ModelSettings
 from dream_mpi.text import duration
 
-LEAST_PATIENCE = 10.0  # seconds
-TIMES_USUAL, TIMES_LONGEST, TIMES_LIMIT = 4, 2, 2  # that a batch may take
-GROWTH = 4  # of the patience with each copy, since the point itself may be the slow one
+LEAST_PATIENCE = 10.0  # seconds, before which no batch counts as late
+# A batch may take these multiples of the usual time, the longest so far, and the model's time-out.
+TIMES_USUAL, TIMES_LONGEST, TIMES_LIMIT = 4, 2, 2
+GROWTH = 4  # each further copy waits this many times longer, since the point itself may be slow
 
 
 @dataclass
@@ -23,7 +24,7 @@ class Race:
     """Follows a batch that more than one worker has."""
 
     batch: Floats
-    ranks: list[int]  # that have not answered, the earliest first
+    ranks: list[int]  # the ranks that have not answered, the earliest first
     copies: int = 0
     is_won: bool = False
 
@@ -81,8 +82,9 @@ class Stragglers:
             self._named.add(rank)
             node = f" on {self._hosts[rank]}" if rank in self._hosts else ""
             self._warn(
-                f"rank {rank}{node} has not answered for {duration(round(seconds))}. Others do its "
-                "work, and the draws stay the same. If this recurs, exclude that node."
+                f"rank {rank}{node} has not answered for {duration(round(seconds))}. Other ranks "
+                "do its work, and the draws stay the same. If this happens again, exclude that "
+                "node from your jobs."
             )
 
     def is_elsewhere(self, rank: int, other: int) -> bool:

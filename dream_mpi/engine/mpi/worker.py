@@ -59,7 +59,7 @@ class Worker:
         self._inbox: deque[Message] = deque()
         self._waits = deque([0.0], maxlen=3)  # the shortest recent wait predicts the next safely
         self._halted = self._stop_reported = False
-        self.objects: dict[str, object] = {}  # that those functions keep between calls
+        self.objects: dict[str, object] = {}  # what rank 0's functions keep between calls
 
     def serve(self) -> Any:
         """Works until rank 0 ends the job, and returns what rank 0 ended it with."""

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import os
 import time
 from argparse import Namespace
 
+from dream_mpi.cli.run import starts_afresh
 from dream_mpi.engine.mpi.launcher import is_first_rank
 from dream_mpi.engine.stop import Stop
 from dream_mpi.errors import FINISHED
@@ -20,13 +20,11 @@ def main(arguments: Namespace) -> int:
     from dream_mpi.campaign.coordinator import CampaignRequest
     from dream_mpi.campaign.execute import execute_campaign
 
-    # A requeued job runs the same command again, and must not throw away its own progress.
-    requeued = os.environ.get("SLURM_RESTART_COUNT", "0") != "0"
     request = CampaignRequest(
         arguments.campaign_file,
         arguments.task,
         arguments.tasks,
-        fresh=arguments.fresh and not requeued,
+        fresh=starts_afresh(arguments),
         accept_model_change=arguments.accept_model_change,
         quiet=arguments.quiet,
         started=started,

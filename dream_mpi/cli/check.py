@@ -25,9 +25,9 @@ from dream_mpi.models.evaluator import Evaluator
 from dream_mpi.models.matching.rows import CellKeys
 from dream_mpi.text import align, duration, plural
 
-TRIAL_SECONDS = 5.0  # no trial begins later than this, once one has worked
-TRIALS = 8
-SEARCH_FACTOR = 12  # multiplies TRIAL_SECONDS where most simulations may be NaN
+# Once a trial has worked, no further one begins after this many seconds or this many trials.
+TRIAL_SECONDS, TRIALS = 5.0, 8
+SEARCH_FACTOR = 12  # the limit on the time is this much longer while no trial has worked
 
 
 def main(arguments: Namespace) -> int:
@@ -66,7 +66,7 @@ def check(request: RunRequest, ranks: int | None = None) -> Iterator[str]:
 
 
 def _try_model(plan: Plan, evaluator: Evaluator) -> tuple[Requests, list[Outcome]]:
-    """Runs the model at a run's first points, and refuses it by the same rule as that run."""
+    """Runs the model at a run's first points, and refuses the model if that run would."""
     method, started, trials = plan.method, time.perf_counter(), list[Outcome]()
     requests = method.trial_points(plan, FIRST_NANS if method.expects_nans else FIRST_FAILURES)
     tally = Tally(plan.problem, plan.model.key, int(requests.tickets[0]), method.expects_nans)
@@ -80,7 +80,7 @@ def _try_model(plan: Plan, evaluator: Evaluator) -> tuple[Requests, list[Outcome
             break
         if len(trials) >= FIRST_FAILURES and seconds > SEARCH_FACTOR * TRIAL_SECONDS:
             break
-    if tally.failed == requests.size:  # which are fewer than the tally waits for
+    if tally.failed == requests.size:  # the run has fewer first points than the tally waits for
         raise tally.all_failed(requests.size)
     return requests, trials
 
@@ -165,9 +165,9 @@ def _check_repeats(
             if np.allclose(together, values, rtol=1e-9):
                 how = (
                     "by rounding (matrix products do this). The posterior is right, but runs on "
-                    "different rank counts will not be bit-identical."
+                    "different numbers of ranks will not give identical draws."
                 )
-            yield f"Warning: a row's value depends on the batch that it is in, {how}"
+            yield f"Warning: a row's value changes with the other rows of its batch, {how}"
 
 
 def _describe_output(request: RunRequest) -> str:

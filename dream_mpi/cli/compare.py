@@ -18,4 +18,6 @@ def main(arguments: Namespace) -> int:
 
         path = write_report(ranking, arguments.report, arguments.figures)
         print(f"The report is {path}.", file=sys.stderr if arguments.json else sys.stdout)
+    elif arguments.figures:
+        print("Warning: no figures were saved. Add --report to get them.", file=sys.stderr)
     return FINISHED

@@ -70,7 +70,7 @@ def examine() -> Findings | None:
     parallel = "parallel (mpio)" if h5py.get_config().mpi else "serial: rank 0 writes alone"
     report.facts["HDF5"] = f"{h5py.version.hdf5_version}, {parallel}"
     pools = [f"{pool['internal_api']} {pool['num_threads']}" for pool in threadpool_info()]
-    report.facts["Threads a rank"] = ", ".join(pools) or "no BLAS or OpenMP library found"
+    report.facts["Threads per rank"] = ", ".join(pools) or "no BLAS or OpenMP library found"
     _examine_affinity(report, places)
     return report
 
@@ -95,13 +95,14 @@ def _examine_mpi_from_outside(report: Findings) -> None:
     report.facts["Launcher"] = ", ".join(filter(None, (mpirun, srun))) or "none on PATH"
     if mpirun is None:
         if srun is None:
-            report.advice.append("For mpirun, activate the environment or load an MPI module.")
+            report.advice.append("To get mpirun, activate the environment or load an MPI module.")
         return
     banner = _version_banner(mpirun)
     open_mpi = "Open MPI" in banner or "OpenRTE" in banner
     if library and (open_mpi or "HYDRA" in banner) and open_mpi != ("Open MPI" in library):
         report.problems.append(
-            f"{mpirun} is {'Open MPI' if open_mpi else 'MPICH'}'s, but Python loads {library}. "
+            f"{mpirun} belongs to {'Open MPI' if open_mpi else 'MPICH'}, but Python loads "
+            f"{library}. "
             "Put that library's mpirun first on PATH, for example by activating the environment."
         )
     else:
@@ -133,6 +134,6 @@ def _examine_affinity(report: Findings, places: list[tuple[str, set[int]]]) -> N
     report.facts["Affinity"] = "; ".join(lines[:8]) + more
     if crowded:
         report.advice.append(
-            f"{crowded[0]} has more workers than cores. That works, but is no faster; "
-            "if it has more cores, check the launcher's binding options."
+            f"{crowded[0]} has more workers than cores. That works, but the extra workers add no "
+            "speed. If the host has more cores, check the launcher's binding options."
         )

@@ -20,12 +20,10 @@ def main(arguments: Namespace) -> int:
     from dream_mpi.driver.request import RunRequest
 
     overrides = [parse_override(text) for text in arguments.overrides]
-    # A requeued job runs the same command again, and must not throw away its own progress.
-    requeued = os.environ.get("SLURM_RESTART_COUNT", "0") != "0"
     request = RunRequest(
         arguments.run_file,
         overrides,
-        fresh=arguments.command == "run" and arguments.fresh and not requeued,
+        fresh=arguments.command == "run" and starts_afresh(arguments),
         adds_evidence=arguments.command == "evidence",
         accept_model_change=arguments.accept_model_change,
         quiet=arguments.quiet,
@@ -33,3 +31,11 @@ def main(arguments: Namespace) -> int:
         started=started,
     )
     return execute(request, stop, comm)[0]
+
+
+def starts_afresh(arguments: Namespace) -> bool:
+    """Says whether --fresh is given and applies.
+
+    A requeued job runs the same command again, and must not throw away its own progress.
+    """
+    return bool(arguments.fresh) and os.environ.get("SLURM_RESTART_COUNT", "0") == "0"

@@ -17,7 +17,7 @@ from dream_mpi.errors import DreamError, InputError
 from dream_mpi.mpi_library import find_mpirun, find_srun, without_wrapper
 from dream_mpi.native import core
 
-# Installed by CMake, and so beside the compiled core also when the Python files are elsewhere.
+# CMake installs these beside the compiled core, even if the Python files are elsewhere.
 TEMPLATES = Path(core.__file__).parents[1] / "jobscripts"
 LONGEST_WARNING = 120  # seconds before the time limit
 
@@ -73,7 +73,7 @@ def _directives(*options: str) -> str:
     for option in options:
         name, equals, value = option.partition("=")
         if not re.fullmatch(r"--[a-z][a-z-]*", name) or not value.isprintable() or "\\" in value:
-            raise InputError(f"{option!r} is no sbatch option. Write it like --mem-per-cpu=2G.")
+            raise InputError(f"{option!r} is not an sbatch option. Write it like --mem-per-cpu=2G.")
         if re.search(r"[\s#'\"]", value):
             value = '"' + value.replace('"', '\\"') + '"'
         lines.append(f"#SBATCH {name}{equals}{value}")
@@ -106,7 +106,8 @@ def default_launcher() -> list[str]:
 def submit(script: str) -> str:
     """Hands a script to sbatch, and returns the job's id.
 
-    Its options go on the command line too, or variables such as SBATCH_PARTITION would win.
+    The script's options go on the command line too. Otherwise, variables such as SBATCH_PARTITION
+    would override them.
     """
     head = itertools.takewhile(lambda line: line.startswith("#"), script.splitlines())
     lines = (line.removeprefix("#SBATCH") for line in head if line.startswith("#SBATCH"))
@@ -119,7 +120,7 @@ def submit(script: str) -> str:
             "with --dry-run."
         ) from None
     except subprocess.TimeoutExpired:
-        raise DreamError("sbatch gave no answer. Look in squeue before you try again.") from None
+        raise DreamError("sbatch gave no answer. Check squeue before you try again.") from None
     if done.returncode:
         raise InputError(f"SLURM refused the job: {done.stderr.strip()}\nCorrect the options.")
     return done.stdout.strip().splitlines()[-1].partition(";")[0]

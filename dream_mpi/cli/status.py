@@ -54,7 +54,7 @@ def read_status(path: Path) -> RunStatus:
     if summary:
         return RunStatus(summary["status"], None, None, record, summary["verdict"])
     if not record:
-        raise InputError(f"{path} holds no run. Name the output folder of one that has begun.")
+        raise InputError(f"{path} holds no run. Name the output folder of a run that has begun.")
     return RunStatus("killed", None, None, record, None)
 
 

@@ -16,5 +16,5 @@ def main(arguments: Namespace) -> int:
         return FINISHED
     print(result)
     if result.status != "finished":
-        print("The run is unfinished; these figures are as of its last checkpoint.")
+        print("The run is unfinished. These estimates are from its last checkpoint.")
     return FINISHED

@@ -28,21 +28,22 @@ def compare(
 ) -> Ranking:
     """Ranks finished runs that were fitted to the same data.
 
-    They are ranked by the first of these that all have: the evidence, leave-one-out
-    cross-validation (LOO), BIC and DIC. docs/evidence.md explains them.
+    The ranking uses the first of these measures that every run has: the evidence, leave-one-out
+    cross-validation (LOO), the Bayesian information criterion (BIC), and the deviance information
+    criterion (DIC). The manual's page "Evidence and model choice" explains them.
 
     Parameters
     ----------
     runs : sequence or mapping
         The runs, each as a `Result` or an output folder. The keys of a mapping name the models.
     forest : {"prior", "posterior"}, optional
-        Asks for a random forest to choose between ABC runs. It learns from their reference tables
-        ("prior") or from their posterior predictive simulations ("posterior").
+        Asks for a random forest to choose between ABC runs. The forest learns from their reference
+        tables (`"prior"`) or from their posterior predictive simulations (`"posterior"`).
 
     Returns
     -------
     Ranking
-        The models with the best first, and warnings where the comparison is doubtful.
+        The models, best first, and a warning for each reason to doubt the comparison.
 
     Raises
     ------
@@ -92,7 +93,7 @@ def compare(
     if by == "log_z" and len(ranked) > 1:
         error = math.hypot(*(model["standard_error"] or 0 for model in ranked[:2]))
         if -(ranked[1]["log_bayes_factor"] or 0) < 2 * error:
-            warnings.append("the two highest evidences are within their errors of each other.")
+            warnings.append("the two highest evidences differ by less than twice their error.")
     return Ranking(ranked, by, warnings, _forest(results, forest) if forest else None)
 
 
@@ -113,7 +114,7 @@ def _load(runs: Sequence[RunOrFolder] | Mapping[str, RunOrFolder]) -> dict[str, 
     results = {name: run if isinstance(run, Result) else load(run) for name, run in runs.items()}
     for name, result in results.items():
         if result.status != "finished" or not result.summary["draws"]:
-            raise InputError(f"{name} has no finished posterior. Finish it, or leave it out.")
+            raise InputError(f"{name} has no finished posterior. Finish that run, or leave it out.")
     return results
 
 
@@ -163,34 +164,34 @@ def _warnings(results: Mapping[str, Result], uses: Sequence[DataUse]) -> Iterato
     for name, result in results.items():
         summary = result.summary
         if not result.converged:
-            yield f"{name} has not converged, so its figures may be far off."
+            yield f"{name} has not converged, so its values in the table may be far off."
         yield from (f"{name}: {text}" for text in summary.get("warnings", ()) if "evidence" in text)
         if caveat := summary.get("caveat"):
             yield (
-                f"the likelihood of {name} lacks its constants, since {caveat}. Compare only "
-                "like with like."
+                f"the likelihood of {name} lacks its constants, since {caveat}. Compare it only "
+                "with runs that have the same likelihood."
             )
         elif "evidence" not in summary:
             yield f"{name} has no evidence. The command `evidence` adds it."
     if own := [name for name, result in results.items() if result.observed is None]:
         yield (
-            f"the model computes the likelihood in {', '.join(own)}. It must be of the same "
-            "data as the others, with all its constants."
+            f"in {', '.join(own)}, the model computes its own likelihood. Make sure that it uses "
+            "the same data as the other runs, and includes all its constants."
         )
     if len({use.given_rows for use in uses}) > 1:
         yield (
-            "piecewise ABC is conditional on the first rows, which differ here: the figures "
-            "are not comparable."
+            "the runs are not comparable, because they take different numbers of the first data "
+            "rows as given, and fit only the rest."
         )
     if len({use.approximation for use in uses}) > 1:
         yield (
-            "the runs differ in their ABC summaries, kernel or tolerance, or only some use "
-            "ABC: the figures are not comparable."
+            "the runs are not comparable, because they differ in their ABC summaries, kernel or "
+            "tolerance, or because only some of them use ABC."
         )
     elif any(use.is_summarised for use in uses):
         yield (
-            "the evidence is that of the summaries, which may rank models otherwise than "
-            "the data would."
+            "the evidence is that of the summaries. The full data might rank the models "
+            "differently."
         )
 
 
@@ -221,7 +222,7 @@ def _add_leave_one_out(
 def _forest(results: Mapping[str, Result], kind: str) -> ForestChoice:
     """Collects each run's prior or posterior predictive summaries, and lets a forest choose."""
     if kind not in ("prior", "posterior") or len(results) < 2:
-        raise InputError('A forest takes two or more runs, and "prior" or "posterior".')
+        raise InputError('A forest needs two or more runs, and the kind "prior" or "posterior".')
     tables, observed = {}, next(iter(results.values())).abc.get("observed", np.empty(0))
     for name, result in results.items():
         if kind == "prior":
@@ -231,14 +232,17 @@ def _forest(results: Mapping[str, Result], kind: str) -> ForestChoice:
             table = result.posterior_predictive.get("summaries")
             need = "ABC with a [prediction] table"
         if table is None:
-            raise InputError(f"{name} has no {kind} predictive simulations. Run it by {need}.")
+            raise InputError(f"{name} has no {kind} predictive simulations. It needs {need}.")
         own = result.abc["observed"]
         if own.shape != observed.shape or not np.allclose(own, observed):
             raise InputError(
-                f"{name} has other summaries than the first run. Give all the same abc.summary."
+                f"{name} and the first run have different summaries. Use the same abc.summary."
             )
         table = table.reshape(-1, len(observed))
         tables[name] = table[np.isfinite(table).all(axis=1)]
         if len(tables[name]) < 100:
-            raise InputError(f"{name} has only {len(tables[name])} usable simulations. Make more.")
+            raise InputError(
+                f"{name} has only {len(tables[name])} usable simulations, and the forest needs "
+                "100. Run it again with more."
+            )
     return choose_model(tables, observed, f"{kind} predictive")

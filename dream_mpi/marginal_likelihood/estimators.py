@@ -18,8 +18,8 @@ from dream_mpi.arrays import Floats
 from dream_mpi.stats.estimates import effective_size_of_mean
 
 Mask = NDArray[np.bool_]
-KEPT_MASS = 0.75  # of the mixture, for reciprocal importance sampling
-HEAVY_WEIGHT = 5.0  # in median weights of that
+KEPT_MASS = 0.75  # the share of the mixture that reciprocal importance sampling uses
+HEAVY_WEIGHT = 5.0  # a reciprocal weight is heavy if it is over this many times the median
 
 
 class Estimate(NamedTuple):

@@ -43,7 +43,7 @@ def choose_model(tables: Mapping[str, Floats], observed: Floats, simulations: st
     classifier = RandomForestClassifier(TREES, min_samples_leaf=5, oob_score=True, random_state=1)
     classifier.fit(x, models)
     guesses = classifier.oob_decision_function_.argmax(axis=1)
-    # The share of votes is no probability, so a second forest learns how often a guess is right.
+    # The share of votes is not a probability, so a second forest learns how often a guess is right.
     accuracy = RandomForestRegressor(TREES, min_samples_leaf=25, max_features=1 / 3, random_state=2)
     return {
         "chosen": list(tables)[int(classifier.predict(point)[0])],

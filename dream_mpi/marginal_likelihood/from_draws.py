@@ -28,38 +28,45 @@ def evidence(
     seed: int = 0,
     **settings: Any,
 ) -> EvidenceSummary:
-    """Estimates the log evidence from the draws of any sampler, by GAME.
+    """Estimates the log evidence from the draws of any sampler.
 
-    The evidence is the integral of the likelihood times the prior. A mixture is fitted to the first
-    half of each chain, and compared with that density at the second half and at new points.
-    docs/evidence.md describes the estimators and the departures from the paper.
+    The evidence is the integral of the likelihood times the prior. It is estimated by Gaussian
+    mixture importance sampling (GAME). A mixture is fitted to the first half of each chain. The
+    mixture is then compared with the likelihood times the prior, at the second half of each chain
+    and at new points. The manual's page "Evidence and model choice" describes the estimators.
 
     Parameters
     ----------
     draws : array_like
-        Draws from the posterior, as (chain, draw, parameter) or (draw, parameter), in the order in
-        which they were made. The last axis may be left out if there is one parameter.
+        Draws from the posterior, in the order in which they were made. The shape is
+        `(chain, draw, parameter)` or `(draw, parameter)`. The last axis may be left out if there
+        is one parameter.
     log_densities : array_like
         The log-likelihood plus the log prior at each draw, with all constants.
     function : callable, optional
-        Returns that same log density at a new point. Without it, the estimator is "reciprocal" by
-        default, and "laplace" is the only other choice.
+        A function that returns the same log density at a new point. Without it, the default
+        estimator is `"reciprocal"`, and the only other choice is `"laplace"`.
     bounds : array_like, optional
-        The (min, max) of each parameter, beyond which the density is zero.
+        The `(min, max)` of each parameter, beyond which the density is zero.
     vectorized : bool, optional
         Whether the function takes many points at once, one per row.
     seed : int, optional
         The seed for the new points.
     **settings
-        The keys of the [evidence] table: `estimator`, `evaluations`, `criterion` and `omega`.
+        The keys of the `[evidence]` table: `estimator`, `evaluations`, `criterion` and `omega`.
 
     Returns
     -------
     dict
-        The keys that `evidence` has in summary.json, and a list of `warnings`. `log_z` and its
-        `standard_error` are those of the chosen `estimator`, and `estimates` has them for every
-        estimator that could be used. `evaluations` counts the new points, `components` is the size
-        of the mixture, and `pareto_k` is the tail shape of the weights or None.
+        A dictionary with these keys:
+
+        - `log_z` and `standard_error`: the log evidence and its error, by the chosen estimator.
+        - `estimator`: the name of that estimator.
+        - `estimates`: `log_z` and `standard_error` by every estimator that could be used.
+        - `evaluations`: the number of new points at which the function was called.
+        - `components`: the number of components in the mixture.
+        - `pareto_k`: the Pareto k of the importance weights, or None if it was not needed.
+        - `warnings`: a list of reasons to doubt the estimate.
 
     Raises
     ------
@@ -74,7 +81,7 @@ def evidence(
 
     Examples
     --------
-    The integral of exp(-x^2 / 2) is the square root of 2 pi, whose log is 0.919.
+    The integral of `exp(-x^2 / 2)` is the square root of 2 pi, whose log is 0.919.
 
     >>> import numpy as np
     >>> import dream_mpi
@@ -88,7 +95,7 @@ def evidence(
     chosen = validate(tables, Settings).evidence
     assert chosen is not None
     if function is None and chosen.estimator not in ("reciprocal", "laplace"):
-        raise InputError(f"{chosen.estimator} needs new evaluations. Give the function.")
+        raise InputError(f"The {chosen.estimator} estimator needs new points. Give the function.")
     points, logs = _as_chains(draws, log_densities)
     try:
         ends = np.array((-np.inf, np.inf) if bounds is None else bounds, dtype=np.float64)
@@ -97,7 +104,7 @@ def evidence(
         message = "bounds must be (min, max) for each parameter, with inf for none."
         raise InputError(message) from None
     if not ((ends[:, 0] <= points) & (points <= ends[:, 1])).all():
-        raise InputError("Some draws lie beyond the bounds. Check both.")
+        raise InputError("Some draws lie beyond the bounds. Check the draws and the bounds.")
 
     def log_density(x: Floats) -> Floats:
         assert function is not None
@@ -135,6 +142,6 @@ def _as_chains(draws: object, log_densities: object) -> tuple[Floats, Floats]:
             "(chain, draw, parameter) and (chain, draw)."
         )
     if not (np.isfinite(points).all() and np.isfinite(logs).all()):
-        raise InputError("draws and log_densities must be finite. Leave warm-up out.")
+        raise InputError("draws and log_densities must be finite. Leave out the warm-up.")
     logs = np.atleast_2d(logs)
     return points.reshape(*logs.shape, -1), logs

@@ -24,10 +24,10 @@ from dream_mpi.stats.weights import LARGEST_PARETO_K, pareto_smooth
 from dream_mpi.storage.records import EvidenceSummary
 
 MOST_HELD = 50_000  # held-out draws; more than this are thinned
-FEWEST_MIXTURE_DRAWS = 50_000  # they cost no model run, and normalise the cut mixture
+FEWEST_MIXTURE_DRAWS = 50_000  # these normalise the cut mixture, and cost no model run
 
 LARGEST_RHAT = 1.05  # beyond this, the error bar cannot be trusted
-LEAST_DISAGREEMENT = 0.1  # a smaller difference in log Z is no disagreement
+LEAST_DISAGREEMENT = 0.1  # estimates of log Z that are closer than this always agree
 
 
 class NoEvidenceError(Exception):
@@ -38,7 +38,7 @@ class Game:
     """Fits the mixture when it is made, and then estimates the evidence with it.
 
     Draws are (chain, draw, parameter). Their log densities are (chain, draw), and not normalised.
-    `modes` are those that a search has fitted.
+    `modes` is the mixture that the run's search for modes has fitted, if there was a search.
     """
 
     def __init__(
@@ -108,7 +108,9 @@ class Game:
                 exact = found.get("bridge", found["reciprocal"])
                 found["laplace"] = estimators.laplace(free, self._logs, exact)
         if settings.estimator not in found or not math.isfinite(found[settings.estimator].log_z):
-            raise NoEvidenceError(f'{settings.estimator} does not suit this problem. Use "bridge"')
+            raise NoEvidenceError(
+                f'the {settings.estimator} estimator does not suit this problem. Use "bridge"'
+            )
         shape, (rhat, effective) = _pareto_shape(drawn) if wants_new else None, self._mixing()
         # Chains that disagree understate any spread by about R-hat. And a share of about 2 / n of
         # the mass lies beyond the extremes of n effective draws, where the mixture may be blind.

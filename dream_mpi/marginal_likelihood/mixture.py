@@ -16,8 +16,9 @@ from dream_mpi.stats.mixtures.student import Fit, Search, cross_validated_mixtur
 FEWEST_TRIED = 5  # components, under the variance criterion, as in the paper
 # A few draws with heavier tails keep the weights bounded where the fit has little mass.
 TAIL_WEIGHT, TAIL_FREEDOM = 0.05, 4.0
-BY_VALUES = 0.5  # the share of the fits to values
-LARGEST_GAP = 2.0  # in mean log density at the draws, by which such a fit may trail the mixture
+BY_VALUES = 0.5  # the weight of the part that is fitted to the density's values
+# That part is dropped if its mean log density at the draws is this far below the mixture's.
+LARGEST_GAP = 2.0
 
 
 class ReferenceDensity:
@@ -26,8 +27,9 @@ class ReferenceDensity:
     The continuous parameters get a mixture of Student t components in fitted coordinates, as
     docs/methods.md describes. The discrete ones get independent distributions of their own.
 
-    A mixture ends about where the draws do. So a share goes to fits to the density's values, which
-    follow thin tails further: the `modes` of the run's search, or else one made here.
+    A mixture that is fitted to draws ends about where the draws do. A fit to the density's values
+    follows thin tails further, so it gets a share of the weight. That fit is `modes`, from the
+    run's search, or else a single component that is fitted here.
     """
 
     def __init__(

@@ -24,7 +24,7 @@ _COLUMNS = {
 
 
 class ModelFigures(TypedDict, total=False):
-    """Holds the figures of one model in a comparison. What cannot be computed is None."""
+    """Holds one model's row of a comparison. A value that cannot be computed is None."""
 
     name: str
     method: str
@@ -46,9 +46,9 @@ class ModelFigures(TypedDict, total=False):
 
 @dataclass
 class Ranking:
-    """Holds the models of a comparison, with the best first.
+    """Holds the models of a comparison, best first.
 
-    `compare` returns it. `print(ranking)` gives the table, the warnings and the verdict.
+    `compare` returns a ranking. `print(ranking)` shows the table, the warnings and the verdict.
 
     Attributes
     ----------
@@ -56,18 +56,17 @@ class Ranking:
         A dictionary per model, with its `name`, `method` and number of free `parameters`. The
         evidence is in `log_z`, `standard_error`, `log_bayes_factor` and `probability`. The
         information criteria are `aic`, `aicc`, `bic` and `dic`. Leave-one-out cross-validation is
-        in `loo`, `loo_error`, `p_loo`, `loo_difference` and `loo_difference_error`. What cannot be
-        computed is None.
+        in `loo`, `loo_error`, `p_loo`, `loo_difference` and `loo_difference_error`. A value that
+        cannot be computed is None.
     ranked_by : str or None
-        The key that orders the models: "log_z", "loo", "bic" or "dic". It is None if none of these
-        is known for all models.
+        The key that orders the models: `"log_z"`, `"loo"`, `"bic"` or `"dic"`. It is None if none
+        of these is known for all models.
     warnings : list of str
         The reasons to doubt the comparison.
     forest : dict or None
-        If a random forest was asked for, its `chosen` model with the `probability` that this is
-        right, its `votes`, and its `confusion` matrix.
-    verdict : str
-        The outcome in words.
+        The result of the random forest, if one was asked for. It has the `chosen` model, the
+        `probability` that this choice is right, the `votes` of the trees, and the `confusion`
+        matrix.
 
     Examples
     --------
@@ -102,23 +101,25 @@ class Ranking:
         return rows
 
     def confusion(self) -> list[list[str]]:
-        """Returns the forest's out-of-bag confusion matrix as text cells, with headings.
+        """Returns the forest's confusion matrix as text cells, with headings.
 
-        Rows are the true models, and columns are the guesses. The ranking must have a `forest`.
+        Rows are the true models, and columns are the forest's guesses. Each guess is out of bag,
+        which means that it comes from trees that did not learn from that simulation. The ranking
+        must have a `forest`.
         """
         assert self.forest is not None
         names, counts = self.forest["models"], self.forest["confusion"]
         rows = ([name, *map(str, row)] for name, row in zip(names, counts, strict=True))
-        return [["true, and guessed", *names], *rows]
+        return [["true (row), guessed (column)", *names], *rows]
 
     @property
     def verdict(self) -> str:
         """Says in words which model ranks first, and which one the forest chooses."""
-        best, text = self.models[0], "Nothing ranks these runs."
+        best, text = self.models[0], "The runs cannot be ranked: no measure is known for all."
         if self.ranked_by == "log_z":
             text = (
                 f"The evidence is highest for {best['name']}, with a probability of "
-                f"{best['probability']:.3g} if all were equally likely before."
+                f"{best['probability']:.3g} if all models were equally likely beforehand."
             )
         elif self.ranked_by is not None:
             text = f"{_COLUMNS[self.ranked_by][0]} prefers {best['name']}."
@@ -130,7 +131,8 @@ class Ranking:
     def __str__(self) -> str:
         lines = [*align(self.table()), ""]
         if self.forest is not None:
-            lines.append(f"The forest, out of bag, on {self.forest['simulations']} simulations:")
+            kind = self.forest["simulations"]
+            lines.append(f"The forest's out-of-bag guesses for the {kind} simulations:")
             lines += [*align(self.confusion()), ""]
         lines += [f"Warning: {warning}" for warning in self.warnings]
         return "\n".join([*lines, self.verdict])

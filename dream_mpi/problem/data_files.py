@@ -29,7 +29,7 @@ from dream_mpi.text import plural
 
 OBSERVED = "data.column"
 _USUAL_MISSING_CODES = (-99.0, -99.9, -99.99, -999.0, -999.9, -9999.0, -99999.0)
-_MOST_INFERRED = 4  # columns of a file that are tried as keys
+_MOST_INFERRED = 4  # the most columns of a file that are tried as keys
 
 
 @dataclass
@@ -42,7 +42,7 @@ class Messages:
 
 @dataclass
 class DataFile:
-    """Holds what was read from one file. Its columns go by the setting that asked for them."""
+    """Holds what was read from one file. Each column is stored under the setting that names it."""
 
     key: str  # the setting that names the file
     path: str
@@ -65,7 +65,7 @@ def is_other_file(entry: object) -> bool:
 def read_other_file(key: str, entry: object, data: DataSettings, messages: Messages) -> DataFile:
     """Reads and scales the column that the table under `key` names.
 
-    The file also has the keys of [data], if it has columns of their names.
+    The file inherits the date, time and names of [data], if it has columns with those titles.
     """
     settings = SourceSettings.model_validate(entry)
     wanted = {key: {"sum": settings.sum} if settings.sum else settings.column}
@@ -151,7 +151,7 @@ def _read(
     keys = {columns[0]: reader.key(kind, columns) for kind, columns in key_columns}
     found.keys, found.group = tuple(keys.values()), tuple(keys[i] for i in named["group"])
     found.inferred = tuple(filter(None, (_try_key(reader, *guess) for guess in guesses)))
-    if any(key.kind == "date" for key in found.inferred):  # beside which "T" is no time
+    if any(key.kind == "date" for key in found.inferred):  # then a column "T" is not a time
         found.inferred = tuple(key for key in found.inferred if key.kind != "time")
     for key in (key for key in found.keys if key.kind != "name"):
         for row in np.flatnonzero(np.isnan(key.values)).tolist():
@@ -198,7 +198,7 @@ def _try_key(reader: TableReader, kind: KeyKind, index: int) -> Key | None:
 
 
 def _with_keys_of(data: DataSettings, reader: TableReader) -> FileSettings:
-    """Adds those keys of [data] whose columns the open file has by name, if it is given none."""
+    """Returns the open file's settings, with the key columns of [data] if they name none."""
     settings = reader.settings
     if settings.date or settings.time or settings.names:
         return settings

@@ -32,7 +32,7 @@ class Problem:
     priors: dict[str, Tables]  # the table of each variable, by its key in the run file
     own_prior: PriorSettings
     noise_parameters: frozenset[str] = frozenset()  # labels that the likelihood reads
-    output: str = ""  # the folder
+    output: str = ""  # the output folder
     whole: frozenset[str] = frozenset()  # labels of the parameters that are whole numbers
     returned: int = 0  # how many leading values of each output the sampler is told
     stored_shape: tuple[int, ...] | None = None  # the shape of the part of an output that is stored
@@ -59,14 +59,14 @@ class Problem:
 def define_problem(settings: Settings, needs_data: bool = False) -> Problem:
     """Reads the data, and builds the layout and the likelihood that the settings name.
 
-    With `needs_data`, there must be observations even if that likelihood does not use them.
+    With `needs_data`, there must be observations even if the likelihood does not use them.
     """
     priors = free_tables(settings.parameters)
     layout = make_layout(settings.parameters, [])
     likelihood: Likelihood
     if settings.model.builtin == "bma":
         if settings.likelihood != type(settings.likelihood)():
-            raise SettingError("likelihood", "bma brings its own. Remove this table.")
+            raise SettingError("likelihood", "bma has its own likelihood. Remove this table.")
         observations = read_observations(settings.data, True, "bma")
         if settings.data and "members" in observations.inputs:  # forecasts of the same quantity
             observations.inputs["members"] *= settings.data.scale
@@ -82,7 +82,7 @@ def define_problem(settings: Settings, needs_data: bool = False) -> Problem:
     used = observations if uses_data else Observations()
     reader = nuisance.LikelihoodReader(table, used, layout.fixed)
     if observations.labels.gap and any(choice.nuisance.get("phi") for choice in reader.choices):
-        observations.warnings.append(observations.labels.gap)  # since errors correlate by rows
+        observations.warnings.append(observations.labels.gap)  # phi takes a row as one step
         observations.labels = replace(observations.labels, gap=None)
     layout = layout.followed_by(dict.fromkeys(reader.inferred))
     if uses_data:

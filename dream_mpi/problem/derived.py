@@ -10,7 +10,7 @@ from dream_mpi.arrays import Floats
 from dream_mpi.errors import SettingError
 from dream_mpi.problem.expressions import Expression, names_a_function, parse_quantity
 from dream_mpi.problem.layout import MAX_DIMENSIONS, Layout, check_names
-from dream_mpi.problem.own_prior import of_a_point
+from dream_mpi.problem.own_prior import as_function_of_point
 from dream_mpi.user_code import Function, UserCode, user_traceback
 
 
@@ -24,12 +24,12 @@ class DerivedQuantities:
         code: UserCode | None,
         is_named: bool = False,
     ) -> None:
-        """Without `code`, it leaves the functions out, and so runs nothing of the user's."""
+        """Reads the table. Without `code`, functions are left out, so none of the user's is run."""
         self._layout, self.names = layout, list(table)
         self._expressions: dict[str, Expression] = {}
         self._functions: dict[str, Function] = {}
         self.taken = {variable.name for variable in (*layout.variables, *layout.arguments)}
-        self.sources: list[str] = []  # what each depends on, which the plan fills in
+        self.sources: list[str] = []  # what each quantity depends on; the plan fills this in
         self.warnings: dict[str, str] = {}  # by name, for each function that has failed
         for name, text in table.items():
             if name in self.taken:
@@ -41,7 +41,7 @@ class DerivedQuantities:
                 layout = layout.followed_by({name: own(np.ones((1, layout.dimensions))).shape[1]})
             elif code is not None:
                 function = code.function(f"derived.{name}", text)
-                self._functions[name] = of_a_point(function, self._layout, is_named)
+                self._functions[name] = as_function_of_point(function, self._layout, is_named)
 
     def __call__(self, points: Floats) -> dict[str, Floats]:
         """Returns each quantity with a row for each point.
@@ -71,6 +71,6 @@ class DerivedQuantities:
                 self.warnings.setdefault(
                     name,
                     f"derived.{name} failed at {self._layout.describe(point)}, and is NaN there "
-                    f"({user_traceback(error).splitlines()[-1]}). Mend it and run again.",
+                    f"({user_traceback(error).splitlines()[-1]}). Fix it and run again.",
                 )
         return np.asarray(values[np.cumsum(is_new) - 1])

@@ -12,7 +12,7 @@ from dream_mpi.problem.grid import Grid
 from dream_mpi.problem.joint import Permutation
 from dream_mpi.problem.prior import Prior
 
-NEAR = 0.5  # the share of draws that are near the points' values, and not copies of them
+NEAR = 0.5  # the share of draws that lie near the points' values; the others are copies of them
 FREEDOM = 4  # degrees of freedom of the Student t on a grid
 
 

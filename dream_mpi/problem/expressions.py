@@ -81,7 +81,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
 
 
 def names_a_function(text: str) -> bool:
-    """Says whether a text refers to a function, as "model.py:f" does, and is no expression."""
+    """Says whether a text refers to a function, as "model.py:f" does, and not an expression."""
     return re.search(r":[\w.+]+$", text) is not None
 
 
@@ -94,7 +94,7 @@ def parse_constraint(text: str, layout: Layout) -> Expression:
     if term is None or term(np.ones((1, layout.dimensions))).dtype != bool:
         raise SettingError(
             KEY,
-            f'{text!r} is no condition on the parameters. Write it like "a + b < 1" or '
+            f'{text!r} is not a condition on the parameters. Write it like "a + b < 1" or '
             '"diff(v) > 0", or name a function of x, like "model.py:allowed".',
         )
     return lambda points: term(points).all(axis=1)
@@ -112,10 +112,10 @@ def parse_quantity(key: str, text: str, layout: Layout) -> Expression:
 
 
 def _parse(key: str, text: str, layout: Layout) -> Expression | None:
-    """Returns the function that a text describes, or None if it is no such expression."""
+    """Returns the function that a text describes, or None if the text is malformed."""
     if len(text) > LONGEST:
-        cure = 'Split it, or name a function of x, like "model.py:f"'
-        raise SettingError(key, f"an expression has over {LONGEST:,} characters. {cure}.")
+        fix = 'Split it, or name a function of x, like "model.py:f"'
+        raise SettingError(key, f"an expression has over {LONGEST:,} characters. {fix}.")
 
     def quietly(points: Floats) -> Any:
         with np.errstate(all="ignore"):

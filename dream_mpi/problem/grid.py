@@ -16,7 +16,7 @@ SLACK = 1e-9  # in steps: a bound this near to a value of the grid counts as tha
 class Grid(NamedTuple):
     """Holds evenly spaced values as whole numbers over a denominator.
 
-    So three steps of 0.1 are 0.3 to the last digit.
+    In this form, three steps of 0.1 give 0.3 to the last digit.
     """
 
     offset: float
@@ -44,7 +44,9 @@ class Grid(NamedTuple):
 def make_grid(key: str, origin: float, step: float) -> Grid:
     """Returns the grid through `origin`, in exact decimal fractions if they are short enough."""
     if not (0 < step < math.inf and abs(origin) < 1e12 * step):
-        raise SettingError(f"{key}.step", f"cannot be {step:g}. Give a number well above 0.")
+        raise SettingError(
+            f"{key}.step", f"cannot be {step:g}. Give a finite step that is well above 0."
+        )
     offset, stride = Fraction(repr(origin)), Fraction(repr(step))
     denominator = math.lcm(offset.denominator, stride.denominator)
     if max(abs(origin), step, 1) * denominator > 1e12:

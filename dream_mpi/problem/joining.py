@@ -8,7 +8,7 @@ import numpy as np
 
 from dream_mpi.arrays import Ints
 from dream_mpi.problem.data_files import DataFile, require_distinct
-from dream_mpi.problem.labels import firsts
+from dream_mpi.problem.labels import first_rows
 from dream_mpi.tables.keys import ABSENT, Key, distinct, explain_absence, join, show_row
 
 
@@ -23,10 +23,10 @@ def unite(files: Sequence[DataFile]) -> tuple[tuple[Key, ...], list[Ints]]:
     for file in files:
         if [key.kind for key in file.keys] != [key.kind for key in first.keys] or not file.keys:
             raise file.error(
-                "series from several files are joined by their keys. Give each of the files the "
-                'same kinds, as with date = "day", time or names.'
+                "series from several files are joined by their dates, times or names. Give every "
+                'file the same kinds of key, for example date = "day".'
             )
-        require_distinct(file, file.keys, "so cannot be joined with the other series")
+        require_distinct(file, file.keys, "so it cannot be joined with the other series")
     keys = first.keys
     for file in files[1:]:
         new = join(file.keys, keys) == ABSENT
@@ -85,7 +85,7 @@ def look_up(file: DataFile, wanted: Sequence[Key], offered: Sequence[Key], neede
 def rows_at_steps(file: DataFile, clock: Key, steps: Key, observed: Ints) -> Ints:
     """Returns the row of the observations at each step of the forcing in `file`, or ABSENT."""
     places = look_up(file, [clock], [steps], observed)[observed]
-    for row in np.delete(observed, firsts(places))[:1].tolist():
+    for row in np.delete(observed, first_rows(places))[:1].tolist():
         raise file.error(
             f"two observations fall on its step {clock.show(row)}. Keep one of them, or put them "
             "in columns of their own."

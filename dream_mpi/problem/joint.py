@@ -12,9 +12,9 @@ import numpy as np
 
 from dream_mpi.arrays import Floats
 from dream_mpi.config.values import is_number
-from dream_mpi.errors import SettingError, suggest
+from dream_mpi.errors import SettingError
 from dream_mpi.problem.layout import Variable
-from dream_mpi.problem.marginals import Marginal, parse_marginals, read_numbers
+from dream_mpi.problem.marginals import Marginal, check_keys, parse_marginals, read_numbers
 from dream_mpi.problem.matrices import read_covariance
 
 
@@ -32,7 +32,7 @@ class Joint:
     def __init__(self, key: str, table: Mapping[str, Any], variable: Variable) -> None:
         if variable.size is None or variable.size < 2:
             raise SettingError(
-                f"{key}.size", f"the {table['prior']} prior is for a vector. Give 2 or more."
+                f"{key}.size", f"the {table['prior']} prior is for a vector. Set size to 2 or more."
             )
         self.key, self.columns, self.size = key, variable.columns, variable.size
 
@@ -51,16 +51,7 @@ class Joint:
     def _check_keys(
         self, table: Mapping[str, Any], required: tuple[str, ...], optional: tuple[str, ...]
     ) -> None:
-        known, name = ("prior", "size", *required, *optional), table["prior"]
-        for given in (given for given in table if given not in known):
-            raise SettingError(
-                f"{self.key}.{given}", f"unknown key for the {name} prior. {suggest(given, known)}"
-            )
-        for missing in (needed for needed in required if needed not in table):
-            raise SettingError(
-                f"{self.key}.{missing}",
-                f"is missing. The {name} prior needs {' and '.join(required)}.",
-            )
+        check_keys(self.key, table, table["prior"], required, (*optional, "prior", "size"))
 
     def _finite(self, table: Mapping[str, Any], word: str, default: Any = None) -> Floats:
         values = np.array(read_numbers(f"{self.key}.{word}", table.get(word, default), self.size))
@@ -149,7 +140,9 @@ class Permutation(Joint):
         self._check_keys(table, (), ("values",))
         self.values = values = np.sort(self._finite(table, "values", list(range(self.size))))
         if values[0] == values[-1]:
-            raise SettingError(f"{key}.values", "are all the same. List those to be arranged.")
+            raise SettingError(
+                f"{key}.values", "are all the same. List at least two different values."
+            )
         repeats = math.fsum(math.lgamma(n + 1) for n in Counter(values.tolist()).values())
         self.log_constant = repeats - math.lgamma(self.size + 1)
         self.marginals = [Marginal(key, values[0], values[-1], None)] * self.size

@@ -11,7 +11,7 @@ from dream_mpi.arrays import Floats, Ints, Variables
 from dream_mpi.errors import SettingError
 from dream_mpi.tables.keys import ABSENT, Key, distinct
 
-MOST_CELLS = 10**8  # of the array that has a column for each group
+MOST_CELLS = 10**8  # in the array of observations, which has a column per group
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class Labels:
 
     rows: tuple[Key, ...] = ()
     series: tuple[Key, ...] = ()  # the titles of the series' columns, or the keys of their groups
-    title: str | None = None  # of the one column of values, if the series are its groups
+    title: str | None = None  # the title of the column of values, if the series are its groups
     table_rows: Ints | None = None  # for groups, each cell's row of the data file, or ABSENT
     table_length: int = 0  # how many rows that file has
     is_stacked: bool = False  # the groups share no rows, and `rows` has those of the file
@@ -72,7 +72,7 @@ def take(values: Floats, rows: Ints) -> Floats:
     return taken
 
 
-def firsts(codes: Ints) -> Ints:
+def first_rows(codes: Ints) -> Ints:
     """Returns the first row that has each of the numbers that `distinct` gave."""
     return np.unique(codes, return_index=True)[1]
 
@@ -88,7 +88,7 @@ def by_group(keys: Sequence[Key], group: Sequence[Key], values: Floats, title: s
     if not len(kept):
         raise SettingError("data.column", "holds no observation. Check the column.")
     columns = distinct([key.pick(kept) for key in group])
-    series = tuple(key.pick(kept[firsts(columns)]) for key in group)
+    series = tuple(key.pick(kept[first_rows(columns)]) for key in group)
     others = tuple(key for key in keys if all(key.titles != own.titles for own in group))
     is_shared = len(others) == 1 and others[0].kind != "name"
     if is_shared:

@@ -15,7 +15,8 @@ from dream_mpi.config.schema import Tables
 from dream_mpi.config.values import is_number, is_whole
 from dream_mpi.errors import SettingError
 
-MAX_DIMENSIONS, MAX_ARGUMENTS = 5000, 10**6  # the second counts fixed values too
+MAX_DIMENSIONS = 5000  # free values
+MAX_ARGUMENTS = 10**6  # free and fixed values together
 
 
 @dataclass(frozen=True)
@@ -58,12 +59,12 @@ class LayoutRecord(TypedDict):
 class Layout:
     """Lists the variables of a point: the model's parameters, then what the likelihood infers.
 
-    A fixed parameter is no part of a point, but keeps its place in x, which the model gets.
+    A fixed parameter is not part of a point, but keeps its place in x, which the model gets.
     """
 
     variables: tuple[Variable, ...]
     model_dimensions: int
-    arguments: tuple[Variable, ...] = ()  # with their places in x, if any of them is fixed
+    arguments: tuple[Variable, ...] = ()  # all of x; empty unless a parameter is fixed
     fixed: dict[str, float] = field(default_factory=dict)  # by label
 
     @cached_property
@@ -146,9 +147,12 @@ def make_layout(parameters: Mapping[str, Tables], inferred: Sequence[str]) -> La
             "parameters", f"{count:,} values exceed the limit of {MAX_DIMENSIONS:,}. Use fewer."
         )
     if not count:
-        raise SettingError("parameters", "are all fixed. Give one a prior in place of its value.")
+        raise SettingError("parameters", "are all fixed. Replace the value of one by a prior.")
     if arguments.dimensions > MAX_ARGUMENTS:
-        raise SettingError("parameters", f"have over {MAX_ARGUMENTS:,} values. Fix fewer here.")
+        raise SettingError(
+            "parameters",
+            f"have over {MAX_ARGUMENTS:,} values. Keep large fixed arrays in the model's files.",
+        )
     check_names("parameters", arguments.variables)
     fixed: dict[str, float] = {}
     for variable in (variable for variable in arguments.variables if variable.name not in free):
@@ -171,8 +175,8 @@ def _fixed_values(variable: Variable, table: Tables) -> list[float]:
     for other in (other for other in table if other not in ("value", "size")):
         raise SettingError(
             f"{key}.value",
-            f"fixes the parameter, so {other} has no use. Remove one. A range to begin in goes in "
-            "start.",
+            f"fixes the parameter, so {other} has no use. Remove one of the two. To say where "
+            "chains begin, use start = [low, high].",
         )
     values = value if isinstance(value, list) else [value] * variable.width
     if len(values) != variable.width or not all(is_number(v) and math.isfinite(v) for v in values):
@@ -188,7 +192,7 @@ def check_names(table: str, variables: Sequence[Variable]) -> None:
     taken.update(name for vector in vectors for name in (vector.dimension_name, *vector.labels))
     for name in (variable.name for variable in variables):
         if name in taken:
-            problem = "is taken by a dimension or an entry of the result"
+            problem = "is taken by a dimension or an entry in result.nc"
         elif "/" in name:
             problem = "may not contain '/'"
         elif name.startswith((".", "likelihood.")):

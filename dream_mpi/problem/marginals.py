@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -18,11 +18,11 @@ from dream_mpi.problem.grid import Grid, make_grid
 # The families whose density the C core knows, numbered as in native/core.h.
 FLAT, GAUSSIAN, LOGNORMAL, LOGUNIFORM = range(4)
 
-JOINT = ("multivariate_normal", "multivariate_t", "simplex", "dirichlet", "permutation")
 MOST_SUMMED = 200_000  # values of a grid; where there are more, the far ones count as an integral
 
 _COMMON = ("prior", "min", "max", "size", "start", "step", "periodic")
 _CIRCULAR = ("scipy.stats.vonmises", "scipy.stats.wrapcauchy")  # of period 2 pi, times the scale
+_SPREADS = ("sd", "sdlog", "scale")
 _PLAIN = {
     "normal": ("mean", "sd"),
     "halfnormal": ("sd",),
@@ -30,6 +30,8 @@ _PLAIN = {
     "loguniform": ("min", "max"),
     "uniform": ("min", "max"),
 }
+_JOINT = ("multivariate_normal", "multivariate_t", "simplex", "dirichlet", "permutation")
+PRIOR_NAMES = (*_PLAIN, *_JOINT)  # a distribution in scipy.stats may be named too
 
 
 @dataclass(frozen=True)
@@ -84,14 +86,7 @@ class Marginal:
 def parse_marginals(key: str, table: Mapping[str, Any], size: int | None) -> list[Marginal]:
     """Returns one marginal per entry. For a vector, any number may be a list with one per entry."""
     name, required, optional = _find_family(key, table)
-    for given in table:
-        if given not in (known := (*required, *optional, *_COMMON)):
-            family = f"for the {name} prior" if name else "without a prior"
-            raise SettingError(f"{key}.{given}", f"unknown key {family}. {suggest(given, known)}")
-    for missing in (needed for needed in required if needed not in table):
-        raise SettingError(
-            f"{key}.{missing}", f"is missing. The {name} prior needs {' and '.join(required)}."
-        )
+    check_keys(key, table, name, required, (*optional, *_COMMON))
     numeric = [given for given in table if given not in ("prior", "size", "start", "periodic")]
     columns = {given: read_numbers(f"{key}.{given}", table[given], size) for given in numeric}
     starts = read_ranges(f"{key}.start", table.get("start"), size)
@@ -102,6 +97,20 @@ def parse_marginals(key: str, table: Mapping[str, Any], size: int | None) -> lis
         for entry in dict.fromkeys(entries)
     }
     return [made[entry] for entry in entries]
+
+
+def check_keys(
+    key: str, table: Mapping[str, Any], name: str, required: Sequence[str], optional: Sequence[str]
+) -> None:
+    """Raises `SettingError` if the table of the prior `name` has an unknown key or lacks one."""
+    known = (*required, *optional)
+    for given in (given for given in table if given not in known):
+        family = f"for the {name} prior" if name else "without a prior"
+        raise SettingError(f"{key}.{given}", f"unknown key {family}. {suggest(given, known)}")
+    for missing in (needed for needed in required if needed not in table):
+        raise SettingError(
+            f"{key}.{missing}", f"is missing. The {name} prior needs {' and '.join(required)}."
+        )
 
 
 def _find_family(
@@ -125,8 +134,8 @@ def _find_family(
         shapes = tuple((family.shapes or "").replace(",", " ").split())
         return f"scipy.stats.{name}", shapes, ("loc",)
     kinds = stats.rv_continuous, stats.rv_discrete
-    known = [*JOINT, *(n for n, found in vars(stats).items() if isinstance(found, kinds))]
-    offer = suggest({"gaussian": "normal"}.get(name.lower(), name), [*_PLAIN, *known])
+    known = [*PRIOR_NAMES, *(n for n, found in vars(stats).items() if isinstance(found, kinds))]
+    offer = suggest({"gaussian": "normal"}.get(name.lower(), name), known)
     raise SettingError(f"{key}.prior", f"{name!r} is not a known prior. {offer}")
 
 
@@ -159,7 +168,7 @@ def read_ranges(key: str, value: Any, size: int | None) -> list[tuple[float, flo
 def _read_flags(key: str, value: Any, size: int | None) -> list[bool | None]:
     flags = value if size and isinstance(value, list) else [value] * (size or 1)
     if len(flags) != (size or 1) or not all(isinstance(flag, bool | None) for flag in flags):
-        wanted = f", or a list of {size} such" * bool(size)
+        wanted = f", or a list of {size} such values" * bool(size)
         raise SettingError(key, f"must be true or false{wanted}, not {value!r}.")
     return flags
 
@@ -171,7 +180,7 @@ def _marginal(
     start: tuple[float, float] | None,
     is_periodic: bool | None,
 ) -> Marginal:
-    """Returns one marginal. Unless the user says, it is periodic if it is one turn of a circle."""
+    """Returns one marginal. By default, a circular prior over one whole turn is periodic."""
     if name in _CIRCULAR:
         is_periodic = _fit_one_turn(name, numbers, is_periodic)
     low, high, step = (numbers.get(word, math.nan) for word in ("min", "max", "step"))
@@ -179,18 +188,20 @@ def _marginal(
         return _on_a_line(key, name, numbers, start)
     if not math.isfinite(period := high - low):
         raise SettingError(
-            f"{key}.periodic", "needs min and max, which are the same place. Give both."
+            f"{key}.periodic", "needs min and max, where the circle closes. Give both."
         )
     marginal = _on_a_line(
         key, name, numbers | ({"max": high - step / 2} if step > 0 else {}), start
     )
     if marginal.grid is not None and not abs(period / step - round(period / step)) < 1e-6:
         raise SettingError(
-            f"{key}.step", "must divide the period, from min to max, evenly. Give one that does."
+            f"{key}.step", "must divide the period, max - min, evenly. Give a step that does."
         )
     if marginal.low != low or marginal.high < high - (1.5 * step if step > 0 else 1e-9 * period):
         raise SettingError(
-            f"{key}.periodic", f"needs a prior that reaches from min to max, unlike {name}."
+            f"{key}.periodic",
+            f"needs a prior that reaches from min to max, and {name} does not. "
+            "Change the prior or the bounds.",
         )
     return replace(marginal, period=period)
 
@@ -219,11 +230,12 @@ def _fit_one_turn(name: str, numbers: dict[str, float], is_periodic: bool | None
 def _on_a_line(
     key: str, name: str, numbers: dict[str, float], start: tuple[float, float] | None
 ) -> Marginal:
+    """Returns a continuous or discrete marginal that is not periodic."""
     step, low, high = numbers.pop("step", None), numbers.get("min"), numbers.get("max")
     marginal = _cut_distribution(key, name, numbers, start)
     if marginal.is_counted:
         if step not in (None, 1):
-            raise SettingError(f"{key}.step", f"{name} has a step of 1. Remove it.")
+            raise SettingError(f"{key}.step", f"{name} always has a step of 1. Remove this key.")
         return replace(marginal, grid=make_grid(key, numbers.get("loc", 0.0), 1.0))
     if step is None:
         return marginal
@@ -254,7 +266,10 @@ def _on_grid(marginal: Marginal, grid: Grid) -> Marginal:
         tails = [(low - half, values[0] - half), (values[-1] + half, high + half)]
         beyond = np.array([_mass(family, keywords, *ends) for ends in tails]) / grid.step
     if not (total := densities.sum() + beyond.sum()) > 0:
-        raise SettingError(f"{marginal.key}.step", "steps over all of the prior. Make it smaller.")
+        raise SettingError(
+            f"{marginal.key}.step",
+            "is so large that the prior is zero at every value. Make it smaller.",
+        )
     cut = _mass(family, keywords, marginal.low, marginal.high)
     log_constant = marginal.log_constant + math.log(cut / total)
     masses = np.cumsum(np.concatenate((beyond[:1], densities))) / total
@@ -269,8 +284,9 @@ def _cut_distribution(
     if low >= high:
         raise SettingError(key, f"min = {low:g} is not below max = {high:g}. Correct the bounds.")
     for word, number in numbers.items():
-        if not math.isfinite(number) or (word in ("sd", "sdlog", "scale") and number <= 0):
-            raise SettingError(f"{key}.{word}", f"cannot be {number:g}. Give a valid value.")
+        if not math.isfinite(number) or (word in _SPREADS and number <= 0):
+            wanted = "a finite number" + " above 0" * (word in _SPREADS)
+            raise SettingError(f"{key}.{word}", f"cannot be {number:g}. Give {wanted}.")
     if not name and math.isinf(high - low):
         return Marginal(key, low, high, _clip(key, start, low, high))
 
@@ -341,6 +357,7 @@ def _tail_areas(
 def _clip(
     key: str, start: tuple[float, float] | None, low: float, high: float
 ) -> tuple[float, float] | None:
+    """Returns the part of a starting range that lies within the bounds."""
     if start is None:
         return None
     clipped = max(start[0], low), min(start[1], high)

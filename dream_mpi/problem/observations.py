@@ -29,10 +29,10 @@ class Observations(Messages):
     """Holds the data of a problem, with the notes and warnings that reading them gave."""
 
     values: Floats | None = None  # (rows,) or (rows, series); NaN wherever it is not fitted
-    record: Floats | None = None  # the same, with the evaluation period that follows training
+    record: Floats | None = None  # like `values`, but with the evaluation period too
     inputs: dict[str, Floats] = field(default_factory=dict)
-    key_inputs: dict[str, NDArray[Any]] = field(default_factory=dict)  # of dates or names
-    # That the likelihood reads. With groups, each has the shape of `values`.
+    key_inputs: dict[str, NDArray[Any]] = field(default_factory=dict)  # inputs of dates or names
+    # Further columns that the likelihood reads. With groups, each has the shape of `values`.
     columns: dict[Any, Floats] = field(default_factory=dict)
     scale: float = 1.0
     labels: Labels = field(default_factory=Labels)
@@ -88,7 +88,7 @@ def read_observations(
         raise SettingError(
             "likelihood.kind",
             f'"{kind}" makes no use of the observations in [data]. Set it to "gaussian", '
-            "or hand columns to your function with data.inputs.",
+            "or pass columns to your function with data.inputs.",
         )
     if data.values is not None and data.column is not None:
         raise SettingError("data.values", "give either this or data.column, not both.")
@@ -102,7 +102,7 @@ def read_observations(
     ]
     owners = _read_series(data, main, found) if needed else [main]
     is_united, is_named = len(owners) > 1, found.labels.names is not None
-    forcing = [file for file in others if _hand_over(file, data, found)]
+    forcing = [file for file in others if _add_other_input(file, data, found)]
     has_inputs = any(key.startswith(_INPUTS) for key in main.columns)
     if data.group:
         _split_into_groups(main, found)
@@ -175,7 +175,9 @@ def _read_series(data: DataSettings, main: DataFile, found: Observations) -> lis
         data_files.warn_of_codes(found.values, "data.values", "data", found)
         if any(len(key.values) != len(values) for key in main.keys):
             if data.names:
-                found.warnings.append("data.names is ignored. Give one for each of data.values.")
+                found.warnings.append(
+                    "data.names is ignored. Give one name per row of data.values."
+                )
             found.labels = Labels()  # they belong to the inputs
     elif OBSERVED in main.columns:
         found.values = main.columns[OBSERVED]
@@ -207,8 +209,8 @@ def _read_series(data: DataSettings, main: DataFile, found: Observations) -> lis
     return files
 
 
-def _hand_over(file: DataFile, data: DataSettings, found: Observations) -> bool:
-    """Adds the input from another file, and returns whether it is forcing with a clock of its own.
+def _add_other_input(file: DataFile, data: DataSettings, found: Observations) -> bool:
+    """Adds the input from another file, and says whether it is forcing with its own dates or times.
 
     An input with names is looked up for each row of the data.
     """
@@ -232,7 +234,10 @@ def _hand_over(file: DataFile, data: DataSettings, found: Observations) -> bool:
 
 
 def _pair_keys(ours: Sequence[Key], theirs: Sequence[Key]) -> list[tuple[Key, Key]]:
-    """Pairs each of their keys with one of ours, by title or else in order, or returns nothing."""
+    """Pairs each key in `theirs` with one in `ours`, by title or else in order.
+
+    The list is empty if any key in `theirs` has no partner of its kind.
+    """
     pairs, spare = [], list(ours)
     for key in theirs:
         fitting = [n for n, own in enumerate(spare) if own.kind == key.kind]
@@ -264,7 +269,10 @@ def _join_forcing(files: Sequence[DataFile], found: Observations) -> bool:
     clocks = [clock for file in files if (clock := joining.clock_of(file.keys or file.inferred))]
     for file, clock in zip(files, clocks, strict=False):
         if clock.kind != clocks[0].kind:
-            raise file.error(f"its rows go by {clock.kind}, unlike {files[0].path}. Use one kind.")
+            raise file.error(
+                f"its rows are labelled by {clock.kind}, and those of {files[0].path} by "
+                f"{clocks[0].kind}. Use dates in both files, or times in both."
+            )
     steps, rows = joining.common_steps(files, clocks)
     for file, own in zip(files, rows, strict=True):
         for key in (key for key in file.columns if key.startswith(_INPUTS)):
@@ -286,7 +294,7 @@ def _join_forcing(files: Sequence[DataFile], found: Observations) -> bool:
 
 
 def _check_order(main: DataFile, found: Observations, may_sort: bool) -> None:
-    """Sorts the rows by date if they can be matched, and otherwise refuses dates out of order."""
+    """Sorts the rows by date if `may_sort`, and otherwise refuses dates that are out of order."""
     if main.disorder is None or main.keys[0].kind != "date":
         return
     if not may_sort or found.values is None or not found.labels.rows:

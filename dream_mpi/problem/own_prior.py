@@ -26,17 +26,19 @@ def functions_named(settings: PriorSettings) -> Iterator[tuple[str, str]]:
     yield from ((KEY, text) for text in settings.constraints if names_a_function(text))
 
 
-def of_a_point(function: Function, layout: Layout, is_named: bool) -> Function:
-    """Returns a function of a point that calls a user's function with x.
+def as_function_of_point(function: Function, layout: Layout, is_named: bool) -> Function:
+    """Wraps a user's function of x, so that it can be called with a sampler's point.
 
-    With `is_named`, a function whose first argument is a parameter gets those that it lists.
+    With `is_named`, a function whose first argument is named after a parameter gets the parameters
+    that it lists, by name. A function with only `**keywords` then gets all of them.
     """
     names, listed = {variable.name for variable in layout.of_x.variables}, {}
     with contextlib.suppress(TypeError, ValueError):  # a compiled function has no signature
         listed = dict(inspect.signature(function).parameters)
     kinds = [argument.kind for argument in listed.values()]
     takes_all = inspect.Parameter.VAR_KEYWORD in kinds
-    if not (is_named and listed and (next(iter(listed)) in names or len(kinds) == takes_all)):
+    has_only_keywords = kinds == [inspect.Parameter.VAR_KEYWORD]
+    if not (is_named and (next(iter(listed), None) in names or has_only_keywords)):
         return lambda point: function(layout.x(point).copy())
     wanted = names if takes_all else names & listed.keys()
 
@@ -57,11 +59,13 @@ class OwnPrior:
         self, settings: PriorSettings, layout: Layout, code: UserCode, is_named: bool = False
     ) -> None:
         if settings.draw is not None and settings.python is None:
-            raise SettingError("prior.python", "is missing. Give the density that prior.draw has.")
+            raise SettingError(
+                "prior.python", "is missing. Give the density that prior.draw draws from."
+            )
         self._layout, self.width = layout, layout.model_dimensions
 
         def find(key: str, reference: str) -> Function:
-            return of_a_point(code.function(key, reference), layout, is_named)
+            return as_function_of_point(code.function(key, reference), layout, is_named)
 
         self.density = None if settings.python is None else find("prior.python", settings.python)
         self.sampler = None if settings.draw is None else code.function("prior.draw", settings.draw)
@@ -85,6 +89,7 @@ class OwnPrior:
         return np.array([self._number("prior.python", self.density, point) for point in points])
 
     def draw(self, rng: np.random.Generator, count: int) -> Floats:
+        """Returns `count` draws from the user's sampler, without the fixed parameters."""
         assert self.sampler is not None
         x = np.empty((count, width := self._layout.of_x.dimensions))
         try:
@@ -94,7 +99,7 @@ class OwnPrior:
             raise SettingError(
                 "prior.draw",
                 f"must take a random generator and return {width} numbers, in the order of "
-                f"[parameters]. Mend this error:\n{user_traceback(error)}",
+                f"[parameters]. Fix this error:\n{user_traceback(error)}",
             ) from None
         return x[:, self._layout.free_in_x]
 
@@ -113,5 +118,5 @@ class OwnPrior:
         raise SettingError(
             key,
             f"must return one number, and failed at {self._layout.describe(point)}. "
-            f"Mend it:\n{problem}",
+            f"Fix this error:\n{problem}",
         )

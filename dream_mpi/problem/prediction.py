@@ -25,14 +25,14 @@ class SpacedDraws(NamedTuple):
 
 
 class Score(TypedDict, total=False):
-    """Says how well the prediction of one series holds its observations."""
+    """Says how well the prediction of one series fits its observations."""
 
     observations: int
     rmse: float
     crps: float
     log_score: float
     simulation: dict[str, float]  # the coverage and the mean width of this interval
-    total: dict[str, float]
+    total: dict[str, float]  # those of the interval that includes the errors
 
 
 class PredictionSummary(TypedDict):
@@ -43,7 +43,7 @@ class PredictionSummary(TypedDict):
     training: NotRequired[list[Score]]  # one per series
     evaluation: NotRequired[list[Score]]
     p_values: NotRequired[dict[str, float]]
-    settings: NotRequired[Tables | None]  # what it was made with
+    settings: NotRequired[Tables | None]  # the settings that the prediction was made with
 
 
 class Prediction(NamedTuple):

@@ -21,7 +21,7 @@ from dream_mpi.problem.own_prior import OwnPrior
 from dream_mpi.problem.space import Space
 from dream_mpi.stats.circular import Circles
 
-LEAST_ALLOWED_SHARE = 1e-5  # of the draws; below it, redrawing is given up
+LEAST_ALLOWED_SHARE = 1e-5  # redrawing gives up if a smaller share of the draws is allowed
 
 
 def make_prior(tables: Mapping[str, Tables], layout: Layout, own: OwnPrior) -> Prior:
@@ -64,7 +64,7 @@ class Prior:
         self.constant = math.fsum(marginal.log_constant for marginal in marginals)
         self.constant += math.fsum(joint.log_constant for joint in joints)
         rows = []
-        # One SciPy call serves all the columns of a family.
+        # One SciPy call computes all the columns of a family.
         alike = defaultdict(list)
         for column, marginal in enumerate(marginals):
             family, centre, spread = marginal.plain or (FLAT, 0.0, 1.0)
@@ -77,7 +77,7 @@ class Prior:
         periods = np.array([marginal.period for marginal in marginals])
         periodic = np.flatnonzero(periods)
         self.circles = Circles(periodic, self.bounds[periodic, 0], periods[periodic])
-        # Those of the free parameters as `Coordinates` takes them, in reverse order for a circle.
+        # The bounds of the free parameters as `Coordinates` takes them: reversed for a circle.
         ends = np.where(periods[:, None] > 0, self.bounds[:, ::-1], self.bounds)
         self.free_ends = ends[self.space.free]
         self._by_scipy = [
@@ -135,7 +135,7 @@ class Prior:
                 yield from range(len(self.marginals))[joint.columns]
 
     def obstacles_to_drawing(self) -> Iterator[tuple[str, str]]:
-        """Yields each key that keeps `draw` from working, with what is wrong and the cure.
+        """Yields each key that keeps `draw` from working, with what is wrong and the fix.
 
         The text has {} in place of the name of what needs the draws.
         """
@@ -147,14 +147,14 @@ class Prior:
                 yield marginal.key, improper
 
     def evidence_warnings(self, model_dimensions: int) -> Iterator[str]:
-        """Yields what an evidence must take on trust about a density of the user's own."""
+        """Yields a warning for each assumption that the evidence makes about `prior.python`."""
         if self._own is None or self._own.density is None:
             return
         yield "the evidence takes prior.python to be normalised."
         if self._own.sampler is None and np.isfinite(self.bounds[:model_dimensions]).any():
             yield (
                 "without prior.draw, the evidence cannot allow for what bounds cut off the prior. "
-                "Give it, or make prior.python integrate to 1 within the bounds."
+                "Give prior.draw, or make prior.python integrate to 1 within the bounds."
             )
 
     def require_draws(self, user: str) -> None:

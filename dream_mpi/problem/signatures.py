@@ -14,22 +14,25 @@ NAMES = ("runoff_coefficient", "baseflow_index", "duration_alpha", "duration_n")
 
 
 def streamflow_signatures(discharge: Any, rain: Any) -> Floats:
-    """Returns four signatures of a daily discharge record (Vrugt and Sadegh 2013).
+    """Returns four signatures of a daily discharge record.
+
+    A signature is one number that describes how a river behaves. These four are those of Vrugt and
+    Sadegh (2013), and can be used as summaries in ABC.
 
     Parameters
     ----------
     discharge : array_like
-        The discharge of each day, in mm. Days on which it is NaN are left out, so mark spin-up
-        in that way.
+        The discharge of each day, in mm. Days on which it is NaN are left out, so set it to NaN
+        during spin-up.
     rain : array_like
         The rain of the same days, in mm.
 
     Returns
     -------
     numpy.ndarray
-        The runoff coefficient, the baseflow index, and alpha (in d/mm) and n of the flow duration
-        curve p(y) = (1 + (alpha y)^n)^(1/n - 1). The last two are NaN if the discharge never
-        varies.
+        The runoff coefficient, the baseflow index, and the coefficients `alpha` (in days per mm)
+        and `n` of the flow duration curve `p(y) = (1 + (alpha y)^n)^(1/n - 1)`. The last two are
+        NaN if the discharge never varies.
 
     Raises
     ------

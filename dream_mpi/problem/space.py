@@ -29,7 +29,7 @@ class Space:
                 rows[:, 0] = PERMUTED
             elif isinstance(joint, Simplex):
                 rows[:, 0], rows[-1, 0] = SIMPLEX, SIMPLEX_END
-        self.free = self.columns(CONTINUOUS, SIMPLEX)  # a density over these fixes the rest
+        self.free = self.columns(CONTINUOUS, SIMPLEX)  # those that a fitted density covers
         self.jumping = self.columns(CONTINUOUS, STEPPED, SIMPLEX, SIMPLEX_END)
         self.discrete = self.columns(STEPPED, PERMUTED)
 

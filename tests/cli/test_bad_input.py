@@ -111,7 +111,7 @@ CASES = [
         "positive definite",
     ),
     (["prior.constraints=aa < 1"], "prior.constraints", "Did you mean 'a'?"),
-    (["prior.constraints=a + 1"], "prior.constraints", "no condition"),
+    (["prior.constraints=a + 1"], "prior.constraints", "not a condition"),
     (["prior.constraints=a > 7"], "sampler.initial", "Check that they can be met"),
     (["prior.python=other.py:raises"], "prior.python", "KeyError"),
     (["prior.python=model.py:f", "sampler={method='smc'}"], "prior.draw", "is missing"),
@@ -154,7 +154,7 @@ CASES = [
     (
         ["model={command=['echo', '{a}', '{v}'], scratch='$UNSET_HERE'}"],
         "model.scratch",
-        "no folder",
+        "is not a folder",
     ),
     (["model={command=['echo'], templates='absent.tpl'}"], "model.templates", "cannot read"),
     (["model={command=['echo'], output={file='../x'}}"], "model.output.file", "ranks would share"),
@@ -218,6 +218,6 @@ def test_a_bad_command(refusal, arguments, fix):
     assert fix in refusal(*arguments)
 
 
-def test_a_mended_model_runs_without_clearing_anything(project, refusal):
+def test_a_corrected_model_runs_without_clearing_anything(project, refusal):
     refusal("run.toml", "--set", "model.python=other.py:raises")
     assert main(["run.toml"]) == 0

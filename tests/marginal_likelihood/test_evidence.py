@@ -11,6 +11,7 @@ from support import EXAMPLES, assert_same_result
 import dream_mpi
 from benchmarks import evidence as families
 from dream_mpi import InputError
+from dream_mpi.cli import main
 from dream_mpi.marginal_likelihood import estimators, forest, game
 
 LIMIT = 5  # reported errors
@@ -365,3 +366,9 @@ def test_a_prior_of_the_users_own_needs_no_draws(more):
 def test_a_prior_of_the_users_own_does_not_cover_an_improper_sigma():
     with pytest.raises(InputError, match=r"likelihood\.sigma: is improper"):
         with_own_prior(likelihood={"kind": "gaussian", "sigma": {"min": 0.1, "start": [1, 2]}})
+
+
+def test_the_command_warns_that_figures_need_a_report(tmp_path, capsys):
+    regression(1, output=tmp_path, evidence=None)
+    assert main(["compare", str(tmp_path), "--figures", "png"]) == 0
+    assert "Add --report" in capsys.readouterr().err

@@ -32,12 +32,12 @@ class Likelihood:
     """Is the base of all likelihoods, which turn model outputs into log-likelihoods."""
 
     shape: tuple[int, ...] = ()  # of one model output
-    # Values below this only rank points: chains climb until they get there, and draws count from
-    # then on. A floor of 0 is the highest value too.
+    # A value below the floor only ranks a point. Chains climb until they reach the floor, and their
+    # draws count from then on. A floor of 0 is also the highest possible value.
     floor: float | None = None
     # Turns the model's own outputs into those that are compared, row by row, where the two differ.
     reduce: Callable[[Floats], Floats] | None = None
-    caveat: str | None = None  # why it is no normalised density of the data
+    caveat: str | None = None  # why it is not a normalised density of the data
 
     @property
     def model_shape(self) -> tuple[int, ...]:
@@ -78,14 +78,14 @@ class Likelihood:
 
 
 class Logarithm(Likelihood):
-    """Serves a model that returns the log-likelihood itself."""
+    """Passes on the value of a model that returns the log-likelihood itself."""
 
     def __call__(self, outputs: Floats, points: Floats) -> Floats:
         return outputs.copy()
 
 
 class Density(Likelihood):
-    """Serves a model that returns the likelihood, and takes its logarithm."""
+    """Takes the logarithm for a model that returns the likelihood itself."""
 
     def __call__(self, outputs: Floats, points: Floats) -> Floats:
         with np.errstate(all="ignore"):
@@ -139,7 +139,7 @@ class Term:
         self, observed: Floats, record: Floats, nuisance: Mapping[str, NuisanceSource]
     ) -> None:
         self.observed, self.record, self.used = observed, record, ~np.isnan(observed)
-        self.nuisance = cast(NuisanceValues, dict(nuisance))  # but for those in `_slots`
+        self.nuisance = cast(NuisanceValues, dict(nuisance))  # `values` fills in the slots
         self._slots = [(name, v.column) for name, v in nuisance.items() if isinstance(v, Slot)]
 
     def values(self, point: Floats) -> NuisanceValues:

@@ -59,7 +59,7 @@ class MemberMixture(NamedTuple):
 class Ensemble(Likelihood):
     """Computes the likelihood of the members' weights and spreads.
 
-    It needs only the point. The method `mean` serves as the model.
+    The likelihood needs only the point. The method `mean` takes the place of a model.
     """
 
     def __init__(
@@ -137,7 +137,7 @@ def _members(observations: Observations) -> Floats:
     """Checks the forecasts, and returns them with shape (member, row)."""
     key, members = "data.inputs.members", observations.inputs.get("members")
     if members is None or members.ndim != 2 or len(observations.inputs) > 1:
-        raise SettingError(key, "is the one input that bma takes. List the forecasts' columns.")
+        raise SettingError(key, "must be the only input of bma. List the forecasts' columns in it.")
     if observations.values is None or observations.values.shape != members.shape[:1]:
         raise SettingError("data.column", "bma needs one observed column. Name it.")
     for row, member in np.argwhere(np.isnan(members)):

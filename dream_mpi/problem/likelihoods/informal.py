@@ -16,7 +16,7 @@ from dream_mpi.problem.likelihoods.base import NuisanceSource, Term, require
 
 
 class Limits(Term):
-    """Gives minus the number of observations that are missed by more than their limit."""
+    """Gives minus the number of observations that the simulation misses by over their limit."""
 
     def __call__(self, simulated: Floats, point: Floats) -> float:
         limits = self.nuisance["limit"] + self.nuisance["limit_slope"] * np.abs(self.observed)
@@ -39,6 +39,7 @@ class Glue(Term):
         return float(self.measure((self.observed - simulated)[self.used]))
 
     def measure(self, residuals: Floats) -> Any:
+        """Returns the informal log-likelihood of the fitted rows' residuals."""
         raise NotImplementedError
 
 

@@ -20,7 +20,7 @@ from dream_mpi.problem.observations import Observations
 from dream_mpi.tables.base import fold
 
 _KEYS = [key for key in SeriesSettings.model_fields if key != "kind"]
-_OWN_KEYS = {"column", "parameter", "prior", "min", "max"}  # of a table that is one variable
+_VARIABLE_KEYS = {"column", "parameter", "prior", "min", "max"}  # these are never names of series
 
 
 class ParameterReference(NamedTuple):
@@ -71,7 +71,7 @@ class LikelihoodReader:
     def __init__(
         self, settings: LikelihoodSettings, observations: Observations, fixed: Mapping[str, float]
     ) -> None:
-        """`fixed` has the values of the fixed parameters, by label."""
+        """Reads the table. `fixed` has the values of the fixed parameters, by label."""
         self._settings, self._observations, self._fixed = settings, observations, fixed
         self.inferred: dict[str, Tables] = {}  # the prior tables, by label
         self.fixed_in_use: set[str] = set()
@@ -80,7 +80,7 @@ class LikelihoodReader:
         if settings.series is not None and len(settings.series) != count:
             raise SettingError(
                 "likelihood.series",
-                f"has {len(settings.series)} tables for {count} series. Give one for each column.",
+                f"has {len(settings.series)} tables for {count} series. Give one per series.",
             )
         tables = settings.series or [SeriesSettings()] * count
         self.choices = [self._choose(own, number) for number, own in enumerate(tables, start=1)]
@@ -113,7 +113,7 @@ class LikelihoodReader:
                 about = about._replace(default=INTEGRATED)
             label, value = given.get(key, (key, about.default))
             values[key] = self._read(name, key, label, value, about)
-            if isinstance(values[key], np.ndarray) and values[key].ndim == 2:  # of all groups
+            if isinstance(values[key], np.ndarray) and values[key].ndim == 2:  # one per group
                 values[key] = values[key][:, number - 1]
         # A column is in the units of the observations, unless the errors are of their transforms.
         if name != "lognormal" and values.get("boxcox", 1) == 1:
@@ -124,7 +124,9 @@ class LikelihoodReader:
                 "likelihood.kind", "11 integrates sigma out. Remove sigma, or use 12."
             )
         if name == "limits" and not (np.any(values["limit"]) or values["limit_slope"]):
-            raise SettingError("likelihood.limit", "is missing. Say how far off a value may be.")
+            raise SettingError(
+                "likelihood.limit", "is missing. Give the largest error that is acceptable."
+            )
         return Choice(name, values)
 
     def _given(self, own: SeriesSettings, number: int) -> Iterator[tuple[str, str, Any]]:
@@ -144,14 +146,14 @@ class LikelihoodReader:
     def _by_series_name(self, key: str, table: Any) -> list[Any] | None:
         """Returns each series' value from a table that goes by their names, or else None."""
         names = self._observations.labels.series_names
-        if not isinstance(table, dict) or table.keys() & _OWN_KEYS:
+        if not isinstance(table, dict) or table.keys() & _VARIABLE_KEYS:
             return None
         given, wanted = {fold(name): value for name, value in table.items()}, list(map(fold, names))
         if not given.keys() & wanted:
             return None
         for name in (name for name in table if fold(name) not in wanted):
             raise SettingError(
-                f"likelihood.{key}", f"{name!r} is no series. {suggest(name, names)}"
+                f"likelihood.{key}", f"there is no series {name!r}. {suggest(name, names)}"
             )
         for name in (name for name in names if fold(name) not in given):
             raise SettingError(f"likelihood.{key}", f"has no entry for {name!r}. Add one.")
@@ -209,7 +211,8 @@ class LikelihoodReader:
                 f"all{each_row}.",
             )
         if not about.by_row or len(column) != len(record):
-            raise SettingError(key, "cannot be this column. Give a number, or one for each row.")
+            fix = "Give one value per observation" if about.by_row else "Give a number"
+            raise SettingError(key, f"cannot be read from this column. {fix}.")
         return column
 
 

@@ -41,7 +41,8 @@ class Series(Likelihood):
         self.floor = 0.0 if any(choice.kind == "limits" for choice in choices) else None
         if self.floor is not None and any(choice.kind != "limits" for choice in choices):
             raise SettingError(
-                "likelihood.series", "limits cannot be mixed with other kinds. Choose."
+                "likelihood.series",
+                "limits cannot be mixed with other kinds. Use it for all or none.",
             )
         self.caveat = next(filter(None, map(_caveat, choices)), None)
         if shared and choices[0].kind.startswith("glue"):
@@ -78,7 +79,7 @@ class Series(Likelihood):
         except OutOfDomain:
             return None
         present = [part for part in parts if part is not None]
-        return _Scatters(present, self.shape) if len(present) == len(parts) else None
+        return _JoinedErrors(present, self.shape) if len(present) == len(parts) else None
 
 
 def _value(term: Term, simulated: Floats, point: Floats) -> float:
@@ -98,7 +99,7 @@ def _value(term: Term, simulated: Floats, point: Floats) -> float:
 def _caveat(choice: Choice) -> str | None:
     """Returns why the likelihood is not a normalised density of the data, or None if it is one."""
     if choice.nuisance.get("sigma") is formal.INTEGRATED:
-        return "its sigma is integrated out under an improper prior, and has none of its own"
+        return "its sigma is integrated out under an improper prior"
     if choice.nuisance.get("sigma_slope") is formal.SOLVED:
         return "its sigma_slope is solved for from the data"
     if choice.nuisance.get("sigma_slope") and choice.nuisance["sigma_of"] == "observed":
@@ -124,11 +125,11 @@ def _make_term(choice: Choice, observed: Floats, record: Floats, labels: Sequenc
     if nuisance.get("boxcox", 1) != 1 and isinstance(nuisance["boxcox_shift"], float):
         shift = nuisance["boxcox_shift"]
     if shift is not None and (low := np.flatnonzero(record + shift <= 0)).size:
-        cure = 'Use "gaussian"' if choice.kind == "lognormal" else "Raise likelihood.boxcox_shift"
+        fix = 'Use "gaussian"' if choice.kind == "lognormal" else "Raise likelihood.boxcox_shift"
         raise SettingError(
             "likelihood.kind",
             f"{choice.kind} needs observations above {0 - shift:g} to transform them, and data row "
-            f"{low[0] + 1} is not. {cure}, or list the value in data.missing.",
+            f"{low[0] + 1} is not. {fix}, or list the value in data.missing.",
         )
     kind = KINDS[choice.kind].term
     assert kind is not None
@@ -140,14 +141,16 @@ def _complete(key: str, column: Floats, record: Floats, may_be_zero: bool) -> Fl
     good = np.isfinite(column) & ((column >= 0) if may_be_zero else (column > 0))
     for row in np.flatnonzero(~good & ~np.isnan(record)):
         raise SettingError(
-            key, f"is {column[row]:g} in data row {row + 1}. Give each observation one above 0."
+            key,
+            f"is {column[row]:g} in data row {row + 1}. Give each observation a value "
+            f"{'of 0 or more' if may_be_zero else 'above 0'}.",
         )
     filled: Floats = np.interp(np.arange(len(column)), np.flatnonzero(good), column[good])
     return filled
 
 
-class _Scatters(NamedTuple):
-    """Joins the scatters of several series, with one column per series."""
+class _JoinedErrors(NamedTuple):
+    """Joins the error distributions of several series, with one column per series."""
 
     parts: list[ErrorDistribution]
     shape: tuple[int, ...]
@@ -168,9 +171,9 @@ class _PlainGaussian(NamedTuple):
     NumPy would take longer than a small model.
     """
 
-    logs: bool
+    logs: bool  # whether the errors are those of the logarithms
     errors: Floats  # rows of `error_model` in native/core.h
-    observed: Floats  # (rows, series), and their logarithms with `logs`
+    observed: Floats  # (rows, series); with `logs`, the logarithms of the observations
     constant: float  # the log Jacobian of `logs`, which makes this a density of the observations
 
     @classmethod

@@ -41,7 +41,7 @@ class Whittle(Term):
             )
             raise SettingError(
                 "likelihood.kind",
-                f"whittle needs observations at even times, and {lack}. "
+                f"whittle needs evenly spaced observations, and {lack}. "
                 'Fit a stretch without gaps, or use "ar1".',
             )
         self._periodogram = _periodogram(observed[rows])

@@ -2,6 +2,6 @@ import numpy as np
 
 
 def simulate(x, time):
-    """One value for each row of the data. `x` holds the [parameters], in their order."""
+    """Returns one value per row of the data. `x` holds the [parameters], in their order."""
     start, rate = x
     return start * np.exp(-rate * time)

@@ -33,13 +33,15 @@ from dream_mpi.problem.marginals import Marginal
 from dream_mpi.problem.prior import Prior
 
 RUNS_PER_EFFECTIVE_DRAW = 40  # about the least that exact moves cost
-MOST_RUNS_PER_MOVE = 300  # of those that `smc` would make, which have 2,000 runs each
-RUNS_PER_BASIN = 600  # that one of several may take, beyond those that fix a quadratic twice
+# The rounds may take this many runs for each move that `smc` would make, at 2,000 runs per move.
+MOST_RUNS_PER_MOVE = 300
+# Each of several basins may take this many runs, plus twice the terms of a quadratic.
+RUNS_PER_BASIN = 600
 PARTICLES_PER_EFFECTIVE = 3.5  # the weights of two equal modes need 2.5, even if independent
-LEAST_ESS = 100.0  # that these estimates assume
+LEAST_ESS = 100.0  # a lower goal counts as this one when costs are compared
 
 
-def has_stopped_paying(
+def is_slower_than_exact_moves(
     settings: EmulatorSettings, dimensions: int, known: int, idle: int, pooled: Pooled | None
 ) -> bool:
     """Says whether exact moves are likely to end sooner than further rounds.
@@ -78,7 +80,7 @@ def covering(space: ContinuousSpace, runs: Runs, basins: Basins, prior_draws: Fl
     for number in basins.alive:
         basin, own = basins.all[number], runs.of_basin(number)
         own = own[runs.values[own] > -np.inf]
-        best = own[np.argsort(-runs.heights[own], kind="stable")[: 30 * space.dimensions + 100]]
+        best = runs.best_first(own)[: 30 * space.dimensions + 100]
         good = runs.positions[best[: max(len(own) // 3, 1)]]
         with contextlib.suppress(*FIT_ERRORS):
             parts.append(Envelope.around(space, np.vstack((basin.cloud, good)), good))

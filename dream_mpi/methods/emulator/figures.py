@@ -1,4 +1,4 @@
-"""Draws how well the emulator foretold the true model, and the run's progress by round."""
+"""Draws how well the emulator predicted the true model, and the run's progress by round."""
 
 from __future__ import annotations
 
@@ -26,9 +26,9 @@ def emulated(view: View) -> Figure | None:
     x, y, rounds = true[rows] - best, guessed[rows] - best, runs["round"][rows]
     near = 2.0 * view.dimensions + 10
     figure, (whole, close) = panels(2, 2, 3.6)
-    for axes, title in ((whole, "All runs"), (close, "Near the best run")):
+    for axes, title in ((whole, "All model runs"), (close, "Near the best model run")):
         dots = axes.scatter(x, y, 7, rounds, cmap="viridis", linewidths=0, rasterized=True)
-        axes.set(title=title, xlabel="true log-likelihood, less the best", ylabel="emulated")
+        axes.set(title=title, xlabel="true log-likelihood minus the best", ylabel="emulated")
     whole.set_xscale("symlog")
     whole.set_yscale("symlog")
     low = max(min(x.min(), y.min(), -1.0), -1e12)
@@ -74,15 +74,17 @@ PLOTS = (
     Plot(
         "emulated",
         "Emulated against true",
-        "What the emulator predicted for each run before it was made. A point off the line has "
-        "cost runs, but does not bias the posterior.",
+        "Each point is one model run: the log-likelihood that the emulator predicted for it, "
+        "against the true value. Points far from the line mean that the run needs more model runs. "
+        "They do not bias the posterior.",
         emulated,
     ),
     Plot(
         "rounds",
         "Progress by round",
-        "The temperature and the error are those of the leading basin. The run may end once the "
-        "effective sample size is above its dashed line, and Pareto k is below its own.",
+        "The temperature and the emulator's error are for the basin with the most mass. The "
+        "temperature is the power on the likelihood, and rises to 1. The run may end once the "
+        "effective sample size is above its dashed line and Pareto k is below its dashed line.",
         progress,
     ),
 )

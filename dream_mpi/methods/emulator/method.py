@@ -80,17 +80,18 @@ class EmulatorMethod(Method):
     def check(self, settings: Settings, problem: Problem, prior: Prior) -> None:
         d, budget = problem.layout.dimensions, self.keys.budget
         refusals = {
-            "follow limits of acceptability": problem.likelihood.floor is not None,
-            "take a permutation": any(isinstance(joint, Permutation) for joint in prior.joints),
-            f"take more than {MOST_DIMENSIONS} parameters": d > MOST_DIMENSIONS,
+            "use limits of acceptability": problem.likelihood.floor is not None,
+            "sample a permutation": any(isinstance(joint, Permutation) for joint in prior.joints),
+            f"sample more than {MOST_DIMENSIONS} parameters": d > MOST_DIMENSIONS,
         }
-        for what in (what for what, applies in refusals.items() if applies):
-            raise SettingError("sampler.method", f'emulator cannot {what}. Use "dream-mix".')
+        for what, applies in refusals.items():
+            if applies:
+                raise SettingError("sampler.method", f'emulator cannot {what}. Use "dream-mix".')
         if budget is not None and budget < (least := self.keys.first_runs(d)):
             raise SettingError(
                 "sampler.budget",
-                f"is below the {least:,} runs that come before the first fit. Raise it, or lower "
-                "sampler.batch.",
+                f"is below the {least:,} model runs that the emulator needs for its first fit. "
+                "Raise it, or lower sampler.batch.",
             )
         self._initial = Initial("latin", prior, problem.layout, self.keys.batch)
 
@@ -99,7 +100,8 @@ class EmulatorMethod(Method):
             raise SettingError(
                 "sampler.method",
                 "emulator needs a deterministic model, and this one draws random numbers. Use "
-                '"smc" or "dream-mix" if it estimates a likelihood, and otherwise [abc].',
+                '"smc" or "dream-mix" if it estimates a likelihood. If it simulates data, add an '
+                "[abc] table and choose a method for ABC.",
             )
 
     def describe_size(self) -> str:
@@ -109,8 +111,8 @@ class EmulatorMethod(Method):
         return self.keys.batch
 
     def rank_advice(self, plan: Plan, ranks: int) -> str:
-        cure = f"sampler.batch={ranks - 1}"
-        return f"{super().rank_advice(plan, ranks)} A new run would use all with {cure}."
+        fix = f"A new run would use all ranks with sampler.batch={ranks - 1}."
+        return f"{super().rank_advice(plan, ranks)} {fix}"
 
     def trial_points(self, plan: Plan, count: int) -> Requests:
         return self.make_sampler(plan).ask().pick(slice(count))
@@ -217,7 +219,7 @@ class EmulatorMethod(Method):
             )
         if not isinstance(history, WeightedRuns):  # there was no time to read the runs
             return
-        is_sound, figures = False, "no run has a weight yet, since no basin has been climbed."
+        is_sound, figures = False, "no model run has a weight yet, since no peak has been reached."
         if history.is_exact:
             moves = move_settings(summary["draws"], stored_search(history) is not None)
             is_sound, sentences, _ = examine_particles(summary, history, record, moves)
@@ -231,8 +233,8 @@ class EmulatorMethod(Method):
         reasons = list(open_doubts(history, progress, keys.ess)) if summary["draws"] else []
         summary["converged"], summary["verdict"] = is_sound and not reasons, f"Converged: {figures}"
         if not summary["converged"]:
-            cure = advice(summary, history, progress, keys.budget)
-            words = "NOT CONVERGED:", figures, *reasons, "Do not use these estimates.", cure
+            fix = advice(summary, history, progress, keys.budget)
+            words = "NOT CONVERGED:", figures, *reasons, "Do not use these estimates.", fix
             summary["verdict"] = " ".join(words)
 
     def complete(self, plan: Plan, summary: Summary, history: History, record: Record) -> Groups:

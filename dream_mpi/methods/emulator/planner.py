@@ -34,12 +34,14 @@ from dream_mpi.methods.emulator.weighting.proposal import Pool, covering_pool
 from dream_mpi.methods.mcmc.starting.initial import Initial
 from dream_mpi.stats.weights import LARGEST_PARETO_K
 
-LEAST_SEARCH, SEARCH_ROUNDS = 255, 3  # draws from the prior, and rounds that an easy run gives them
-SEARCH_WITH_SEVERAL, SEARCH_AFTER_FIND = 2000, 1000  # draws, once there is more than one basin
+# The search makes at least this many draws from the prior. An easy run fills this many rounds.
+LEAST_SEARCH, SEARCH_ROUNDS = 255, 3
+# With several basins, the search makes at least this many draws in all, and after each find.
+SEARCH_WITH_SEVERAL, SEARCH_AFTER_FIND = 2000, 1000
 LONG_CLIMB, LONG_CLIMB_FITS = 1500, 6  # a climb is long after so many runs and fits
-ROUGH = 0.5  # an error in log-likelihood, which remains at the top of a climb
-WAVES = 2  # of second climbs
-MOST_IN_VAIN = 200_000  # draws from the prior without a usable one
+ROUGH = 0.5  # a peak is rough if the emulator's error in log-likelihood stays above this
+WAVES = 2  # how often a set of second climbs may be begun
+MOST_UNUSABLE = 200_000  # the run gives up if none of this many draws from the prior is usable
 MOST_GROWTH = 0.03  # of an sd of the emulated posterior, after which earlier weights are void
 MOST_MISSED = 0.02  # of the earlier runs' weight, which a proposal may fail to reach
 MOST_UNSURE = 0.02  # of the emulated posterior, where the emulator may expect large errors
@@ -70,9 +72,9 @@ class Ledger:
     searches: Ints = field(default_factory=lambda: np.empty(0, dtype=np.int64))  # draws, per fit
     least_search: int = LEAST_SEARCH
     found: int = 1  # the most basins that have held mass at one time
-    fruitless: int = 0  # the basins that were begun since the last of those was found
-    waves: int = 0  # of second climbs that have been begun, or had nowhere to begin
-    easy_peak: float = -math.inf  # the height of one that needed no second climbs
+    fruitless: int = 0  # the basins that were begun since `found` last grew
+    waves: int = 0  # the sets of second climbs that have been begun, or had nowhere to begin
+    easy_peak: float = -math.inf  # the height of a peak that needed no second climbs
     progress_at: int = 0  # the number of runs that were known when a basin last made progress
     sds: Floats = field(default_factory=lambda: np.empty(0))  # which growth is measured from
 
@@ -200,7 +202,7 @@ class Planner:
     def _look_for_support(self, rng: np.random.Generator, usable: Ints) -> None:
         """Draws from the prior, and around the usable runs while they are too few to fit."""
         runs, size = self._runs, self._settings.first_runs(self._space.dimensions)
-        if runs.known >= MOST_IN_VAIN and not len(usable):
+        if runs.known >= MOST_UNUSABLE and not len(usable):
             raise SettingError(
                 "parameters",
                 f"none of {runs.known:,} draws from the prior has a likelihood above zero. Narrow "
@@ -319,8 +321,7 @@ class Planner:
             positions, emulated = fit.climb(rng, trusted)
             self._add(positions, number, emulated)
         if len(runs) < end:
-            own = runs.of_basin(number)
-            best = own[np.argsort(-runs.heights[own], kind="stable")[: self._space.dimensions + 3]]
+            best = runs.best_first(runs.of_basin(number))[: self._space.dimensions + 3]
             cloud = self.basins.all[number].cloud
             frame = fit.surrogate.frame if fit else Frame.of(self._space.logarithmic, cloud)
             centres = runs.positions[best] if len(best) else cloud

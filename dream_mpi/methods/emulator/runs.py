@@ -4,18 +4,18 @@ from __future__ import annotations
 
 import numpy as np
 
-from dream_mpi.arrays import Floats, Ints
+from dream_mpi.arrays import Bools, Floats, Ints
 from dream_mpi.states import LOG_LIKELIHOOD, TICKET
 from dream_mpi.stats.circular import NO_CIRCLES, Circles
 
-# A row of the stream "planned" is a position and then these. The log density of the proposal is
-# NaN for a run that only teaches the emulator, and the emulated value for one that none proposed.
+# A row of the stream "planned" is a position and then these columns. LOG_PROPOSAL is NaN for a run
+# that only trains the emulator. EMULATED is NaN for a run that no emulator proposed.
 LOG_PRIOR, LOG_PROPOSAL, EMULATED = -3, -2, -1
 NO_BASIN = -1
 
 
 class Runs:
-    """Is the table of all runs that the emulator has planned.
+    """Holds all runs that the emulator has planned, with one row per ticket.
 
     Only the first `known` of them may be learned from, whichever others happen to be in.
     """
@@ -59,6 +59,11 @@ class Runs:
         """Returns the log weight of each known run, or NaN if it has none."""
         return self.heights - self.planned[: self.known, LOG_PROPOSAL]
 
+    @property
+    def is_unguided(self) -> Bools:
+        """Marks the known runs that no emulator proposed, such as draws from the prior."""
+        return np.isnan(self.planned[: self.known, EMULATED])
+
     def add(
         self,
         positions: Floats,
@@ -93,8 +98,12 @@ class Runs:
         """Returns the tickets of a basin's known runs."""
         return np.flatnonzero(self.basins[: self.known] == number)
 
+    def best_first(self, tickets: Ints) -> Ints:
+        """Sorts known runs by falling log posterior."""
+        return tickets[np.argsort(-self.heights[tickets], kind="stable")]
+
     def with_outputs(self, tickets: Ints) -> Ints:
-        """Returns those of some tickets that are recent enough for their outputs to be held."""
+        """Keeps the tickets that are recent enough for their outputs to be held."""
         return tickets[tickets >= self.known - self._most_outputs]
 
     def outputs_of(self, tickets: Ints) -> Floats:

@@ -22,8 +22,8 @@ from dream_mpi.methods.emulator.exact import (
     Sizes,
     broad_sample,
     covering,
-    has_stopped_paying,
     is_slow_among_basins,
+    is_slower_than_exact_moves,
 )
 from dream_mpi.methods.emulator.planner import LASTING, Doubt, Planner
 from dream_mpi.methods.emulator.records import EmulatorProgress, FitRow
@@ -43,7 +43,7 @@ MOST_OUTPUTS, MOST_OUTPUT_VALUES = 5000, 2**26  # that rank 0 holds in memory
 
 
 class EmulatorSampler(AskTellSampler):
-    """Runs the rounds, and then exact moves if those stop paying.
+    """Runs the rounds, and then exact moves if the rounds make too little progress.
 
     Every result goes into the stream "runs" as it arrives, as a state.
     """
@@ -71,14 +71,14 @@ class EmulatorSampler(AskTellSampler):
         self._exact: ExactMoves | None = None
         self._exact_values: dict[int, float] = {}  # the log-likelihoods of exact moves, by ticket
         self._furthest = 0  # the ticket after the highest that was answered
-        self._take_stock(None)
+        self._take_snapshot(None)
 
     def _suffices(self, pooled: Pooled | None, apart_from: Doubt = LASTING) -> bool:
-        """Says whether the weights are good enough, with no doubt but these."""
+        """Says whether the weights are good enough, with no doubt `apart_from` some."""
         doubts = self._planner.ledger.doubts & ~apart_from
         return pooled is not None and pooled.suffices(self._settings.ess) and not doubts
 
-    def _take_stock(self, pooled: Pooled | None) -> None:
+    def _take_snapshot(self, pooled: Pooled | None) -> None:
         """Records the planner's state. A checkpoint that interrupts a fit gets this one."""
         planner, runs = self._planner, self._runs
         ledger, basins = planner.ledger, planner.basins
@@ -161,7 +161,7 @@ class EmulatorSampler(AskTellSampler):
             self._is_stalled = (
                 self._suffices(pooled, LASTING | Doubt.UNSEARCHED)
                 or is_slow_among_basins(*spent, ledger.found)
-                or has_stopped_paying(*spent, known - ledger.progress_at, pooled)
+                or is_slower_than_exact_moves(*spent, known - ledger.progress_at, pooled)
             )
         if self._is_stalled:
             runs.cancel_from(first)
@@ -170,7 +170,7 @@ class EmulatorSampler(AskTellSampler):
         weights = (pooled.ess, pooled.pareto_k) if pooled else (0.0, math.nan)
         alive = len(planner.basins.alive)
         row = FitRow(first, known, best, leader.power, leader.error, alive, *weights)
-        self._take_stock(pooled)
+        self._take_snapshot(pooled)
         self.streams.add("planned", runs.planned[first:])
         self.streams.add("fits", np.array([row], dtype=np.float64))
 
@@ -184,8 +184,8 @@ class EmulatorSampler(AskTellSampler):
         self._exact, runs.outputs = ExactMoves(space, envelopes, broad, sizes, self._seed), {}
         self.notes.append(
             f"After {len(runs) // self._settings.batch:,} rounds, "
-            f"{why_exact(self._planner.ledger.doubts)}. Going on from what it found with exact "
-            f"moves of {sizes.particles:,} particles, as in smc."
+            f"{why_exact(self._planner.ledger.doubts)}. The run continues with exact moves: smc "
+            f"on the true model, with {sizes.particles:,} particles."
         )
 
     def tell(self, tickets: Ints, values: Floats, outputs: Floats | None = None) -> None:
@@ -235,7 +235,7 @@ class EmulatorSampler(AskTellSampler):
         tickets = done[:, TICKET].astype(np.int64)
         self._furthest = int(tickets.max(initial=-1)) + 1
         with threadpool_limits(1), np.errstate(all="ignore"):
-            self._take_stock(self._planner.pooled())
+            self._take_snapshot(self._planner.pooled())
         if exact := ungroup("exact", state):
             self._exact = ExactMoves.from_state(self._space, self._seed, exact, read)
             values = done[:, LOG_LIKELIHOOD].tolist()

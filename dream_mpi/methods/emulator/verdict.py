@@ -14,15 +14,15 @@ from dream_mpi.storage.records import Summary
 from dream_mpi.text import plural
 
 DOUBTS = {
-    Doubt.CLIMBING: "A basin that may hold mass has not been climbed to its top.",
+    Doubt.CLIMBING: "The run has not reached the peak of a basin that may hold mass.",
     Doubt.WIDENING: "The tails of the posterior are still being explored.",
-    Doubt.MISSING: "The last proposal misses some of the posterior.",
+    Doubt.MISSING: "The points proposed in the last round miss a part of the posterior.",
     Doubt.CROWDED: "There are too many basins to be sure that all have been found.",
     Doubt.RUGGED: (
-        "The likelihood is rugged: climbs ended on different peaks, so a higher one may have been "
-        "missed."
+        "The likelihood is rugged: climbs from different points ended on different peaks, so a "
+        "higher peak may have been missed."
     ),
-    Doubt.UNSURE: "The emulator is too unsure of a part of the posterior to propose runs there.",
+    Doubt.UNSURE: "The emulator is too unsure of a part of the posterior to run the model there.",
     Doubt.UNSEARCHED: "A further mode may be hidden, and the search for it is not complete.",
 }
 
@@ -30,8 +30,8 @@ DOUBTS = {
 def describe_weights(pooled: Pooled, ess: float) -> str:
     """Gives the figures on which the verdict on weighted runs rests."""
     return (
-        f"{plural(len(pooled.tickets), 'run')} of the true model, with weights that have an "
-        f"effective sample size of {pooled.ess:,.0f} (at least {ess:,.0f}) and a Pareto k of "
+        f"the weights of {plural(len(pooled.tickets), 'model run')} have an effective sample size "
+        f"of {pooled.ess:,.0f} (must be at least {ess:,.0f}) and a Pareto k of "
         f"{pooled.pareto_k:.2f} (must be below {pooled.largest_k:.2f})."
     )
 
@@ -40,7 +40,7 @@ def why_exact(doubts: int) -> str:
     """Says why exact moves took over, given the doubts of the last fit."""
     if doubts & Doubt.UNSEARCHED:
         return "the emulator could not rule out a further mode"
-    return "the emulator stopped paying"
+    return "the emulator was making too little progress"
 
 
 def _doubts(history: WeightedRuns, progress: EmulatorProgress) -> int:
@@ -58,17 +58,17 @@ def open_doubts(history: WeightedRuns, progress: EmulatorProgress, ess: float) -
     yield from (text for doubt, text in DOUBTS.items() if doubts & doubt)
     if (tail := history.lost_tail) is not None:
         yield (
-            f"The exact moves hardly reach {'high' if tail.is_upper else 'low'} values of "
-            f"{history.labels[tail.column]}, where earlier runs found {tail.share:.0%} of the "
-            "posterior."
+            f"The exact moves rarely reach {'high' if tail.is_upper else 'low'} values of "
+            f"{history.labels[tail.column]}, where earlier model runs found "
+            f"{tail.share:.0%} of the posterior."
         )
     if progress["search_left"]:
         yield "The search for further basins is not complete."
     if (pooled := history.pooled) is not None:
         if pooled.ess >= ess and not pooled.has_precise_sds(ess):
-            yield f"With tails this heavy, an sd is only known to {pooled.sd_error:.0%}."
+            yield f"The tails are heavy, so an sd is only known to within {pooled.sd_error:.0%}."
         if progress["exact_from"] is not None:
-            yield "The exact moves that took over have not ended."
+            yield "The run went on with exact moves, which have not finished."
 
 
 def advice(

@@ -257,7 +257,7 @@ def test_exact_moves_take_over_from_a_useless_emulator(sample, monkeypatch):
     monkeypatch.setattr(LikelihoodEmulator, "__call__", misleads)
     result = sample(ridge, SQUARE, batch=510)
     summary, draws = result.summary, result.posterior["x"][0]
-    assert result.converged and "stopped paying" in summary["warnings"][0]
+    assert result.converged and "too little progress" in summary["warnings"][0]
     assert summary["emulator"]["exact_moves_from_round"] < summary["rounds"]
     ess = min(found["ess_bulk"] for found in summary["parameters"].values())
     found = (moments(draws).mean(axis=0) - [0, 0, 1, 1]) / np.sqrt(np.array([1, 1, 2, 2]) / ess)
@@ -276,7 +276,7 @@ def test_exact_moves_find_a_mode_that_the_rounds_had_missed(sample, monkeypatch)
         return np.logaddexp(np.log(wide), math.log(narrow) - squares[1] / 0.32) - x[:, 0] ** 2 / 2
 
     monkeypatch.setattr(planner, "find_seeds", lambda *facts: [])
-    monkeypatch.setattr(sampler, "has_stopped_paying", lambda *facts: facts[-1] is not None)
+    monkeypatch.setattr(sampler, "is_slower_than_exact_moves", lambda *facts: facts[-1] is not None)
     parameters = {"unit": {"min": -10, "max": 10}, "x": {"size": 4, "min": -10, "max": 10}}
     result = sample(two_modes, parameters, vectorized=True)
     modes, runs = result.summary["modes"]["found"], contents(result.folder)
@@ -338,7 +338,7 @@ def test_exact_moves_that_miss_what_weighted_runs_found_are_not_converged(sample
         return tell(self, tickets, np.where(is_low, -np.inf, values))
 
     monkeypatch.setattr(ExactMoves, "tell", never_low)
-    monkeypatch.setattr(sampler, "has_stopped_paying", lambda *facts: facts[-1] is not None)
+    monkeypatch.setattr(sampler, "is_slower_than_exact_moves", lambda *facts: facts[-1] is not None)
     result = sample(ridge, SQUARE, search=255)
     assert not result.converged and "low values of x[1]" in result.summary["verdict"]
 
@@ -439,7 +439,7 @@ def test_exact_moves_take_over_if_no_weighted_run_can_be_proposed(sample, monkey
 
     monkeypatch.setattr(planner, "covering_pool", fails)
     result = sample(ridge, SQUARE, batch=510, budget=200_000)
-    assert result.converged and "stopped paying" in result.summary["warnings"][0]
+    assert result.converged and "too little progress" in result.summary["warnings"][0]
 
 
 @pytest.mark.slow

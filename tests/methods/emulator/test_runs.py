@@ -106,9 +106,9 @@ def test_stops_within_rounds_change_nothing(run, capsys, settings):
 
 @pytest.mark.slow
 def test_stops_during_exact_moves_change_nothing(run, monkeypatch, capsys):
-    monkeypatch.setattr(sampler, "has_stopped_paying", lambda *counts: counts[2] > 0)
+    monkeypatch.setattr(sampler, "is_slower_than_exact_moves", lambda *counts: counts[2] > 0)
     whole = run("whole", {"sampler.until.ess": 200})
-    assert "the emulator stopped paying" in capsys.readouterr().out
+    assert "the emulator was making too little progress" in capsys.readouterr().out
     short = run("out", {"sampler.until.ess": 200, "sampler.budget": 1234})
     assert 1200 < short.summary["evaluations"] <= 1234 and not short.converged
     while run("out", {"sampler.until.ess": 200}, calls=1900).status != "finished":
@@ -123,7 +123,7 @@ def test_stops_during_exact_moves_change_nothing(run, monkeypatch, capsys):
 def test_with_overlap_exact_moves_begin_although_a_budget_held_back_a_round(
     run, monkeypatch, overlap
 ):
-    monkeypatch.setattr(sampler, "has_stopped_paying", lambda *counts: counts[2] > 0)
+    monkeypatch.setattr(sampler, "is_slower_than_exact_moves", lambda *counts: counts[2] > 0)
     settings = {"sampler.overlap": overlap, "sampler.budget": 10**5}
     whole = run("whole", settings)
     for budget in range(100, 100 * whole.summary["emulator"]["exact_moves_from_round"], 100):
@@ -134,7 +134,7 @@ def test_with_overlap_exact_moves_begin_although_a_budget_held_back_a_round(
 
 @pytest.mark.slow
 def test_the_advice_after_exact_moves_that_fail_works_on_the_same_run_file(run, monkeypatch):
-    monkeypatch.setattr(sampler, "has_stopped_paying", lambda *counts: counts[2] > 0)
+    monkeypatch.setattr(sampler, "is_slower_than_exact_moves", lambda *counts: counts[2] > 0)
     monkeypatch.setattr("dream_mpi.methods.smc.verdict.MOST_CORRELATION", 0)
     _, flags = run().summary["verdict"].split("Try ")
     assert main(["run", "run.toml", *flags.split(), "output=out"]) == 0
@@ -191,10 +191,10 @@ def test_a_campaign_gives_the_runs_alone(project, run):
         ({"parameters.p": {"size": 3, "prior": "permutation"}}, 'permutation. Use "dream-mix"'),
         ({"parameters.p": {"size": 300, "min": 0, "max": 1}}, '200 parameters. Use "dream-mix"'),
         ({"likelihood": {"kind": "limits", "limit": 1}}, 'acceptability. Use "dream-mix"'),
-        ({"sampler.budget": 50}, "budget: is below the 100 runs"),
+        ({"sampler.budget": 50}, "budget: is below the 100 model runs"),
     ],
 )
-def test_what_it_cannot_take_is_refused_with_the_cure(project, run, settings, said):
+def test_what_it_cannot_take_is_refused_with_the_fix(project, run, settings, said):
     with pytest.raises(dream_mpi.InputError, match=said):
         run("out", settings)
     assert not project.out.exists()

@@ -13,12 +13,14 @@ import numpy as np
 
 from dream_mpi.arrays import Floats
 from dream_mpi.methods.emulator.space import Whitening, squared_lengths, straightening
-from dream_mpi.methods.emulator.surrogate.density import BASE, LOG_DOUBT, VALUE, Surrogate
+from dream_mpi.methods.emulator.surrogate.density import BASE, LOG_VARIANCE, VALUE, Surrogate
 from dream_mpi.stats.mixtures.coordinates import Coordinates
 from dream_mpi.stats.mixtures.student import StudentMixture
 from dream_mpi.stats.weights import FEWEST_ALIVE, next_rise, resample, temper
 
-START = LOG_DOUBT + 1  # the column with the log density from which the particles were first drawn
+START = (
+    LOG_VARIANCE + 1
+)  # the column with the log density from which the particles were first drawn
 KEPT_SHARE = 0.35  # of the particles, that stay effective in a stage
 MOST_STAGES, MOST_SWEEPS = 100, 200  # these bound the time that a fit takes
 

@@ -45,7 +45,7 @@ class Basin:
     idle: int = 0  # the number of fits since it last made progress
     highest_power: float = 0.0
     path: int = NONE  # the first run on a line toward a better basin, until that line is judged
-    path_to: int = NONE  # that basin
+    path_to: int = NONE  # the basin at the end of that line
     share: float = 0.0  # of the emulated posterior, when weighted runs were last planned
 
     @property

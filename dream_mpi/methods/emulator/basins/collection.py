@@ -1,7 +1,7 @@
 """Keeps the basins apart: fits each by itself, and splits, merges and drops them.
 
-A basin that is lost cannot be seen in the weights. So two are merged only on the word of true
-runs, and one is dropped only when even a hopeful estimate gives it no mass.
+A basin that is lost cannot be seen in the weights. So two are merged only if true runs show them
+to be one, and a basin is dropped only when even an optimistic estimate gives it no mass.
 """
 
 from __future__ import annotations
@@ -20,10 +20,10 @@ from dream_mpi.methods.emulator.surrogate.density import VALUE, Surrogate
 from dream_mpi.methods.emulator.surrogate.of_simulation import Simulations
 from dream_mpi.methods.emulator.surrogate.training import typical_drop
 
-NEGLIGIBLE = 9.0  # in log mass, below the leading basin
+NEGLIGIBLE = 9.0  # a basin whose log mass is this far below the leading one is dropped
 MOST_IDLE = 6  # fits without progress, after which a basin is taken to be at its peak
-PATIENCE = 3  # such fits, for which a second climb or a minor basin is still followed
-MINOR = 3.0  # in log mass, below the leading basin
+PATIENCE = 3  # fits without progress, for which a second climb or a minor basin is still followed
+MINOR = 3.0  # a basin whose log mass is this far below the leading one is minor
 PATH = np.array([0, 0.05, 0.12, 0.22, 0.35, 0.5, 0.75])  # shares of the way to a better basin
 # A fit that fails on odd values only costs runs, so the basin goes on without it.
 FIT_ERRORS = (np.linalg.LinAlgError, FloatingPointError, OverflowError, ValueError)

@@ -11,7 +11,7 @@ import numpy as np
 from dream_mpi.arrays import Floats, Ints
 from dream_mpi.methods.emulator.basins.annealing import Annealing, Level
 from dream_mpi.methods.emulator.basins.valleys import nearest_part, separate
-from dream_mpi.methods.emulator.surrogate.density import DOUBT, VALUE, Surrogate, flattening
+from dream_mpi.methods.emulator.surrogate.density import VALUE, VARIANCE, Surrogate, flattening
 
 LADDER = (1.0, 0.4, 1.0, 2.5)  # a climbing basin draws at these multiples of its power in turn
 SETTLED_POWER = 0.6  # from here on, draws at power 1 are worth weighting
@@ -36,7 +36,7 @@ class BasinFit:
         for level in self._annealing.levels(sorted({least * flat, least, flat, 1.0})):
             self._levels.append(level)
             if level.power > least and is_supported:
-                error = math.sqrt(np.median(level.terms[:, DOUBT]) + surrogate.error**2)
+                error = math.sqrt(np.median(level.terms[:, VARIANCE]) + surrogate.error**2)
                 is_supported = level.power * error < tolerated
                 power = level.power if is_supported else power
             if level.power > max(LADDER) * power:
@@ -45,7 +45,7 @@ class BasinFit:
             raise FloatingPointError("no particle lies in the support")
         self.level = level = self._at(power)
 
-        penalty = -np.median(level.terms[:, DOUBT]) * surrogate.exponents(power)[DOUBT]
+        penalty = -np.median(level.terms[:, VARIANCE]) * surrogate.exponents(power)[VARIANCE]
         is_held_back = penalty > 1 or surrogate.excess(level.positions).mean() > 0.5
         is_cold = self._levels[-1].power == 1
         self.is_settled = bool(is_cold and power > SETTLED_POWER and not is_held_back)

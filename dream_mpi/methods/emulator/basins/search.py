@@ -1,7 +1,7 @@
 """Looks among all runs for signs of a basin that is not known yet.
 
-A run in a narrow basin looks poor until it has climbed, so its value does not give it away. What
-does is that it is better than other runs at the same distance from the known basins.
+A run on the slope of a narrow basin has a low likelihood, so its value alone does not reveal the
+basin. But the run is better than others at the same distance from the known basins.
 """
 
 from __future__ import annotations
@@ -24,19 +24,20 @@ from dream_mpi.methods.emulator.surrogate.training import reach
 from dream_mpi.methods.emulator.surrogate.tuning import EXACT_ENOUGH
 from dream_mpi.methods.modes.seeds import isolation
 
-MOST_SEEDS, SEEDS_AT_A_TIME, MOST_EXAMINED = 60, 2, 60
-MOST_ISOLATED = 2
-RUNS_PER_GROUP = 25
-SECOND_CLIMBS = 3
-FORETOLD = 8.0  # in log-likelihood
-MOST_MISFIT = 0.4  # in the log of a drop
+# A seed is a run around which a new basin is begun.
+MOST_SEEDS, SEEDS_AT_A_TIME = 60, 2  # in a whole run, and per fit
+MOST_EXAMINED, MOST_ISOLATED = 60, 2  # the surprising and the isolated runs that a fit considers
+RUNS_PER_GROUP = 25  # the fewest runs at a similar distance with which a run is compared
+SECOND_CLIMBS = 3  # that are begun together
+WELL_PREDICTED = 8.0  # an error in log-likelihood, below which a run is no surprise
+MOST_MISFIT = 0.4  # the log of the ratio of a true drop to that of normal basins
 
 
 class Surprises(NamedTuple):
     """Compares each run's drop below the highest peak with those of runs as far from any basin."""
 
     sizes: Floats  # the log of the usual drop over its own
-    scores: Floats  # that, in robust sds
+    scores: Floats  # the sizes, in robust sds
     drops: Floats
 
 
@@ -66,8 +67,8 @@ def falls_off_normally(space: ContinuousSpace, runs: Runs, basins: Basins) -> bo
     Only then can a run in an unknown basin be relied on to stand out. Those that an emulator
     proposed do not count, since they were chosen to be good.
     """
-    d, is_drawn = space.dimensions, np.isnan(runs.planned[: runs.known, EMULATED])
-    tickets = np.flatnonzero(is_drawn & is_usable(runs.values[: runs.known], d))
+    d = space.dimensions
+    tickets = np.flatnonzero(runs.is_unguided & is_usable(runs.values[: runs.known], d))
     true, expected, is_outside = _drops(space, runs, basins, tickets)
     misfits = np.abs(np.log((true + d) / (expected + d)))[is_outside]
     return not len(misfits) or bool(np.quantile(misfits, 0.75) < MOST_MISFIT)
@@ -91,12 +92,12 @@ def _surprises(space: ContinuousSpace, runs: Runs, basins: Basins, tickets: Ints
 
 
 def _anomalies(runs: Runs, basins: Basins, tickets: Ints) -> Ints:
-    """Returns those of some poor runs that are better than foretold, if the others are not."""
+    """Returns the given runs that are better than predicted, if most are predicted exactly."""
     surrogates = [fit.surrogate for fit in basins.fits.values()]
     if not len(tickets) or any(surrogate.error > EXACT_ENOUGH for surrogate in surrogates):
         return tickets[:0]
-    foretold = np.max([surrogate.foretold(runs, tickets) for surrogate in surrogates], axis=0)
-    excess = runs.values[tickets] - foretold
+    predicted = np.max([surrogate.left_out(runs, tickets) for surrogate in surrogates], axis=0)
+    excess = runs.values[tickets] - predicted
     if not (usual := np.quantile(np.abs(excess), 0.75)) < 1:
         return tickets[:0]
     return np.asarray(tickets[excess > max(20 * usual, 0.1 if len(surrogates) == 1 else 1)])
@@ -114,7 +115,7 @@ def most_isolated(runs: Runs, tops: list[int], frame: Frame) -> Ints:
     `tops` count as better runs, but are not returned.
     """
     heights = runs.heights
-    is_drawn = np.isnan(runs.planned[: runs.known, EMULATED]) & (heights > -np.inf)
+    is_drawn = runs.is_unguided & (heights > -np.inf)
     is_drawn &= is_above_floor(runs.values[: runs.known])  # on a floor, there is nothing to climb
     tickets = np.union1d(np.flatnonzero(is_drawn), tops).astype(np.int64)
     gaps = isolation(frame(runs.positions[tickets]), heights[tickets])
@@ -128,8 +129,8 @@ def find_seeds(
     """Returns the runs around which new basins should be begun.
 
     `found` basins hold mass, and `fruitless` have been begun since the last of those was found.
-    The more that is, the more a run must stand out, unless it is among the most isolated. `frame`
-    whitens the prior.
+    The larger `fruitless` is, the more a run must stand out, unless it is among the most isolated.
+    `frame` whitens the prior.
     """
     seeds = [basin.seed for basin in basins.all if basin.seed != NONE]
     if not (has_seeds_left(basins) and basins.fits):
@@ -145,9 +146,9 @@ def find_seeds(
         is_clear |= ((sizes > 0.2) & (scores > 5)) | np.isin(tickets, anomalies)
     is_wanted = is_clear | ((sizes > (0.4 if found == 1 else 0.15)) & (fruitless < 4 * found - 2))
     is_wanted &= ~np.isin(runs.basins[tickets], empty) & ~np.isin(tickets, seeds)
-    # A weighted run that its emulator foretold lies in a tail that is already covered.
+    # A weighted run that its emulator predicted lies in a tail that is already covered.
     misses = np.abs(runs.planned[tickets, EMULATED] - runs.values[tickets])
-    is_wanted &= np.isnan(runs.log_weights[tickets]) | ~(misses < FORETOLD)
+    is_wanted &= np.isnan(runs.log_weights[tickets]) | ~(misses < WELL_PREDICTED)
     order = np.lexsort((-sizes, ~is_clear))
     tickets = tickets[order[is_wanted[order]][:MOST_EXAMINED]]
     isolated = most_isolated(runs, basins.tops, frame)
@@ -183,7 +184,7 @@ def left_behind(runs: Runs, starts: Ints, basins: Basins, frame: Frame) -> list[
     """
     heights, d, leader = runs.heights, runs.positions.shape[1], basins.all[basins.leader]
     parts = np.split(np.arange(runs.known), starts[starts < runs.known])
-    ranked = (part[np.argsort(-heights[part], kind="stable")] for part in parts)
+    ranked = (runs.best_first(part) for part in parts)
     tickets = np.concatenate([part[: len(part) // 10] for part in ranked])[:2000]
     tickets = tickets[heights[tickets] > -np.inf]
     # A parameter counts for more if the posterior fixes it.

@@ -17,8 +17,8 @@ from dream_mpi.methods.emulator.surrogate.training import typical_drop
 from dream_mpi.stats.mixtures.unbounded import Unbounded
 
 # The columns of `Surrogate.terms`: the log of all that is not tempered; the log-likelihood; the
-# squared error that is expected of it, beyond the usual one; and the log of that, up to a limit.
-BASE, VALUE, DOUBT, LOG_DOUBT = range(4)
+# variance of its error, beyond the usual one; and the log of the whole variance, up to a limit.
+BASE, VALUE, VARIANCE, LOG_VARIANCE = range(4)
 LESS_WARY = 0.1  # the factor on the penalty for the emulator's errors, away from the bulk
 ROWS_AT_A_TIME = 2048
 FARTHEST = 30.0  # sds beyond the trust region, from where the density counts as zero
@@ -86,8 +86,8 @@ class Surrogate:
         return np.asarray(np.maximum(radii - self._radius, 0))
 
     def terms(self, positions: Floats) -> Floats:
-        """Returns the columns BASE, VALUE, DOUBT and LOG_DOUBT, with a row per position."""
-        base, values, doubts, log_doubts = terms = np.zeros((4, len(positions)))
+        """Returns the columns BASE, VALUE, VARIANCE and LOG_VARIANCE, with a row per position."""
+        base, values, variances, log_variances = terms = np.zeros((4, len(positions)))
         excess = self.excess(positions)
         base[:] = np.where(excess < FARTHEST, self.space.log_prior(positions), -np.inf)
         inside = np.flatnonzero(base > -np.inf)
@@ -98,11 +98,11 @@ class Surrogate:
             if self._support is not None:
                 base[rows] += self._support.log_probability(white)
             values[rows], errors = self._emulator(positions[rows])
-            doubts[rows] = np.maximum(np.square(errors) - self.error**2, 0)
+            variances[rows] = np.maximum(np.square(errors) - self.error**2, 0)
         top, headroom = self.training.values.max(), self._headroom
         above = values > top + headroom
         values[above] = top + headroom * (2 - headroom / (values[above] - top))
-        log_doubts[:] = np.log(np.minimum(doubts, 9) + self.error**2 + 1e-30)
+        log_variances[:] = np.log(np.minimum(variances, 9) + self.error**2 + 1e-30)
         terms[:, ~np.isfinite(terms).all(axis=0)] = [[-np.inf], [0.0], [0.0], [0.0]]
         return terms.T
 
@@ -117,9 +117,9 @@ class Surrogate:
     def tail_exponents(self, seeks_errors: bool) -> Floats:
         """Works like `exponents` for a flatter density, which may favour the edge of the known."""
         flat = flattening(self.space.dimensions)
-        return np.array([1.0, flat, self.bold_exponents()[DOUBT], 1.5 * seeks_errors])
+        return np.array([1.0, flat, self.bold_exponents()[VARIANCE], 1.5 * seeks_errors])
 
-    def foretold(self, runs: Runs, tickets: Ints) -> Floats:
+    def left_out(self, runs: Runs, tickets: Ints) -> Floats:
         """Returns the log-likelihood that the emulator would predict for each run without it."""
         predicted, learned = self._emulator(runs.positions[tickets])[0], self.training.tickets
         is_learned = np.isin(tickets, learned)
@@ -130,7 +130,7 @@ class Surrogate:
     def explains(self, runs: Runs, tickets: Ints, cloud: Floats) -> Bools:
         """Marks the runs that the emulator predicts, and from which it rises to the cloud."""
         training, positions, values = self.training, runs.positions[tickets], runs.values[tickets]
-        fitted, predicted = self._emulator(positions)[0], self.foretold(runs, tickets)
+        fitted, predicted = self._emulator(positions)[0], self.left_out(runs, tickets)
         drops = np.abs(training.values.max() - values)
         explained: Bools = np.abs(values - predicted) < 0.2 * drops + 3
 

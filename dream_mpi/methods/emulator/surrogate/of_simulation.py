@@ -1,6 +1,6 @@
 """Emulates the model's simulation, and puts that through the true likelihood.
 
-A simulation is far nearer to linear in the parameters than a sum of squared residuals is. So some
+A simulation is far nearer to linear in the parameters than a sum of squared residuals is. So about
 d runs teach what would take d^2 / 2 otherwise, and the likelihood's own variables need none
 (Cleary et al. 2021).
 """

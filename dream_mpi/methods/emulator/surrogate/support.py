@@ -17,6 +17,7 @@ from dream_mpi.methods.emulator.surrogate.regression import (
 )
 
 CLIFF = 1000.0  # a gap between values, as a multiple of the range of all values above it
+# The lowest value is a floor if this share of the runs has it, and it is this far below the best.
 FLOOR_SHARE, FLOOR_DEPTH = 0.1, 50.0
 SURE_FLOOR = -1e6  # a shared value below this is a floor even before any run has risen above it
 

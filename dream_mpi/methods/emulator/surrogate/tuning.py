@@ -129,7 +129,7 @@ def _more_likely(examples: Examples, tuning: Tuning) -> Tuning:
 
 
 def unwhitened(tuning: Tuning, whitening: Whitening) -> Tuning:
-    """Restates a tuning for inputs that are not whitened, so that it can serve the next round."""
+    """Restates a tuning for inputs that are not whitened, so that the next round can use it."""
     return tuning._replace(metric=whitening.matrix @ tuning.metric)
 
 

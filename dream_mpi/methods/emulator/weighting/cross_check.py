@@ -1,4 +1,4 @@
-"""Holds the particles of exact moves against the weighted runs that came before them.
+"""Compares the particles of exact moves with the weighted runs that came before them.
 
 Particles can fail to enter a narrow tail, such as a funnel's neck, and show no sign of it. Weighted
 runs may miss mass too, but what they have found is there.

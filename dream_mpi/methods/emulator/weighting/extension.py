@@ -19,7 +19,7 @@ from dream_mpi.stats.mixtures.student import StudentMixture
 
 MOST_ADDED, MOST_EVALUATIONS = 30, 15_000  # components, and values of the emulator for them
 WEIGHT = 0.01  # of an added component, where the others add up to 1
-THIN = math.log(20)  # the log ratio of the posterior to the mixture that calls for one
+THIN = math.log(20)  # the log ratio of the posterior to the mixture that calls for a component
 DEEPEST = 8.0  # below the usual log density of a draw; there is no mass to speak of beyond
 FIRST_DRAWS, DRAWS = 1500, 200
 STEP = 0.01  # of the finite differences, in sds

@@ -17,9 +17,9 @@ from dream_mpi.stats.weights import (
     temper,
 )
 
-FEWEST_FOR_TAIL = 25  # weights above zero
-BLUR = 0.25
-MOST_FOR_SDS = 4  # times the effective sample size that was asked for
+FEWEST_FOR_TAIL = 25  # the weights above zero that a Pareto k needs
+BLUR = 0.25  # the sd of the noise that `tail_shape` adds to log weights
+MOST_FOR_SDS = 4  # precise sds may raise the goal for the effective sample size by this factor
 
 
 class Pooled(NamedTuple):

@@ -17,13 +17,13 @@ from scipy.special import logsumexp, softmax
 from dream_mpi.arrays import Floats, Ints
 from dream_mpi.methods.emulator.basins.fit import BasinFit
 from dream_mpi.methods.emulator.space import ContinuousSpace
-from dream_mpi.methods.emulator.surrogate.density import DOUBT, VALUE, Surrogate
+from dream_mpi.methods.emulator.surrogate.density import VALUE, VARIANCE, Surrogate
 from dream_mpi.methods.emulator.weighting.envelope import Envelope, Envelopes
 from dream_mpi.methods.emulator.weighting.extension import extended
 from dream_mpi.methods.emulator.weighting.pooling import tail_shape
 from dream_mpi.stats.weights import resample, spreads
 
-POOL_PER_RUN, POOL_BESIDES = 20, 10_000
+POOL_PER_RUN, POOL_BESIDES = 20, 10_000  # the size of a pool: per run to be picked, and in addition
 # The runs follow five densities: the emulated posterior; a flatter one that is less wary of the
 # emulator's errors; one that seeks those errors out, at the edge of what is known; the pool's; and
 # that of the pool's wide part. The last two ignore the emulator.
@@ -40,7 +40,7 @@ class Appraisal(NamedTuple):
     log_pool: Floats  # the density from which the pool was drawn
     logs: Floats  # the five unnormalised log densities, as (kind, position)
     log_bold: Floats  # the emulated posterior, with less of a penalty on the expected errors
-    doubts: Floats  # the squares of those errors, beyond the usual one
+    variances: Floats  # the variances of the emulator's errors, beyond the usual one
 
 
 class Picked(NamedTuple):
@@ -74,17 +74,17 @@ class Pool:
         self._found = found = self._appraise(self._positions)
         ratios = found.logs - found.log_pool
         self._log_totals = logsumexp(ratios, axis=1)
-        wishes = self._wishes(found)
-        if np.count_nonzero(wishes) < 2 * count or not np.isfinite(self._log_totals).all():
+        shares = self._run_shares(found)
+        if np.count_nonzero(shares) < 2 * count or not np.isfinite(self._log_totals).all():
             raise FloatingPointError("too little of the pool lies in the support")
-        self._factor = _factor_for(wishes, count)
+        self._factor = _factor_for(shares, count)
 
         weights = softmax(ratios[EMULATED])
         self.log_mass = float(self._log_totals[EMULATED]) - math.log(self._size)
         self.basin_shares = np.bincount(found.owners, weights, len(surrogates))
         self.pareto_k = tail_shape(weights)  # high if the envelopes miss some of the emulated mass
         # The weights cannot show mass that is not proposed, but the emulator can expect it.
-        self.unsure_share = softmax(found.log_bold - found.log_pool) @ (found.doubts > UNSURE**2)
+        self.unsure_share = softmax(found.log_bold - found.log_pool) @ (found.variances > UNSURE**2)
         # A tail toward a bound, such as a funnel's neck, only shows once that bound is removed.
         both = np.hstack((self._positions, space.unbounded(self._positions)))
         self.sds, self.sd_errors = spreads(both, weights)
@@ -93,7 +93,7 @@ class Pool:
         each = self._envelopes.log_terms(positions)
         owners, totals = each[:, 0].argmax(axis=0), logsumexp(each, axis=0)
         logs = np.empty((len(SHARES), len(positions)))
-        values, log_bold, doubts = np.empty((3, len(positions)))
+        values, log_bold, variances = np.empty((3, len(positions)))
         # Heavy tails would now and then hand the model a value that the prior finds absurd.
         damping = np.minimum(self._space.log_prior(positions) - self._least_prior, 0)
         logs[[POOL, WIDE]] = totals + damping
@@ -103,16 +103,16 @@ class Pool:
             logs[FLAT, own] = terms @ surrogate.tail_exponents(seeks_errors=False)
             logs[EDGE, own] = terms @ surrogate.tail_exponents(seeks_errors=True)
             log_bold[own] = terms @ surrogate.bold_exponents()
-            values[own], doubts[own] = terms[:, VALUE], terms[:, DOUBT]
-        return Appraisal(owners, values, totals[0], logs, log_bold, doubts)
+            values[own], variances[own] = terms[:, VALUE], terms[:, VARIANCE]
+        return Appraisal(owners, values, totals[0], logs, log_bold, variances)
 
-    def _wishes(self, found: Appraisal) -> Floats:
+    def _run_shares(self, found: Appraisal) -> Floats:
         """Returns the share of the runs that each position would get, if it could get several."""
         logs = found.logs - found.log_pool - self._log_totals[:, None]
         return np.asarray(SHARES @ np.nan_to_num(np.exp(np.minimum(logs, 600))))
 
     def _chances(self, found: Appraisal) -> Floats:
-        return np.minimum(self._factor * self._wishes(found), 1)
+        return np.minimum(self._factor * self._run_shares(found), 1)
 
     def _log_density(self, found: Appraisal) -> Floats:
         return np.asarray(found.log_pool + np.log(self._chances(found) * self._size / self._count))
@@ -145,9 +145,9 @@ def covering_pool(
     return Pool(space, [fit.surrogate for fit in fits], envelopes, count, rng)
 
 
-def _factor_for(wishes: Floats, count: int) -> float:
-    """Returns the factor on the wishes at which they add up to `count`, each cut off at 1."""
-    rising = np.sort(wishes)
+def _factor_for(shares: Floats, count: int) -> float:
+    """Returns the factor on the shares at which they add up to `count`, each cut off at 1."""
+    rising = np.sort(shares)
     largest, rests = rising[::-1][:count], np.cumsum(rising)[::-1][:count]
-    factors = (count - np.arange(count)) / rests  # for each number of wishes that are cut off
+    factors = (count - np.arange(count)) / rests  # for each number of shares that are cut off
     return float(factors[np.argmax(factors * largest <= 1)])

@@ -1,1 +1,1 @@
-"""Speed and memory, measured beside a peer in one run: `python -m benchmarks [NAME ...]`."""
+"""Measures accuracy, speed and memory, beside other programs: `python -m benchmarks [NAME ...]`."""

@@ -7,6 +7,7 @@ from dream_mpi.engine.mpi.launcher import default_to_one_thread
 
 
 def main(names: list[str]) -> int:
+    """Runs the named benchmarks, or all of them. Returns 1 if a figure misses its goal."""
     default_to_one_thread()
     os.environ.setdefault("UCX_TLS", "self,sm")  # all ranks are on this machine
     from benchmarks import (
@@ -23,6 +24,7 @@ def main(names: list[str]) -> int:
         reporting,
         scaling,
     )
+    from benchmarks.harness import CannotRun
     from benchmarks.learned import figures as learned
     from benchmarks.rounds.figures import rounds, rounds256, rounds_laptop
     from benchmarks.verdicts.calibration import calibration
@@ -54,13 +56,19 @@ def main(names: list[str]) -> int:
     if unknown := set(names) - set(known):
         print(f"No benchmark {unknown.pop()!r}. Choose from: {', '.join(known)}.", file=sys.stderr)
         return 2
-    missed = False
+    missed, skipped = False, []
     print("| Benchmark | Figure | Measured | Goal |\n|---|---|---|---|")
     for name in names or known:
-        for figure in known[name]():
-            goal = figure.goal + ("" if figure.met else " (MISSED)")
-            print(f"| `{name}` | {figure.name} | {figure.value} | {goal} |", flush=True)
-            missed |= not figure.met
+        try:
+            for figure in known[name]():
+                goal = figure.goal + ("" if figure.met else " (MISSED)")
+                print(f"| `{name}` | {figure.name} | {figure.value} | {goal} |", flush=True)
+                missed |= not figure.met
+        except CannotRun as reason:
+            print(f"| `{name}` | SKIPPED | {reason} | |", flush=True)
+            skipped.append(name)
+    if skipped:
+        print(f"Skipped: {', '.join(skipped)}. The table says why.", file=sys.stderr)
     return int(missed)
 
 

@@ -1,11 +1,10 @@
-"""What it costs to reach a program, an isolated function or a long file."""
+"""Measures the cost of calling a program or an isolated function, and of reading a long file."""
 
 from __future__ import annotations
 
 import subprocess
 import tempfile
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -13,35 +12,35 @@ from typing import Any
 import numpy as np
 
 import dream_mpi
-from benchmarks.harness import Figure
+from benchmarks.harness import Figure, seconds_of
 from benchmarks.targets import g10
 from dream_mpi.config.schema import DataSettings
 from dream_mpi.problem.observations import read_observations
 
 REPEATS, ROWS = 5, 365
+COMMAND = ["cp", "ready.csv", "out.csv"]  # a model that does almost nothing
 
 
-def seconds_of(function: Callable[[], object]) -> float:
-    began = time.perf_counter()
-    function()
-    return time.perf_counter() - began
-
-
-def each_evaluation(result: dream_mpi.Result) -> float:
+def seconds_per_evaluation(result: dream_mpi.Result) -> float:
     return float(result.summary["seconds"] / result.summary["evaluations"])
 
 
+def model_folder(parent: Path, output: str) -> Path:
+    """Makes a folder with 20 input files, and the `output` that COMMAND copies."""
+    (folder := parent / "model").mkdir()
+    for number in range(20):
+        (folder / f"input-{number}.dat").write_bytes(bytes(50_000))
+    (folder / "ready.csv").write_text(output)
+    return folder
+
+
 def external() -> Iterator[Figure]:
-    """The program is `cp`, and the peer a bare loop that only starts it."""
+    """Compares a run whose model is `cp` with a bare loop that only starts `cp`."""
     with tempfile.TemporaryDirectory() as name:
-        (folder := Path(name, "model")).mkdir()
-        for number in range(20):
-            (folder / f"input-{number}.dat").write_bytes(bytes(50_000))
+        folder = model_folder(Path(name), "day,flow\n" + "1,2.34567\n" * ROWS)
         (folder / "parameters.in").write_text("".join(f"{{x[{i}]}}\n" for i in range(10)))
-        (folder / "ready.csv").write_text("day,flow\n" + "1,2.34567\n" * ROWS)
-        command = ["cp", "ready.csv", "out.csv"]
         tables: dict[str, Any] = {
-            "model": {"command": command, "folder": folder, "templates": "parameters.in"},
+            "model": {"command": COMMAND, "folder": folder, "templates": "parameters.in"},
             "parameters": {"x": {"size": 10, "start": [0, 1]}},
             "data": {"values": np.ones(ROWS)},
             "likelihood": {"kind": "gaussian"},
@@ -51,16 +50,16 @@ def external() -> Iterator[Figure]:
         ours, bare = [], []
         for turn in range(REPEATS):
             ours.append(
-                each_evaluation(
+                seconds_per_evaluation(
                     dream_mpi.run(tables | {"output": Path(name, str(turn))}, quiet=True)
                 )
             )
             bare.append(
-                median(seconds_of(lambda: subprocess.call(command, cwd=folder)) for _ in range(200))
+                median(seconds_of(lambda: subprocess.call(COMMAND, cwd=folder)) for _ in range(200))
             )
     own = median(a - b for a, b in zip(ours, bare, strict=True))
     yield Figure(
-        f"Ours an evaluation: 21 files, a template, and a table of {ROWS} rows",
+        f"Our time per model run of a program: 21 files, a template, {ROWS} rows of output",
         f"{own * 1e3:.2f} ms, beside {median(bare) * 1e3:.2f} ms to start the program",
         "at most 3 ms",
         own <= 3e-3,
@@ -72,18 +71,20 @@ def isolated() -> Iterator[Figure]:
         options: dict[str, Any] = {"method": "dream-zs", "chains": chains, "quiet": True}
         options["generations"] = 12_000 // chains
         parameters = {"x": {"size": 10, "start": [-5, 15]}}
-        return each_evaluation(
+        return seconds_per_evaluation(
             dream_mpi.sample(g10, parameters, model={"isolate": isolate}, **options)
         )
 
     pairs = [(cost(True), cost(False)) for _ in range(REPEATS)]
     own = median(a - b for a, b in pairs)
-    value = f"{own * 1e6:.0f} us, beside {median(b for _, b in pairs) * 1e6:.0f} us without"
-    yield Figure("Isolation, an evaluation", value, "at most 100 us", own <= 1e-4)
-    singly = median(cost(True, 1) - cost(False, 1) for _ in range(3))
-    yield Figure(
-        "The same with one chain, so that no point can be sent ahead", f"{singly * 1e6:.0f} us"
+    value = (
+        f"{own * 1e6:.0f} us, beside {median(b for _, b in pairs) * 1e6:.0f} us without isolation"
     )
+    yield Figure(
+        "Time that isolation adds per model run, 8 chains", value, "at most 100 us", own <= 1e-4
+    )
+    singly = median(cost(True, 1) - cost(False, 1) for _ in range(3))
+    yield Figure("Time that isolation adds per model run, one chain", f"{singly * 1e6:.0f} us")
 
 
 def reading() -> Iterator[Figure]:
@@ -113,5 +114,8 @@ def reading() -> Iterator[Figure]:
             ours = median(seconds_of(lambda: read_observations(data, True, "")) for _ in range(3))
             value = f"{ours:.2f} s, {ours / peer:.1f} times numpy.loadtxt on the clean file"
             yield Figure(
-                f"A million rows, three of four columns, {name}", value, "under 2 s", ours < 2
+                f"Time to read three of four columns of a million rows, {name}",
+                value,
+                "under 2 s",
+                ours < 2,
             )

@@ -1,24 +1,22 @@
-"""Effective draws for each model run, beside other samplers.
+"""Measures the effective draws per model run, beside other samplers.
 
-Efficiency is the smallest bulk ESS in the second half of the chains, for each 1,000 evaluations
+Efficiency is the smallest bulk ESS in the second half of the chains, per 1,000 model runs
 of the whole run. It depends on no clock, so two runs go at a time.
 """
 
 from __future__ import annotations
 
-import os
 import tempfile
 import time
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 from statistics import median
 from typing import Any, NamedTuple
 
 import numpy as np
 
 import dream_mpi
-from benchmarks.harness import Figure
+from benchmarks.harness import EXAMPLES, CannotRun, Figure, public_data
 from benchmarks.peers import PEERS, Density, Start
 from benchmarks.targets import OTHER_TARGETS, TARGETS, Floats, g10
 from dream_mpi.config.run_file import read_tables
@@ -28,11 +26,7 @@ from dream_mpi.driver.request import RunRequest
 from dream_mpi.methods.registry import schema
 from dream_mpi.stats.estimates import mixing
 
-ROOT = Path(__file__).parents[1]
-LEAF_RIVER = Path(
-    os.environ.get("DREAM_MPI_DATA", ROOT.parent / "shared/data"), "leaf_river/bound.txt"
-)
-REAL = {"lynx-hare": ("lynx_hare", None), "Leaf River": ("hymod", LEAF_RIVER)}
+REAL = {"lynx-hare": ("lynx_hare", None), "Leaf River": ("hymod", "leaf_river/bound.txt")}
 REAL_EVALUATIONS = 100_000
 SEEDS, CHAINS = range(1, 6), 8
 GOALS = {"G10": 150, "T100": 20, "MIX10": 100, "BANANA10": 10}
@@ -41,6 +35,8 @@ ALL = TARGETS | OTHER_TARGETS
 
 
 class Score(NamedTuple):
+    """Holds the efficiency and the errors of one run."""
+
     efficiency: float
     rhat: float
     mean_error: float  # the worst, in sds
@@ -49,14 +45,13 @@ class Score(NamedTuple):
     moments: Floats  # mean and sd
 
     def __str__(self) -> str:
-        errors = f"; means {self.mean_error:.2f} sd, sds {self.sd_error:.0%} off"
-        return (
-            f"{self.efficiency:.3g} (R-hat {self.rhat:.3f}{errors if self.sd_error >= 0 else ''})"
-        )
+        text = f"ESS {self.efficiency:.3g} per 1,000 model runs; R-hat {self.rhat:.3f}"
+        errors = f"; means off by {self.mean_error:.2f} sd, sds by {self.sd_error:.0%}"
+        return text + (errors if self.sd_error >= 0 else "")
 
 
 def _score(draws: Floats, evaluations: int, truth: Any) -> Score:
-    """`draws` is (chain, draw, parameter); without `truth`, the errors are NaN."""
+    """Scores draws of shape (chain, draw, parameter). Without `truth`, the errors are NaN."""
     found = [mixing(np.ascontiguousarray(draws[..., j])) for j in range(draws.shape[2])]
     moments = np.array([draws.mean(axis=(0, 1)), draws.std(axis=(0, 1))])
     mean, sd = moments * np.nan if truth is None else truth
@@ -72,8 +67,8 @@ def _score(draws: Floats, evaluations: int, truth: Any) -> Score:
 
 def _real_tables(name: str) -> dict[str, Any]:
     example, data = REAL[name]
-    overrides = [(("data", "file"), str(data))] if data else []
-    return read_tables(ROOT / "examples" / example / "run.toml", overrides)
+    overrides = [(("data", "file"), str(public_data(data)))] if data else []
+    return read_tables(EXAMPLES / example / "run.toml", overrides)
 
 
 def _ours(name: str, seed: int, method: str = "dream-mix") -> Score:
@@ -99,7 +94,7 @@ def _ours(name: str, seed: int, method: str = "dream-mix") -> Score:
 
 
 def _peer(peer: str, name: str, ours: Floats) -> Score:
-    """On real data the peers start in the posterior's own region, where we start from the prior."""
+    """Runs a peer. On real data it starts inside the posterior, unlike our samplers."""
     rng = np.random.default_rng(1)
     density: Density
     start: Start
@@ -141,7 +136,12 @@ def _median(scores: list[Score]) -> Score:
 
 
 def efficiency() -> Iterator[Figure]:
-    names = [*TARGETS, *(name for name in REAL if name != "Leaf River" or LEAF_RIVER.exists())]
+    names = [*TARGETS, *REAL]
+    try:
+        _real_tables("Leaf River")
+    except CannotRun as reason:
+        names.remove("Leaf River")
+        yield Figure("Leaf River: SKIPPED", str(reason))
     with ProcessPoolExecutor(2) as pool:
         runs = {name: [pool.submit(_ours, name, seed) for seed in SEEDS] for name in names}
         classic = {name: pool.submit(_ours, name, 1, "dream-zs") for name in names}
@@ -156,14 +156,17 @@ def efficiency() -> Iterator[Figure]:
             if name == "MIX10":
                 off = median(abs(run.result().upper_share - 2 / 3) for run in runs[name])
                 yield Figure(
-                    "MIX10: error in the larger mode's weight", f"{off:.3f}", "0.02", off <= 0.02
+                    "MIX10: error in the larger mode's weight",
+                    f"{off:.3f}",
+                    "at most 0.02",
+                    off <= 0.02,
                 )
             yield Figure(f"{name}: dream-zs", str(classic[name].result()))
             yield from (Figure(f"{name}: {peer}", str(found)) for peer, found in theirs.items())
 
 
 def other_targets() -> Iterator[Figure]:
-    """The worst of three seeds."""
+    """Gives the worst of three seeds on each target."""
     with ProcessPoolExecutor(2) as pool:
         runs = {n: [pool.submit(_ours, n, seed) for seed in SEEDS[:3]] for n in OTHER_TARGETS}
         for name, seeds in runs.items():
@@ -174,7 +177,7 @@ def other_targets() -> Iterator[Figure]:
 
 
 def cpu_efficiency() -> Iterator[Figure]:
-    """Everything counts: the model, tuning, checkpoints, and for us the final diagnostics too."""
+    """Counts all CPU time: the model, tuning and, for us, checkpoints and diagnostics."""
     target, rates = TARGETS["G10"], {}
     for seed in SEEDS[:3]:
         began = time.process_time()
@@ -195,9 +198,12 @@ def cpu_efficiency() -> Iterator[Figure]:
             rates.setdefault(peer, []).append(ess / spent)
     ours, *theirs = medians = [median(values) for values in rates.values()]
     for name, rate in zip(rates, medians, strict=True):
-        yield Figure(f"Effective draws a processor second on G10: {name}", f"{rate:,.0f}")
+        yield Figure(f"Effective draws per CPU second on G10: {name}", f"{rate:,.0f}")
     yield Figure(
-        "Ratio to the best", f"{ours / max(theirs):.1f}", "at least 5", ours >= 5 * max(theirs)
+        "Ratio of dream-mix to the best peer",
+        f"{ours / max(theirs):.1f}",
+        "at least 5",
+        ours >= 5 * max(theirs),
     )
 
 
@@ -212,10 +218,10 @@ def evidence() -> Iterator[Figure]:
         reported.append(result.summary["evidence"]["standard_error"])
         weights.append(abs(np.mean(result.posterior["x"][..., 0] > 0) - 2 / 3))
         runs.append(result.summary["evaluations"])
-    name = f"smc on MIX10 in [-20, 20], {median(runs):,} evaluations: error in log Z"
+    name = f"smc on MIX10 in [-20, 20], {median(runs):,} model runs: median error in log Z"
     found = f"{median(errors):.2f} (worst {max(errors):.2f}; reported {median(reported):.2f})"
     yield Figure(name, found, "at most 0.2", median(errors) <= 0.2)
     found = f"{median(weights):.3f} (worst {max(weights):.3f})"
     yield Figure(
-        "Error in the larger mode's weight", found, "at most 0.05", median(weights) <= 0.05
+        "Median error in the larger mode's weight", found, "at most 0.05", median(weights) <= 0.05
     )

@@ -1,4 +1,4 @@
-"""emcee on an MPI pool with an uneven model. Prints the workers' share of time in the model."""
+"""Runs emcee on an MPI pool with uneven run times, and prints how busy the workers are."""
 
 import time
 

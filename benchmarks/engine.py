@@ -1,4 +1,4 @@
-"""What the sampler and the engine cost, apart from the model.
+"""Measures what the sampler and the engine cost, apart from the model.
 
 The two sides of a ratio take turns, and the median ratio counts, since a shared machine's speed
 drifts.
@@ -11,7 +11,6 @@ from collections.abc import Iterator
 from functools import cache
 from statistics import median
 
-import emcee
 import numpy as np
 
 import dream_mpi
@@ -24,6 +23,8 @@ CHAINS, GENERATIONS = 32, 6250
 
 
 def overhead() -> Iterator[Figure]:
+    import emcee
+
     evaluations = CHAINS * GENERATIONS
     start = np.random.default_rng(1).uniform(-5, 15, (CHAINS, 10))
     ours, whole, theirs = [], [], []
@@ -51,16 +52,23 @@ def overhead() -> Iterator[Figure]:
         theirs.append((time.process_time() - began - own) / evaluations)
 
     ratio = median(a / b for a, b in zip(ours, theirs, strict=True))
-    yield Figure("Overhead an evaluation on G10, 32 chains", f"{median(ours) * 1e6:.1f} us")
-    yield Figure(f"The same for emcee {emcee.__version__}", f"{median(theirs) * 1e6:.1f} us")
-    yield Figure("Ratio", f"{ratio:.2f}", "at most 0.5", ratio <= 0.5)
-    yield Figure("Ours with result.nc and diagnostics counted", f"{median(whole) * 1e6:.1f} us")
+    yield Figure(
+        "Overhead per model run: dream-zs on G10, 32 chains", f"{median(ours) * 1e6:.1f} us"
+    )
+    yield Figure(
+        f"Overhead per model run: emcee {emcee.__version__}", f"{median(theirs) * 1e6:.1f} us"
+    )
+    yield Figure("Ratio of our overhead to emcee's", f"{ratio:.2f}", "at most 0.5", ratio <= 0.5)
+    yield Figure("Our overhead with result.nc and the diagnostics", f"{median(whole) * 1e6:.1f} us")
 
 
 @cache
 def message_cost() -> float:
-    """With a worker for each chain nothing is batched. The workers crowd rank 0 off the cores of
-    a small machine, so its own processor time is the measure."""
+    """Returns rank 0's CPU time per message.
+
+    With one worker per chain, each message holds one point. Wall time would mislead, since the
+    workers crowd rank 0 off the cores of a small machine.
+    """
     summary = run("g10", 65, CLASSIC, "sampler.chains=64", "sampler.generations=500")
     return float(summary["time"]["rank0_cpu"] / summary["evaluations"])
 
@@ -71,12 +79,12 @@ def throughput() -> Iterator[Figure]:
         summary = run("g10", 3, CLASSIC, "sampler.chains=32", "sampler.generations=6000")
         rates.append(summary["evaluations"] / summary["seconds"])
     rate = median(rates)
-    name = "Evaluations a second on G10, 3 ranks, 32 chains"
+    name = "Model runs per second on G10, 3 ranks, 32 chains"
     yield Figure(name, f"{rate:,.0f}", "at least 30,000", rate >= 30_000)
 
     cost = message_cost()
-    name = "Rank 0's processor time an evaluation, one to a message, 65 ranks"
-    yield Figure(name, f"{cost * 1e6:.0f} us ({1 / cost:,.0f} a second)")
+    name = "Rank 0's CPU time per message with one point, 65 ranks"
+    yield Figure(name, f"{cost * 1e6:.0f} us ({1 / cost:,.0f} per second)")
 
 
 def speedup() -> Iterator[Figure]:
@@ -87,6 +95,6 @@ def speedup() -> Iterator[Figure]:
         ratios.append(alone["seconds"] / together["seconds"])
         costs.append(alone["time"]["model"] / alone["evaluations"])
         turns = round(turns * 1e-3 / costs[-1])  # follows the machine's drift
-    name = f"Speed-up on 3 ranks, 8 chains, a model of {median(costs) * 1e3:.1f} ms"
+    name = f"Speed-up from 1 to 3 ranks: 8 chains, a model of {median(costs) * 1e3:.1f} ms"
     spread = f"{median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})"
     yield Figure(name, spread, "at least 1.6", median(ratios) >= 1.6)

@@ -1,4 +1,4 @@
-"""GAME on the four families of Volpi et al. 2017, beside dynesty, and on the Leaf River."""
+"""Measures GAME on the families of Volpi et al. (2017), beside dynesty, and on real data."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from dream_mpi.arrays import Floats
 
 
 class Family(NamedTuple):
-    """A density with a known integral over the box of its parameters."""
+    """Holds a density with a known integral over the box of its parameters."""
 
     log_density: Callable[[Floats], Any]
     half_widths: Any
@@ -63,8 +63,10 @@ def two_modes(d: int, half_width: float = 20) -> Family:
 
 
 def truncated(d: int) -> Family:
-    """Equal correlations of 0.5 make the mass within c sd of the mean an integral over one
-    factor."""
+    """Returns the correlated normal, cut to a box that holds 75% of its mass.
+
+    Equal correlations of 0.5 make the mass within c sd of the mean an integral over one factor.
+    """
     z, weights = np.polynomial.hermite_e.hermegauss(120)
 
     def mass(c: float) -> float:
@@ -78,7 +80,7 @@ FAMILIES = (normal, twisted, two_modes, truncated)
 
 
 def run(family: Family, d: int, seed: int, **settings: Any) -> tuple[float, dict[str, Any]]:
-    """The error of log Z, and the summary."""
+    """Returns the error of log Z, and the summary."""
     settings = {"evidence": {}, "chains": 32, "generations": 1500} | settings
     result = dream_mpi.sample(
         family.log_density, family.parameters(d), vectorized=True, seed=seed, quiet=True, **settings
@@ -99,9 +101,9 @@ def game_families(
                 median(s["evidence"]["standard_error"] for _, s in runs),
             )
             yield Figure(
-                f"{make.__name__}, {d}-d: error of log Z; reported",
+                f"{make.__name__}, {d}-d: true error of log Z; reported error",
                 f"{error:.3f}; {reported:.3f}",
-                f"{goal}",
+                f"at most {goal}",
                 error <= goal,
             )
 
@@ -119,12 +121,13 @@ def game_peer() -> Iterator[Figure]:
         peer.run_nested(print_progress=False)
         error, quoted = abs(peer.results.logz[-1] - family.log_z(10)), peer.results.logzerr[-1]
         found = (
-            f"{own:.4f} in {cost:,}; dynesty {error:.2f} (quoted {quoted:.2f}) in {peer.ncall:,}"
+            f"GAME {own:.4f} after {cost:,} model runs; "
+            f"dynesty {error:.2f} (reported {quoted:.2f}) after {peer.ncall:,}"
         )
         yield Figure(
-            f"{name}: error of log Z, and evaluations",
+            f"{name}: error of log Z",
             found,
-            "a fifth",
+            "at most a fifth of dynesty's error, with no more model runs",
             own <= min(error, quoted) / 5 and cost <= peer.ncall,
         )
 
@@ -144,4 +147,4 @@ def game_watersheds() -> Iterator[Figure]:
         for model in ranking.models:
             rhat = max(p["rhat"] for p in runs[model["name"]].summary["parameters"].values())
             found = "{log_z:.2f} +/- {standard_error:.2f}; {bic:.0f}; {loo:.1f}".format(**model)
-            yield Figure(f"{model['name']}: log Z; BIC; LOO; R-hat", f"{found}; {rhat:.3f}")
+            yield Figure(f"{model['name']}: log Z; BIC; LOO; largest R-hat", f"{found}; {rhat:.3f}")

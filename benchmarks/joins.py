@@ -1,4 +1,4 @@
-"""What it costs to match rows by their keys, and to refuse a workbook that is too large."""
+"""Measures the cost of matching rows by their keys, and of refusing a huge workbook."""
 
 from __future__ import annotations
 
@@ -15,8 +15,8 @@ import numpy as np
 import openpyxl
 
 import dream_mpi
-from benchmarks.coupling import ROWS, each_evaluation, seconds_of
-from benchmarks.harness import Figure
+from benchmarks.coupling import COMMAND, ROWS, model_folder, seconds_per_evaluation
+from benchmarks.harness import Figure, seconds_of
 from dream_mpi.config.schema import DataSettings
 from dream_mpi.problem.observations import read_observations
 from dream_mpi.tables.keys import Key, join
@@ -28,7 +28,7 @@ def _keys(path: Path, **keys: object) -> tuple[Key, ...]:
 
 
 def joining() -> Iterator[Figure]:
-    """Joins a million rows with the same rows in random order. The peer is reading both files."""
+    """Compares the time to join a million rows with the time to read both files."""
     count, rng = 10**6, np.random.default_rng(1)
     hours = np.arange(count).astype("M8[h]").astype("M8[m]").astype(str)
     ids = np.strings.add("well_", np.arange(count).astype(str))
@@ -55,22 +55,23 @@ def joining() -> Iterator[Figure]:
             offered = tuple(key.pick(order) for key in offered)
             assert (join(wanted, offered) >= 0).all()
             ours = median(seconds_of(partial(join, wanted, offered)) for _ in range(3))
-            value = f"{ours:.2f} s, {ours / reading:.2f} times the {reading:.2f} s to read them"
-            yield Figure(f"A million rows by {name}", value, "2 times", ours <= 2 * reading)
+            value = f"{ours:.2f} s, {ours / reading:.2f} times the {reading:.2f} s to read both"
+            yield Figure(
+                f"Time to join a million rows by {name}",
+                value,
+                "at most 2 times",
+                ours <= 2 * reading,
+            )
 
 
 def matching() -> Iterator[Figure]:
     """Runs the program of `external` with and without dates to match, in turns."""
     with tempfile.TemporaryDirectory() as name:
-        (folder := Path(name, "model")).mkdir()
-        for number in range(20):
-            (folder / f"input-{number}.dat").write_bytes(bytes(50_000))
-        (folder / "parameters.in").write_text("{x}")
         rows = [f"{day},2.34567\n" for day in np.arange(ROWS).astype("M8[D]")]
-        (folder / "ready.csv").write_text("date,flow\n" + "".join(rows[::-1]))
+        folder = model_folder(Path(name), "date,flow\n" + "".join(rows[::-1]))
+        (folder / "parameters.in").write_text("{x}")
         Path(name, "data.csv").write_text("date,flow\n" + "".join(rows))
-        command = ["cp", "ready.csv", "out.csv"]
-        model = {"command": command, "folder": folder, "templates": "parameters.in"}
+        model = {"command": COMMAND, "folder": folder, "templates": "parameters.in"}
 
         def cost(match: str, turn: int) -> float:
             tables = {
@@ -81,14 +82,16 @@ def matching() -> Iterator[Figure]:
                 "sampler": {"method": "dream-zs", "generations": 60},
                 "output": Path(name, f"{match} {turn}"),
             }
-            return each_evaluation(dream_mpi.run(tables, quiet=True))
+            return seconds_per_evaluation(dream_mpi.run(tables, quiet=True))
 
         pairs = [(cost("exact", turn), cost("position", turn)) for turn in range(11)]
-        start = partial(subprocess.call, command, cwd=folder)
+        start = partial(subprocess.call, COMMAND, cwd=folder)
         bare = median(seconds_of(start) for _ in range(500))
     added, own = median(a - b for a, b in pairs), median(b for _, b in pairs) - bare
-    value = f"{added * 1e3:.2f} ms, or {added / own:.0%} of our {own * 1e3:.2f} ms without"
-    yield Figure(f"Matching {ROWS} dates, an evaluation", value, "20%", added <= 0.2 * own)
+    value = f"{added * 1e3:.2f} ms, or {added / own:.0%} of our {own * 1e3:.2f} ms without matching"
+    yield Figure(
+        f"Time to match {ROWS} dates, per model run", value, "at most 20%", added <= 0.2 * own
+    )
 
 
 def large_workbook() -> Iterator[Figure]:
@@ -103,4 +106,9 @@ def large_workbook() -> Iterator[Figure]:
                 raise AssertionError("it was read")
 
         seconds = seconds_of(refuse)
-    yield Figure("Refusing a workbook of 400 MB", f"{seconds * 1e3:.1f} ms", "1 s", seconds < 1)
+    yield Figure(
+        "Time to refuse a workbook that unpacks to 400 MB",
+        f"{seconds * 1e3:.1f} ms",
+        "under 1 s",
+        seconds < 1,
+    )

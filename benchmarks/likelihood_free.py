@@ -1,4 +1,4 @@
-"""ABC: beside pyABC, beside the tables of Sadegh and Vrugt 2014, and on real data."""
+"""Measures ABC beside pyABC, beside the tables of Sadegh and Vrugt (2014), and on real data."""
 
 from __future__ import annotations
 
@@ -13,24 +13,13 @@ from typing import Any
 import numpy as np
 
 import dream_mpi
-from benchmarks.harness import EXAMPLES, Figure, command, peak_memory, public_data
+from benchmarks.harness import EXAMPLES, Figure, command, example, peak_memory, public_data
 from benchmarks.learned.tasks import OBSERVATIONS, TASKS, gaussian_linear
 from benchmarks.two_sample import classifier_accuracy
 from dream_mpi.arrays import Floats
 
 TOY_SCHEDULE = [1, 0.75, 0.5, 0.25, 0.1, 0.05, 0.025]
 WIDE_SCHEDULE = [3, 2.5, 2.1, 1.8, 1.6, 1.3, 1.1, 0.9, 0.8, 0.7, 0.6]
-
-
-def example(name: str, seed: int = 1, **settings: Any) -> dream_mpi.Result:
-    """Keys are dotted with two underscores."""
-    overrides = {key.replace("__", "."): value for key, value in settings.items()}
-    with tempfile.TemporaryDirectory() as folder:
-        result = dream_mpi.run(
-            EXAMPLES / name, overrides | {"output": folder, "seed": seed}, quiet=True
-        )
-        result._detach()
-    return result
 
 
 def toy(x: Any, rng: np.random.Generator) -> float:
@@ -43,7 +32,7 @@ def trivial(x: Floats, rng: np.random.Generator) -> Floats:
 
 
 def narrow(x: Floats, rng: np.random.Generator) -> Floats:
-    """The 20-D example's means of 50, drawn directly."""
+    """Draws the 20-d example's means of 50 values directly, which is quicker."""
     return rng.normal(x, 0.01 / 50**0.5)
 
 
@@ -55,7 +44,7 @@ def _ours(function: Any, seed: int, **settings: Any) -> dict[str, Any]:
 
 
 def _pyabc(seed: int) -> tuple[float, int, float, float]:
-    """Seconds outside the model, simulations, effective particles, and the posterior sd."""
+    """Returns pyABC's seconds outside the model, simulations, ESS and posterior sd."""
     import pyabc
 
     logging.disable(logging.INFO)
@@ -86,7 +75,7 @@ def _pyabc(seed: int) -> tuple[float, int, float, float]:
 
 
 def abc_peer() -> Iterator[Figure]:
-    """Our overhead is all the time of sampling, less the bare function's."""
+    """Compares PMC with pyABC. Overhead is the time of sampling minus the time in the model."""
     rng, x, began = np.random.default_rng(0), np.zeros(1), time.perf_counter()
     for _ in range(50_000):
         toy(x, rng)
@@ -96,9 +85,9 @@ def abc_peer() -> Iterator[Figure]:
     own = mean(run["seconds"] / run["evaluations"] for run in ours) - bare
     peer = mean(run[0] / run[1] for run in theirs)
     yield Figure(
-        "Overhead a simulation: ours; pyABC's",
+        "Overhead per simulation: abc-pmc; pyABC",
         f"{own * 1e6:.0f} us; {peer * 1e6:.0f} us",
-        "a tenth",
+        "at most a tenth of pyABC's",
         own <= peer / 10,
     )
     own, peer = (
@@ -106,19 +95,28 @@ def abc_peer() -> Iterator[Figure]:
         mean(run[2] / run[1] for run in theirs),
     )
     yield Figure(
-        "Effective particles per 1,000 simulations",
+        "Effective particles per 1,000 simulations: abc-pmc; pyABC",
         f"{1000 * own:.1f}; {1000 * peer:.1f}",
-        "no fewer",
+        "at least pyABC's",
         own >= peer,
     )
     sds = (
         [f"{run['parameters']['theta']['sd']:.2f}" for run in ours],
         [f"{run[3]:.2f}" for run in theirs],
     )
-    yield Figure("Posterior sd, by seed", "; ".join(map(", ".join, sds)), "0.711")
+    yield Figure(
+        "Posterior sd by seed: abc-pmc; pyABC",
+        "; ".join(map(", ".join, sds)),
+        "the true sd is 0.711",
+    )
     run = _ours(trivial, 1, method="abc-rejection", vectorized=True, samples=20_000)
     rate = run["evaluations"] / run["seconds"]
-    yield Figure("Simulations a second, vectorised", f"{rate:,.0f}", "1,000,000", rate >= 1e6)
+    yield Figure(
+        "Simulations per second: rejection, vectorised",
+        f"{rate:,.0f}",
+        "at least 1,000,000",
+        rate >= 1e6,
+    )
 
 
 def abc_memory() -> Iterator[Figure]:
@@ -160,7 +158,7 @@ def abc_tables() -> Iterator[Figure]:
         yield Figure(
             f"Toy, {name}: acceptance; simulations; ESS; sd",
             f"{means['acceptance']:.3%}; {means['evaluations']:,.0f}; {ess:.0f}; {sd:.3f}",
-            paper,
+            paper and f"the paper: {paper}",
         )
     quick = {"python": narrow, "vectorized": True}
     pmc = {"method": "abc-pmc", "budget": 5_000_000}
@@ -178,10 +176,10 @@ def abc_tables() -> Iterator[Figure]:
         ess = min(found["ess_bulk"] or 0 for found in run["parameters"].values())
         rhat = f"; {run['gelman_rubin']['largest']:.3f}" if run["gelman_rubin"] else ""
         yield Figure(
-            f"20-D, {name}: tolerance; acceptance; simulations; ESS; Gelman-Rubin",
+            f"20-d, {name}: tolerance; acceptance; simulations; ESS; Gelman-Rubin",
             f"{run['abc']['epsilon']:g}; {run['acceptance']:.3%}; {run['evaluations']:,}; "
             f"{ess:,.0f}{rhat}",
-            paper,
+            paper and f"the paper: {paper}",
             run["abc"]["met"],
         )
 
@@ -197,7 +195,9 @@ def abc_dimensions() -> Iterator[Figure]:
         )
         sizes = [run.summary["abc"]["ess"] for run in runs]
         found = f"{min(sizes):.0f} to {max(sizes):.0f}"
-        yield Figure(f"ESS of PMC in 10-d, with {budget:,}", found, "300", min(sizes) > 300)
+        yield Figure(
+            f"ESS of PMC in 10-d, {budget:,} simulations", found, "above 300", min(sizes) > 300
+        )
 
 
 def abc_data() -> Iterator[Figure]:
@@ -218,7 +218,7 @@ def abc_data() -> Iterator[Figure]:
         yield Figure(
             f"French Broad, {name}",
             f"{run['evaluations']:,} simulations. {run['verdict'][:150]}",
-            "0.025",
+            "meets the tolerance of 0.025",
             run["abc"]["met"],
         )
     for seed in (2, 3):
@@ -238,6 +238,6 @@ def abc_data() -> Iterator[Figure]:
     yield Figure(
         "Two moons: classifier accuracy, three seeds",
         ", ".join(f"{s:.3f}" for s in scores),
-        "0.60",
+        "at most 0.60",
         max(scores) <= 0.6,
     )

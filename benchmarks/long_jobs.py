@@ -1,4 +1,4 @@
-"""Many ranks, and many generations."""
+"""Measures jobs with many ranks, many generations or many checkpoints."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from benchmarks.harness import MPIRUN, Figure, command, project, summary_of
+from benchmarks.harness import MPIRUN, CannotRun, Figure, command, project, summary_of
 
 
 def _status(run_file: Path) -> dict[str, Any]:
@@ -23,7 +23,7 @@ def _status(run_file: Path) -> dict[str, Any]:
 
 
 def ranks256() -> Iterator[Figure]:
-    """Stopped by a signal after the first periodic checkpoint, and resumed to the end."""
+    """Stops a job by a signal after its first periodic checkpoint, and resumes it to the end."""
     settings = ("model.options.seconds=2", "sampler.chains=510", "sampler.generations=36")
     with project("g10_asleep") as run_file:
         line = command(run_file, 256, ("sampler.method=dream-zs", *settings))
@@ -45,8 +45,8 @@ def ranks256() -> Iterator[Figure]:
     busy, share = spent["model"] / spent["workers"], spent["checkpoints"] / summary["seconds"]
     name = "Workers busy: 256 ranks, 510 chains, a model of 2 s, stopped once and resumed"
     yield Figure(name, f"{busy:.1%}", "at least 90%", busy >= 0.9 and stopped == 75)
-    yield Figure("Wall time in checkpoints", f"{share:.2%}", "under 2%", share < 0.02)
-    yield Figure("From SIGUSR1 to a saved run", f"{saved:.1f} s")
+    yield Figure("Share of wall time in checkpoints", f"{share:.2%}", "under 2%", share < 0.02)
+    yield Figure("Time from SIGUSR1 to a saved run", f"{saved:.1f} s")
 
 
 def _long_run(generations: int) -> dict[str, float]:
@@ -71,15 +71,15 @@ def _long_run(generations: int) -> dict[str, float]:
 
 
 def length() -> Iterator[Figure]:
-    """Needs 12 GB of disk."""
+    """Compares a run with one that is ten times as long. It needs 12 GB of disk."""
     short, long = _long_run(10_000), _long_run(100_000)
     for what in ("generation", "checkpoint"):
-        name = f"Time a {what}: 100 parameters, 64 chains, 10,000 and 100,000 generations"
+        name = f"Time per {what}: 100 parameters, 64 chains, 10,000 and 100,000 generations"
         both = f"{short[what] * 1e3:.3g} and {long[what] * 1e3:.3g} ms"
-        yield Figure(name, both, "flat", long[what] < 1.5 * short[what])
+        yield Figure(name, both, "grows by under 50%", long[what] < 1.5 * short[what])
     memory = f"{short['memory']:.0f} and {long['memory']:.0f} MB"
     name = f"Peak memory, for results of {short['result']:.0f} and {long['result']:.0f} MB"
-    yield Figure(name, memory, "far below the result", long["memory"] < long["result"] / 4)
+    yield Figure(name, memory, "under a quarter of the result", long["memory"] < long["result"] / 4)
 
 
 def _stopped_after(run_file: Path, checkpoints: int, settings: tuple[str, ...]) -> None:
@@ -94,7 +94,7 @@ def _stopped_after(run_file: Path, checkpoints: int, settings: tuple[str, ...]) 
 
 
 def _seconds_to_resume(run_file: Path, settings: tuple[str, ...]) -> float:
-    """From the start of the command until it samples again."""
+    """Returns the time from the start of the command until it samples again."""
     started, status = time.perf_counter(), run_file.parent / "out/status.json"
     with subprocess.Popen(command(run_file, 1, settings)) as job:
         while not status.exists() and job.poll() is None:
@@ -118,13 +118,13 @@ def resuming() -> Iterator[Figure]:
     yield Figure(name, str(len(files)), "under 100", len(files) < 100)
     both = f"{seconds[1]:.2f} and {seconds[0]:.2f} s"
     name = "Time to resume after 20,000 checkpoints, and after 200"
-    yield Figure(name, both, "at most twice", seconds[1] <= 2 * seconds[0])
+    yield Figure(name, both, "at most twice as long", seconds[1] <= 2 * seconds[0])
 
 
 def start_up() -> Iterator[Figure]:
     """Counts a worker's calls on files and folders, beside those of a bare import. Needs strace."""
     if shutil.which("strace") is None:
-        raise SystemExit("This benchmark needs strace.")
+        raise CannotRun("It needs strace. Install that, for example with `apt install strace`.")
     with project("g10") as run_file:
         trace = run_file.with_name("trace")
         tracer = ["strace", "-f", "-o", str(trace), "-e", "trace=%file,getdents64"]
@@ -136,5 +136,5 @@ def start_up() -> Iterator[Figure]:
         run = command(run_file, 1, ("sampler.method=dream-zs", "sampler.generations=10"))
         ours = count([MPIRUN, "-n", "1", *run, ":", "-n", "1", *tracer, *run])
         bare = count([*tracer, run[0], "-c", "import numpy; from mpi4py import MPI"])
-    name = "File calls of a worker, and of a Python that only imports NumPy and mpi4py"
+    name = "File system calls of a worker, and of a Python that only imports NumPy and mpi4py"
     yield Figure(name, f"{ours:,} and {bare:,}", "at most a tenth more", ours <= 1.1 * bare)

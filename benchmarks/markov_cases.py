@@ -1,4 +1,4 @@
-"""The cases of White et al. 2015 that have a likelihood: data, and the posterior by quadrature."""
+"""Simulates three cases of White et al. (2015), and finds their posteriors by quadrature."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ class Exact(NamedTuple):
 
 
 def by_quadrature(log_joint: Floats, *axes: Floats) -> Exact:
-    """`log_joint` is on the even grid of the axes."""
+    """Integrates `log_joint`, which is given on the evenly spaced grid of the axes."""
     total, grids = logsumexp(log_joint), np.meshgrid(*axes, indexing="ij")
     weights = np.exp(log_joint - total)
     means = np.array([(weights * grid).sum() for grid in grids])
@@ -87,7 +87,7 @@ def inar(seed: int, length: int = 100) -> tuple[dict[str, Any], Exact]:
 
 
 def errors(summary: dict[str, Any], exact: Exact) -> tuple[float, Floats, Floats]:
-    """Of the log evidence; of the means, in sd; and of the sds, relative."""
+    """Returns the errors of the log evidence, of the means in sds, and of the sds as shares."""
     means, sds = (
         np.array([found[key] for found in summary["parameters"].values()]) for key in ("mean", "sd")
     )

@@ -1,4 +1,4 @@
-"""What the built-in simulators cost."""
+"""Measures the speed of the built-in simulators."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from dream_mpi.models.watersheds import watershed
 RECORD = Path(__file__).parents[1] / "examples/hymod/synthetic.txt"
 
 
-# The usual ranges, from which points are drawn; and the goal, in ns a day.
+# The usual ranges, from which points are drawn; and the goal, in ns per simulated day.
 WATERSHEDS = {
     "hymod": ([1, 0.1, 0.1, 0, 0.1], [500, 2, 0.99, 0.1, 0.99], 50),
     "hmodel": ([0.5, 10, 0, 1e-6, -10, 0, 0], [10, 1000, 100, 100, 10, 10, 150], None),
@@ -41,7 +41,7 @@ def simulators() -> Iterator[Figure]:
             days = simulate(batch).size
             costs.append((time.process_time() - began) / days * 1e9)
         yield Figure(
-            f"{name}, a simulated day ({np.mean(rain > 0):.0%} of days wet)",
+            f"{name}: time per simulated day ({np.mean(rain > 0):.0%} of days wet)",
             f"{median(costs):,.0f} ns",
             f"at most {goal} ns" if goal else "",
             not goal or median(costs) <= goal,
@@ -60,4 +60,4 @@ def simulators() -> Iterator[Figure]:
         solve_ivp(slope, (0, 20), x[4:], "DOP853", t_eval=years, rtol=1e-9, atol=0)
     theirs = (time.process_time() - began) / 20
     versus = f"{ours * 1e6:.0f} us ({theirs / ours:,.0f} times as fast as SciPy's DOP853)"
-    yield Figure("Lotka-Volterra, 20 years", versus)
+    yield Figure("Lotka-Volterra: time to simulate 20 years", versus)

@@ -1,4 +1,4 @@
-"""Other samplers behind one signature. Each returns its chains as (draw, chain, parameter)."""
+"""Gives other samplers one signature. Each returns chains as (draw, chain, parameter)."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from benchmarks.targets import Floats
 
 Density = Callable[[Floats], Any]
 Start = Callable[[int], Floats]  # draws this many starting points
-Peer = Callable[[Density, Start, int, int], Floats]  # and then evaluations, and a seed
+Peer = Callable[[Density, Start, int, int], Floats]  # the integers are the model runs and the seed
 
 
 def _emcee(differential: bool) -> Peer:
@@ -31,7 +31,7 @@ def _emcee(differential: bool) -> Peer:
     return run
 
 
-def _bumps(chains_a_parameter: int) -> Peer:
+def _bumps(chains_per_parameter: int) -> Peer:
     def run(density: Density, start: Start, evaluations: int, seed: int) -> Floats:
         from bumps.dream.core import Dream
 
@@ -42,7 +42,7 @@ def _bumps(chains_a_parameter: int) -> Peer:
         model = SimpleNamespace(
             bounds=bounds, labels=labels, map=lambda points: np.array([density(x) for x in points])
         )
-        population = start(max(chains_a_parameter * d, 10))[None]
+        population = start(max(chains_per_parameter * d, 10))[None]
         dream = Dream(model=model, population=population, draws=evaluations, alpha=0)
         dream.monitor = lambda *_: True
         return dream.sample().chains()[1]
@@ -51,8 +51,10 @@ def _bumps(chains_a_parameter: int) -> Peer:
 
 
 class _Flat:
-    """A PyDREAM parameter that only says where to start. Its workers are forked, and find the
-    functions here, since they cannot be pickled."""
+    """Gives PyDREAM a flat prior that only says where to start.
+
+    The functions cannot be pickled, so PyDREAM's forked workers find them on this class.
+    """
 
     density: Density
     start: Start

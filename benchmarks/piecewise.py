@@ -1,4 +1,4 @@
-"""Piecewise ABC on the four cases of White et al. 2015."""
+"""Measures piecewise ABC on the four cases of White et al. (2015)."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ CASES = {"binomial": (0.05, 0.05, 0.09), "cir": (0.15, 5.36, 0.21), "inar": (0.5
 def _errors(
     name: str, seed: int, refine: bool, densities: tuple[str, ...]
 ) -> Iterator[tuple[float, float, float]]:
-    """The densities share their samples."""
+    """Yields the errors of each density. All densities use the same samples."""
     tables, exact = getattr(markov_cases, name)(seed)
     with tempfile.TemporaryDirectory() as folder:
         for density in densities:
@@ -37,7 +37,7 @@ def _errors(
 
 
 def piecewise_accuracy() -> Iterator[Figure]:
-    """Medians over the seeds, each with data of its own and the paper's number of samples."""
+    """Gives medians over five data sets, each with the paper's number of samples."""
     for name, (goal, *paper) in CASES.items():
         log_z, mean, sd = np.median(
             [next(_errors(name, seed, True, ("mixture",))) for seed in SEEDS], axis=0
@@ -46,7 +46,7 @@ def piecewise_accuracy() -> Iterator[Figure]:
         yield Figure(
             f"{name}: errors of log Z; means; sds",
             found,
-            f"{goal}; 0.15; 10%",
+            f"at most {goal}; 0.15 sd; 10%",
             log_z <= goal and mean <= 0.15 and sd <= 0.1,
         )
         plain = np.median(
@@ -56,9 +56,9 @@ def piecewise_accuracy() -> Iterator[Figure]:
             ("Gaussian", "kernel"), plain, paper, strict=True
         ):
             yield Figure(
-                f"{name}, plain {density}",
+                f"{name}, plain {density}: errors of log Z; means; sds",
                 f"{log_z:.2f}; {mean:.2f} sd; {sd:.0%}",
-                f"the paper: {theirs}",
+                f"log Z in the paper, on other data: {theirs}",
             )
 
 
@@ -74,30 +74,37 @@ def _timed(run_file: str, ranks: int, *settings: str) -> tuple[dict[str, Any], f
 def piecewise_speed() -> Iterator[Figure]:
     summary, seconds = _timed("run.toml", 1)
     found = f"{seconds:.1f} s for {summary['evaluations']:,} simulations"
-    yield Figure("INAR(1), the whole command on one core", found, "30 s", seconds < 30)
+    yield Figure(
+        "INAR(1): time of the whole command on one core", found, "under 30 s", seconds < 30
+    )
     network = Network({"a": "x -> 2 x", "b": "x + y -> 2 y", "c": "y ->"}, ["x", "y"], 2)
     began = time.perf_counter()
     events = network.simulate(np.tile([1, 0.005, 0.6], (50_000, 1)), [145, 93], 2, 10**6, 1)[1]
     each = (time.perf_counter() - began) / events * 1e9
-    yield Figure("Gillespie, an event", f"{each:.1f} ns", "20 ns", each <= 20)
+    yield Figure("Gillespie: time per event", f"{each:.1f} ns", "at most 20 ns", each <= 20)
 
 
 def piecewise_predators(ranks: int = 3) -> Iterator[Figure]:
-    """One run goes to convergence, and a second has the smaller size of the example."""
+    """Makes one run to convergence, and a second run with the example's smaller size."""
     data, runs = f"data.file={public_data('lotka_volterra/lvperfect.csv')}", []
     for seed, size in ((1, ("sampler.samples=1000", "sampler.budget=3e7")), (2, ())):
         summary, seconds = _timed("lotka_volterra.toml", ranks, data, f"seed={seed}", *size)
         runs.append(summary)
         found = f"{seconds / 60:.1f} min, {summary['evaluations']:,} simulations"
-        yield Figure(f"Seed {seed}", found, "30 min", seconds < 1800)
+        yield Figure(
+            f"Seed {seed}: wall time on {ranks} ranks", found, "under 30 min", seconds < 1800
+        )
         goal = ("converged", summary["converged"]) if size else ()
-        yield Figure("Its verdict", summary["verdict"], *goal)
+        yield Figure(f"Seed {seed}: verdict", summary["verdict"], *goal)
         ends = [(math.exp(p["q2.5"]), math.exp(p["q97.5"])) for p in summary["parameters"].values()]
         yield Figure(
-            "Its 95% intervals", "; ".join(f"{a:.4g} to {b:.4g}" for a, b in ends), "1; 0.005; 0.6"
+            f"Seed {seed}: 95% intervals of the rates",
+            "; ".join(f"{a:.4g} to {b:.4g}" for a, b in ends),
+            "hold 1; 0.005; 0.6",
         )
         yield Figure(
-            "Its log evidence", "{log_z:.2f} +/- {standard_error:.2f}".format(**summary["evidence"])
+            f"Seed {seed}: log evidence",
+            "{log_z:.2f} +/- {standard_error:.2f}".format(**summary["evidence"]),
         )
     one, other = (
         [(run["evidence"]["log_z"], run["evidence"]["standard_error"])]
@@ -106,7 +113,7 @@ def piecewise_predators(ranks: int = 3) -> Iterator[Figure]:
     )
     scores = [abs(a - b) / math.hypot(s, t) for (a, s), (b, t) in zip(one, other, strict=True)]
     yield Figure(
-        "Between the seeds, in reported errors: log Z and the means",
+        "Differences between the seeds in log Z and in the means, in reported errors",
         ", ".join(f"{s:.1f}" for s in scores),
         "below 3",
         max(scores) < 3,

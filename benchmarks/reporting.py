@@ -1,4 +1,4 @@
-"""What a large report costs, and how soon the program answers."""
+"""Measures the cost of a large report, and how soon the program answers."""
 
 from __future__ import annotations
 
@@ -7,11 +7,12 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from statistics import median
 
 import dream_mpi
-from benchmarks.harness import Figure, peak_memory
+from benchmarks.harness import Figure, peak_memory, seconds_of
 from benchmarks.targets import unit_normal_rows
 
 PROGRAM = (sys.executable, "-m", "dream_mpi")
@@ -35,21 +36,23 @@ def large_report() -> Iterator[Figure]:
         seconds < 60 and peak < 2000 and megabytes < 10,
     )
     yield Figure(
-        "100 parameters, 500 chains, a million draws: time; memory; size",
+        "Report of 100 parameters, 500 chains and a million draws: time; peak memory; file size",
         found,
-        "60 s; 2 GB; 10 MB",
+        "under 60 s; 2 GB; 10 MB",
         met,
     )
 
 
 def quick_help() -> Iterator[Figure]:
     def seconds(*command: str) -> float:
-        began = time.perf_counter()
-        subprocess.run(command, check=True, capture_output=True, timeout=60)
-        return time.perf_counter() - began
+        return seconds_of(
+            partial(subprocess.run, command, check=True, capture_output=True, timeout=60)
+        )
 
     own, bare = (
         median(seconds(*command) for _ in range(7))
         for command in ((*PROGRAM, "--help"), (sys.executable, "-c", ""))
     )
-    yield Figure("--help; a bare Python", f"{own:.2f} s; {bare:.2f} s", "0.3 s", own < 0.3)
+    yield Figure(
+        "Time for --help; for a bare Python", f"{own:.2f} s; {bare:.2f} s", "under 0.3 s", own < 0.3
+    )

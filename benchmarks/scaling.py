@@ -1,4 +1,4 @@
-"""What more ranks buy. The models sleep, so that many ranks fit on a small machine."""
+"""Measures the gain from more ranks. The models sleep, so that many ranks fit on few cores."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ def uneven() -> Iterator[Figure]:
     settings = ("model.options.mean=0.1", "sampler.chains=62", "sampler.generations=300")
     spent = run("g10_uneven", 32, *settings)["time"]
     busy = spent["model"] / spent["workers"]
-    name = "Workers' time in evaluations that are used: 32 ranks, 62 chains, log-normal times"
+    name = "Workers busy with model runs that are used: 32 ranks, 62 chains, lognormal times"
     yield Figure(name, f"{busy:.1%}", "at least 85%", busy >= 0.85)
     line = [
         MPIRUN,
@@ -36,7 +36,7 @@ def uneven() -> Iterator[Figure]:
         "benchmarks.emcee_pool",
     ]
     theirs = subprocess.run(line, capture_output=True, text=True, check=True, timeout=900).stdout
-    yield Figure("The same for emcee on an MPI pool", f"{float(theirs):.1%}")
+    yield Figure("Workers busy: emcee on an MPI pool, 32 ranks, 62 walkers", f"{float(theirs):.1%}")
 
 
 def few_chains() -> Iterator[Figure]:
@@ -54,12 +54,14 @@ def few_chains() -> Iterator[Figure]:
     found = f"{ratio:.2f}, {'identical' if same else 'DIFFERENT'} draws"
     yield Figure(name, found, "at least 2.5", ratio >= 2.5 and same)
     extra = many["time"]["lookahead_unused"] / many["evaluations"]
-    yield Figure("Further model runs for each one used", f"{extra:.1f}")
+    yield Figure("Unused look-ahead model runs per used one", f"{extra:.1f}")
 
 
 def _shortest_run(method: str, width: int) -> tuple[dict[str, int], int]:
-    """The smallest budget, in steps of a quarter, that gives WANTED effective draws on G10, and
-    its evaluations. No rank count changes a draw, so this needs no ranks."""
+    """Returns the smallest size that gives WANTED effective draws on G10, and its model runs.
+
+    The size grows by a quarter at a time. Ranks change no draw, so this search needs none.
+    """
     target = TARGETS["G10"]
     parameters = {"x": {"size": 10, "min": -20, "max": 20}}
     budget = max(width, 1200) if method == "smc" else 100
@@ -80,7 +82,7 @@ def _shortest_run(method: str, width: int) -> tuple[dict[str, int], int]:
 
 
 def scaling() -> Iterator[Figure]:
-    """Measured to 64 ranks, and beyond that projected from rank 0's cost a message."""
+    """Measures up to 64 ranks, and projects beyond that from rank 0's cost per message."""
     measured = {}
     box = "parameters.x={size=10, min=-20, max=20}"
     for ranks in (9, 17, 33, 64):
@@ -88,8 +90,8 @@ def scaling() -> Iterator[Figure]:
         settings = [f"sampler.{key}={value}" for key, value in size.items()]
         summary = run("g10_asleep", ranks, box, f"model.options.seconds={SLEEP}", *settings)
         measured[ranks] = summary["seconds"] / SLEEP
-        name = f"Time to {WANTED:,} effective draws on G10: dream-mix, {ranks} ranks, a chain each"
-        yield Figure(name, f"{summary['seconds']:.1f} s, or {measured[ranks]:,.0f} model times")
+        name = f"Time to an ESS of {WANTED:,}: dream-mix, {ranks} ranks, one chain per worker"
+        yield Figure(name, f"{summary['seconds']:.1f} s, or {measured[ranks]:,.0f} model run times")
 
     cost, projected = message_cost(), {}
     for ranks in (64, 256, 1024, 4096):
@@ -99,10 +101,11 @@ def scaling() -> Iterator[Figure]:
         ]
         quick, slow = projected[ranks]
         name = f"**Projection** for smc on {ranks:,} ranks, with models of 20 ms and 1 s"
-        yield Figure(name, f"{quick:,.0f} and {slow:,.0f} model times")
+        yield Figure(name, f"{quick:,.0f} and {slow:,.0f} model run times")
     limit = f"{SLEEP / cost:,.0f} and {1 / cost:,.0f} ranks"
     yield Figure(
-        f"Where rank 0, at {cost * 1e6:.0f} us a message, becomes the limit for those", limit
+        f"Where rank 0 becomes the limit for those models, at {cost * 1e6:.0f} us per message",
+        limit,
     )
     _plot(measured, projected)
 

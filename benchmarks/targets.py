@@ -1,4 +1,4 @@
-"""The models that the benchmarks run."""
+"""Defines the models that the benchmarks run."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ Floats = NDArray[np.float64]
 
 
 def correlated(dimensions: int) -> Floats:
-    """Variance j in dimension j, and all correlations 0.5."""
+    """Returns a covariance with variance j in dimension j, and all correlations 0.5."""
     sd = np.sqrt(np.arange(1, dimensions + 1))
     return np.outer(sd, sd) * (np.eye(dimensions) + 1) / 2
 
@@ -35,7 +35,7 @@ def _spin(turns: int) -> None:
 
 
 def turns_for(seconds: float) -> int:
-    """How many turns of `g10_busy` take this long on an idle core."""
+    """Returns how many turns of `g10_busy` take this long on an idle core."""
     timings = []
     for _ in range(50):
         started = time.process_time()
@@ -45,7 +45,7 @@ def turns_for(seconds: float) -> int:
 
 
 def g10_busy(x: Floats, turns: int) -> float:
-    """A fixed amount of work: one that watched the clock would hide time lost to other ranks."""
+    """Does a fixed amount of work. Watching the clock would hide time lost to other ranks."""
     _spin(turns)
     return g10(x)
 
@@ -64,7 +64,7 @@ def g10_uneven(x: Floats, mean: float) -> float:
 
 
 class Target(NamedTuple):
-    """A posterior with known moments. `log_density` takes one point or rows of them."""
+    """Holds a posterior with known moments. `log_density` takes one point or rows of points."""
 
     log_density: Callable[[Floats], Any]
     parameters: dict[str, Any]  # the table of the vector x
@@ -135,7 +135,7 @@ TARGETS = {
     "BANANA10": _banana(10, 0.1),
 }
 
-# Of the same kinds, but not among those that the peers were compared on.
+# Only dream-mix is measured on these further targets.
 _SHAPES = np.linspace(1, 4, 12)
 OTHER_TARGETS = {
     "badly scaled, 20-d": _normal(

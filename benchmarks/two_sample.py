@@ -1,4 +1,4 @@
-"""The classifier two-sample test, set up as in sbibm (Lueckmann et al. 2021)."""
+"""Implements the classifier two-sample test, set up as in sbibm (Lueckmann et al. 2021)."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from dream_mpi.arrays import Floats
 
 
 def classifier_accuracy(draws: Floats, reference: Floats) -> float:
-    """0.5 if the two cannot be told apart. As many reference draws are used as there are draws."""
+    """Returns 0.5 if the draws cannot be told from equally many reference draws, and 1 at worst."""
     both = np.vstack((draws, reference[: len(draws)]))
     both, labels = (
         (both - reference.mean(axis=0)) / reference.std(axis=0),

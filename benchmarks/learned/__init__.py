@@ -1,1 +1,1 @@
-"""The learned likelihood, beside published figures and beside PMC."""
+"""Measures the learned likelihood beside published figures and beside PMC."""

@@ -11,9 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 import dream_mpi
-from benchmarks.harness import EXAMPLES, Figure, public_data
+from benchmarks.harness import EXAMPLES, Figure, example, public_data
 from benchmarks.learned.tasks import OBSERVATIONS, TASKS, Task
-from benchmarks.likelihood_free import example
 from benchmarks.two_sample import classifier_accuracy
 
 METHOD, BUDGET = "learned-likelihood", 10_000
@@ -21,7 +20,7 @@ METHOD, BUDGET = "learned-likelihood", 10_000
 
 class Trial(NamedTuple):
     accuracy: float
-    seconds: float  # of the processor, for all but the model
+    seconds: float  # of CPU time, apart from the model
     converged: bool
 
 
@@ -41,24 +40,29 @@ def sbibm() -> Iterator[Figure]:
         accuracy, seconds = mean(t.accuracy for t in trials), max(t.seconds for t in trials)
         goal = f"at most {task.goal:.2f}; published {task.published}"
         passed = f"{sum(t.converged for t in trials)} of {len(trials)} converged"
-        yield Figure(f"{name}: accuracy", f"{accuracy:.3f}; {passed}", goal, accuracy <= task.goal)
-        yield Figure(f"{name}: longest fitting", f"{seconds:.0f} s", "a minute", seconds <= 60)
+        yield Figure(
+            f"{name}: classifier accuracy", f"{accuracy:.3f}; {passed}", goal, accuracy <= task.goal
+        )
+        yield Figure(
+            f"{name}: longest fitting time", f"{seconds:.0f} s", "at most 60 s", seconds <= 60
+        )
         for budget in (BUDGET, 10**6):
             accuracy = mean(trial(task, n, "abc-pmc", budget).accuracy for n in OBSERVATIONS)
-            yield Figure(f"{name}: abc-pmc with {budget:,}", f"{accuracy:.3f}")
+            yield Figure(f"{name}: accuracy of abc-pmc, {budget:,} simulations", f"{accuracy:.3f}")
 
 
 def learned_growth() -> Iterator[Figure]:
     earlier = np.inf
     for budget in (10**4, 10**5, 10**6):
         accuracy, seconds, _ = trial(TASKS[-1], OBSERVATIONS[0], METHOD, budget)
-        name, found = f"slcp with {budget:,}: fitting; accuracy", f"{seconds:.0f} s; {accuracy:.3f}"
-        yield Figure(name, found, "at most tenfold", seconds <= 10 * earlier)
+        name = f"slcp, {budget:,} simulations: fitting time; classifier accuracy"
+        found = f"{seconds:.0f} s; {accuracy:.3f}"
+        yield Figure(name, found, "at most ten times the time before", seconds <= 10 * earlier)
         earlier = seconds
 
 
 def learned_coverage() -> Iterator[Figure]:
-    """One table of the moving-average example serves all the data sets."""
+    """Fits 100 data sets of the moving-average example, from one table of simulations."""
     rng, run_file, held = np.random.default_rng(1), "moving_average/run.toml", []
     with tempfile.TemporaryDirectory() as table:
         making = {"output": table, "sampler.budget": BUDGET, "prediction": None}
@@ -75,7 +79,7 @@ def learned_coverage() -> Iterator[Figure]:
                 held.append([*((low < truth) & (truth < high)), result.converged])
     *shares, converged = np.mean(held, axis=0)
     for name, share in zip(("theta1", "theta2"), shares, strict=True):
-        title = f"Moving average: 90% intervals that hold {name}, of 100"
+        title = f"Moving average: share of 100 intervals of 90% that hold the true {name}"
         yield Figure(title, f"{share:.0%}", "85% to 95%", 0.85 <= share <= 0.95)
     yield Figure("Moving average: runs that converged", f"{converged:.0%}")
 

@@ -1,4 +1,4 @@
-"""Five tasks of sbibm, written from their definitions in Lueckmann et al. 2021."""
+"""Defines five tasks of sbibm, from their description in Lueckmann et al. (2021)."""
 
 from __future__ import annotations
 
@@ -37,7 +37,7 @@ def slcp(x: Floats, rng: np.random.Generator) -> Floats:
 
 
 def sir(x: Floats, rng: np.random.Generator) -> Floats:
-    """By Runge-Kutta steps of a day, on the logarithms of the susceptible and infected shares."""
+    """Takes Runge-Kutta steps of one day on the logs of the susceptible and infected shares."""
 
     def rates(logs: Floats) -> Floats:
         return np.array([-x[:, 0] * np.exp(logs[1]), x[:, 0] * np.exp(logs[0]) - x[:, 1]])

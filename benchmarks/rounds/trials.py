@@ -1,27 +1,20 @@
-"""Makes the runs of the benchmark, keeps them on request, and holds them against the answers."""
+"""Makes the runs of the benchmark, keeps them on request, and compares them with the answers."""
 
 from __future__ import annotations
 
-import json
-import os
 from functools import cache
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from benchmarks.harness import kept
 from benchmarks.rounds.cases import CASES, Answer
 from benchmarks.rounds.samplers import SAMPLERS, Trial
 
 
 def trial(sampler: str, case: str, seed: int) -> Trial:
-    """Makes one run. The peers take hours, so runs are kept in the folder DREAM_MPI_TRIALS."""
-    if (folder := os.environ.get("DREAM_MPI_TRIALS")) is None:
-        return SAMPLERS[sampler](CASES[case], seed)
-    path = Path(folder, f"{sampler}; {case}; {seed}.json")
-    if not path.exists():
-        path.write_text(json.dumps(SAMPLERS[sampler](CASES[case], seed)))
-    answer, *rest = json.loads(path.read_text())
+    """Makes one run, or reads it from DREAM_MPI_TRIALS."""
+    answer, *rest = kept(f"{sampler}; {case}; {seed}", lambda: SAMPLERS[sampler](CASES[case], seed))
     return Trial(Answer(*answer), *rest)
 
 

@@ -1,4 +1,4 @@
-"""Simulation-based calibration (Talts et al. 2018) of a pharmacokinetic model.
+"""Runs simulation-based calibration (Talts et al. 2018) on a pharmacokinetic model.
 
 Parameters are drawn from the prior, and data from the model. If a sampler is right, the rank of the
 true value among its draws is uniform. The model is that of one compartment with absorption, at the
@@ -70,8 +70,8 @@ def calibration() -> Iterator[Figure]:
         covered = np.mean(np.abs(shares[:, :-1] - 0.5) < 0.45)
         yield Figure(
             f"{method}, {runs} data sets",
-            f"p = {p:.2f} over {len(tested)} tests; 90% intervals cover {covered:.1%}; "
-            f"{converged.sum()} converged",
+            f"p = {p:.2f} over {len(tested)} tests; 90% intervals hold {covered:.1%} of the true "
+            f"values; {converged.sum()} runs converged",
             f"p above {LEAST_P}",
             p > LEAST_P,
         )

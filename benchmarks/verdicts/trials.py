@@ -1,4 +1,4 @@
-"""Runs one sampler on one random target, and holds the result against the exact answer."""
+"""Runs one sampler on one random target, and compares the result with the exact answer."""
 
 from __future__ import annotations
 
@@ -16,6 +16,7 @@ import numpy as np
 from scipy.special import softmax
 
 import dream_mpi
+from benchmarks.harness import kept
 from benchmarks.rounds.cases import Answer
 from benchmarks.rounds.trials import Errors
 from benchmarks.verdicts import targets
@@ -138,11 +139,7 @@ def _judge(sampler: str, number: int) -> Judged:
 
 
 def judged(sampler: str, number: int) -> Judged:
-    """Makes one run. They take hours in all, so they are kept in the folder DREAM_MPI_TRIALS."""
-    if (folder := os.environ.get("DREAM_MPI_TRIALS")) is None:
-        return _judge(sampler, number)
-    path = Path(folder, f"{sampler}; target {number}.json")
-    if not path.exists():
-        path.write_text(json.dumps(_judge(sampler, number)))
-    converged, verdict, runs, errors, evidence = json.loads(path.read_text())
+    """Makes one run, or reads it from DREAM_MPI_TRIALS."""
+    name = f"{sampler}; target {number}"
+    converged, verdict, runs, errors, evidence = kept(name, partial(_judge, sampler, number))
     return Judged(converged, verdict, runs, Errors(*errors), evidence)

@@ -192,7 +192,7 @@ def check_names(table: str, variables: Sequence[Variable]) -> None:
     taken.update(name for vector in vectors for name in (vector.dimension_name, *vector.labels))
     for name in (variable.name for variable in variables):
         if name in taken:
-            problem = "is taken by a dimension or an entry in result.nc"
+            problem = "is already used for a dimension or an entry in result.nc"
         elif "/" in name:
             problem = "may not contain '/'"
         elif name.startswith((".", "likelihood.")):

@@ -74,10 +74,18 @@ def test_a_function_gives_the_same_draws_on_any_number_of_teams(project, ranks):
     done = project.run(*TEAMS, ranks=ranks)
     assert (
         ("2 teams of 2" in done.stdout)
-        == ("leave 1 of the 6 ranks over" in done.stderr)
+        == ("leave 1 of the 6 ranks idle" in done.stderr)
         == (ranks == 6)
     )
     assert_same_draws(project, alone(project))
+
+
+@pytest.mark.openmpi
+def test_what_a_team_prints_is_shown_but_not_the_launchers_banner_at_its_end(project):
+    project.write("model.py", "def f(x, comm):\n    print('hello from', comm.rank)\n    return 0.0")
+    done = project.command("check", "run.toml", "--set", "model.ranks=2")
+    assert "hello from 0" in done.stdout
+    assert "BAD TERMINATION" not in done.stdout + done.stderr
 
 
 @slow
@@ -218,7 +226,8 @@ def test_a_launcher_that_fails_is_named_and_fails_no_point(project, is_program):
 
 
 def test_too_few_ranks_are_refused(project):
-    assert "at least 4 ranks, and not 3" in project.run("model.ranks=3", ranks=3, status=2).stderr
+    done = project.run("model.ranks=3", ranks=3, status=2)
+    assert "at least 4 ranks. It has only 3" in done.stderr
 
 
 @slow

@@ -1,4 +1,4 @@
-"""Holds the code of the guard process, which starts the runner and ends all that is below it."""
+"""Holds the code of the guard process, which starts the runner and ends every process below it."""
 
 from __future__ import annotations
 
@@ -18,6 +18,7 @@ from dream_mpi.models.isolation.forker import Live, detach, fork, private
 from dream_mpi.models.isolation.processes import adopt_orphans, ask_to_end, end_descendants
 from dream_mpi.models.isolation.runner import Task
 from dream_mpi.models.isolation.team_runner import start_team
+from dream_mpi.models.teams.relay import OutputRelay
 from dream_mpi.user_code import UserCode
 
 
@@ -35,25 +36,33 @@ def guard(descriptors: Sequence[int], live: Live) -> None:
     waking.setblocking(False)
     signal.signal(signal.SIGCHLD, lambda *_: None)
     signal.set_wakeup_fd(waking.fileno(), warn_on_full_buffer=False)
-    pid, status = fork(lambda: _run(data, descriptors[2], task, live)), None
+    relay = None if task.team is None else OutputRelay()
+    pid, status = fork(lambda: _run(data, descriptors[2], task, live, relay)), None
     data.close()
     events = select.poll()
-    for source in (control, woken):
-        events.register(source, select.POLLIN)
+    for source in (control, woken, relay):
+        if source is not None:
+            events.register(source, select.POLLIN)
     while status is None:
-        if control.fileno() in dict(events.poll()):
+        ready = dict(events.poll())
+        if relay is not None:
+            relay.forward()
+        if control.fileno() in ready:
             if task.team is None:
                 with contextlib.suppress(OSError):
                     os.killpg(pid, signal.SIGKILL)
             os.kill(pid, signal.SIGKILL)
             status = os.waitpid(pid, 0)[1]
             break
-        woken.recv(4096)
+        if woken.fileno() in ready:
+            woken.recv(4096)
         while status is None and (ended := os.waitpid(-1, os.WNOHANG))[0]:
             status = ended[1] if ended[0] == pid else None
     if task.team is not None:  # only the launcher can end the processes on other nodes
         ask_to_end(pid)
     end_descendants()
+    if relay is not None:
+        relay.forward(has_ended=True)
     with contextlib.suppress(OSError):
         wire.send(control, str(os.waitstatus_to_exitcode(status)).encode())
         while control.recv(16):
@@ -63,11 +72,15 @@ def guard(descriptors: Sequence[int], live: Live) -> None:
     shutil.rmtree(task.home, ignore_errors=True)
 
 
-def _run(data: socket.socket, stderr: int, task: Task, live: Live) -> None:
+def _run(
+    data: socket.socket, stderr: int, task: Task, live: Live, relay: OutputRelay | None
+) -> None:
     """Acts as the runner, which holds the model or starts the team that does."""
     # Only the scheduler's warning stays ignored, here and in the program.
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
         signal.signal(number, signal.SIG_DFL)
+    if relay is not None:
+        relay.capture()
     os.dup2(stderr, 2)
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     sys.stderr = open(2, "w", buffering=1, errors="backslashreplace", closefd=False)  # noqa: SIM115
@@ -80,6 +93,6 @@ def _run(data: socket.socket, stderr: int, task: Task, live: Live) -> None:
         runner.serve(data, runner.load(task, problem, code), problem)
 
 
-if __name__ == "__main__":  # as the forker starts a guard where it cannot fork
+if __name__ == "__main__":  # the forker starts a guard this way where it cannot fork
     detach()
     guard([int(word) for word in sys.argv[1:]], {})

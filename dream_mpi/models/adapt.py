@@ -65,8 +65,10 @@ def _load(problem: Problem, code: UserCode, comm: Intracomm | None) -> Model:
     if settings.python is not None:
         return adapt_function(code.function(KEY, settings.python), problem, comm=comm)
     for name in problem.observations.key_inputs:
-        cure = "Only a Python function can take those, so remove it"
-        raise SettingError(f"data.inputs.{name}", f"holds dates or names. {cure}.")
+        raise SettingError(
+            f"data.inputs.{name}",
+            "holds dates or names, which only a Python function can take. Remove it.",
+        )
     if settings.library is not None:
         return load_library(settings.library, problem, comm)
     if settings.url is not None:
@@ -83,7 +85,7 @@ def _enter_folder(problem: Problem, home: Path, comm: Intracomm | None) -> Works
         comm.Barrier()
     if not workspace.path.is_dir():
         raise SettingError(
-            "model.scratch", "is not shared by all nodes of a team. Name a folder that is."
+            "model.scratch", "is not shared by all nodes of a team. Name a folder that all can see."
         )
     os.chdir(workspace.path)
     return workspace

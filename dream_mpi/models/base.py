@@ -15,7 +15,7 @@ from dream_mpi.text import plural
 
 SCRATCH_PREFIX = ".dream_mpi-scratch-"  # how the name of each scratch folder begins
 KEPT_FAILURES = 10  # the number of failures whose files are kept
-MOST_REMARKS = 10
+MOST_REMARKS = 10  # the number of different remarks on a model that are logged
 
 # By name, the mode and content of a file, or the target of a symbolic link.
 FailureFiles = dict[str, tuple[int, bytes] | Path]
@@ -43,27 +43,27 @@ class Simulated(NamedTuple):
 
 
 class ModelFailure(Exception):
-    """Signals a failure that is no Python error. An adapter gives it a cause and a message."""
+    """Signals a failure other than a Python error, as `ModelFailure(cause, message)`."""
 
 
 class ModelUnavailable(DreamError):
-    """Reports that the model cannot be run at all for now, which is the fault of no point."""
+    """Reports that the model cannot be run at all, so that no point must be rejected for it."""
 
 
 class FilesWritten(NamedTuple):
-    """Names files that one worker's model writes anew in its calls."""
+    """Names the files that one worker's model overwrites in its calls."""
 
     paths: tuple[str, ...]
-    rank: int = 0  # which the worker fills in
+    rank: int = 0  # the worker fills this in
 
 
 class Pairing(NamedTuple):
     """Says how a model's output was paired with the observations."""
 
-    by: str | None  # the keys, or None for the position
-    rows: int  # of the output, if it was matched
-    ends: tuple[str, ...]  # where it has the first and the last observations, if it is a table
-    differs: bool  # from what pairing by position would have given
+    by: str | None  # the titles of the keys, or None if rows were paired by position
+    rows: int  # the number of rows in the output, if it was matched by keys
+    ends: tuple[str, ...]  # where a table of output has the first and the last observations
+    differs: bool  # whether pairing by position would have given other pairs
 
     def describe(self) -> str:
         if self.by is None:
@@ -75,7 +75,7 @@ Remark = str | Pairing | FilesWritten  # a string is a warning
 
 
 class Remarks:
-    """Collects what a model's adapter finds out while it runs, for the log. It says each once."""
+    """Collects what a model's adapter finds out while it runs, for the log, without repeats."""
 
     def __init__(self) -> None:
         self.new: list[Remark] = []
@@ -104,7 +104,7 @@ class Remote(Protocol):
 
 
 class Watcher(Protocol):
-    """Looks at the state of things around each of a model's first calls."""
+    """Compares files or generators before and after each of a model's first calls."""
 
     def before(self) -> None: ...
 
@@ -120,22 +120,22 @@ def draw_seed(rng: np.random.Generator) -> int:
 class Model:
     """Holds a model's function, and says how to call it."""
 
-    function: Any  # of x, and of `rng` if it takes one; None if it is in another process
-    key: str  # the setting to name when it misbehaves
+    function: Any  # takes x, and perhaps `rng`; None if the model is in another process
+    key: str  # the setting that errors about the model name
     vectorized: bool = False
     takes_rng: bool = False
     stochastic: bool = False
     block: int | None = None  # the fixed batch size of a vectorised, stochastic model
     wants_many: bool = False  # a call may cost much the same for one row as for many
-    remote: Remote | None = None  # runs it in another process
+    remote: Remote | None = None  # runs the model in another process
     takes_ticket: bool = False  # the function takes the ticket and `rng`, both by position
     remarks: Remarks = field(default_factory=Remarks)
     watchers: tuple[Watcher, ...] = ()
     prepare: Callable[[], None] | None = None  # is called before each call of the function
-    arguments: str | None = None  # the digest of those that functools.partial has bound
+    arguments: str | None = None  # a digest of the arguments that functools.partial has bound
 
     def described(self) -> Model:
-        """Returns a copy for another process, without what only this one can use."""
+        """Returns a copy to send to another process, without the functions and watchers."""
         bare = replace(self, function=None, remote=None, prepare=None)
         return replace(bare, remarks=Remarks(), watchers=())
 

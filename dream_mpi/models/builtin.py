@@ -78,7 +78,7 @@ def load_builtin(name: str, problem: Problem) -> Model:
         key = f"data.inputs.{needed}"
         if needed not in inputs or inputs[needed].ndim != 1:
             raise SettingError(
-                key, f"{name} needs this. Give one column, or {{ sum = [columns] }}."
+                key, f"{name} needs this input. Give one column, or {{ sum = [columns] }}."
             )
         if (gaps := np.flatnonzero(np.isnan(inputs[needed]))).size:
             raise SettingError(key, f"data row {gaps[0] + 1} is missing. Fill the gap.")
@@ -106,7 +106,7 @@ def _find_parameters(
 ) -> tuple[list[int], Floats]:
     """Returns the column of each of the model's parameters, and the values of the fixed ones.
 
-    The columns count through x and then through the fixed values. Those are removed from `options`.
+    The columns count through x and then through the fixed values, which are taken out of `options`.
     """
     labels = problem.layout.of_x.labels
     listing = f"{name} takes {', '.join(builtin.parameters).replace('/', ' or ')}"
@@ -119,7 +119,8 @@ def _find_parameters(
         value: Any = DEFAULTS.get(first) if key is None else options.pop(key)
         if key is not None and (found or not (is_number(value) and math.isfinite(value))):
             raise SettingError(
-                f"model.options.{key}", "fixes a parameter. Give a number, and no prior for it."
+                f"model.options.{key}",
+                "fixes a parameter. Give a number here, and no prior for it in [parameters].",
             )
         if not found and value is None:
             raise SettingError(

@@ -25,7 +25,7 @@ def on_output(change: Callable[[Any], Any], returned: Any) -> Any:
 
 
 def read_derived(given: Mapping[Any, Any], lead: tuple[int, ...]) -> Derived:
-    """Checks a model's derived quantities. `lead` is the shape of a batch, if it took one."""
+    """Checks a model's derived quantities. `lead` is (rows,) for a batch, and () for one point."""
     found = {}
     for name, value in given.items():
         try:
@@ -38,15 +38,15 @@ def read_derived(given: Mapping[Any, Any], lead: tuple[int, ...]) -> Derived:
             each = " for each row of x" * bool(lead)
             raise ModelFailure(
                 "shape",
-                f"the model returned the derived quantity {name!r} as {value!r:.40}. Name it with "
-                f"text, and give a number or up to {MAX_DIMENSIONS:,} of them{each}.",
+                f"the model returned the derived quantity {name!r} as {value!r:.40}. Use a string "
+                f"as its name, and give a number or up to {MAX_DIMENSIONS:,} numbers{each}.",
             )
         found[name, rows.shape[1]] = rows.astype(np.float64)
     return found
 
 
 def put_rows(whole: Derived, count: int, rows: Any, part: Derived) -> None:
-    """Writes the quantities of some rows into those of a batch of `count`, which lack with NaN."""
+    """Copies `part` into these `rows` of a batch of `count` rows. Rows never written hold NaN."""
     for key, values in part.items():
         if key not in whole:
             whole[key] = np.full((count, values.shape[1]), np.nan)

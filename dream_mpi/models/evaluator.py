@@ -46,13 +46,15 @@ class Evaluator:
                 values[row] = -np.inf
         seconds = time.perf_counter() - self._local.watching_seconds - started
         remarks = self.model.remarks
-        news = remarks.drain() if remarks.new else ()
-        return Outcome(tickets, values, failures, seconds, outputs, retries, False, news, derived)
+        new_remarks = remarks.drain() if remarks.new else ()
+        return Outcome(
+            tickets, values, failures, seconds, outputs, retries, False, new_remarks, derived
+        )
 
     def _retry(self, tickets: Ints, x: Floats, found: Simulated) -> int:
         """Runs the failed rows again, puts what they give into `found`, and counts those runs.
 
-        A retry has the same random numbers, so it only cures a transient failure.
+        A retry has the same random numbers, so it only helps against a transient failure.
         """
         (outputs, reports, derived), retries = found, 0
         for _ in range(self._retries):
@@ -72,6 +74,6 @@ class Evaluator:
 def _total(values: Floats) -> float:
     """Returns a number that is NaN or +inf if any value is.
 
-    It is the sum or the maximum, since NumPy is slow on few values and Python on many.
+    Python's sum is the faster way for a few values, and NumPy's maximum for many.
     """
     return sum(values.tolist()) if len(values) < 100 else float(values.max())

@@ -31,9 +31,9 @@ def library_path(reference: str) -> Path:
 
 
 def load_library(reference: str, problem: Problem, comm: Intracomm | None = None) -> Model:
-    """Loads a library's function as a model. A status other than 0 from it is a failure.
+    """Loads a library's function as a model. A returned status other than 0 is a failure.
 
-    The communicator of a team is its last argument, as the handle that Fortran uses.
+    In a team, the function also gets the communicator, as the integer handle that Fortran uses.
     """
     path, name = library_path(reference), reference.rpartition(":")[2]
     try:
@@ -43,17 +43,18 @@ def load_library(reference: str, problem: Problem, comm: Intracomm | None = None
     except AttributeError:
         raise SettingError(
             KEY,
-            f'{path} has no function {name!r}. Declare it bind(c) in Fortran, extern "C" in C++.',
+            f"{path} has no function {name!r}. Check the name, and declare the function with "
+            'bind(c) in Fortran or extern "C" in C++.',
         ) from None
     handle = [] if comm is None else [comm.py2f()]
     integers = (ctypes.c_int64,) * (1 + len(handle))
     function.argtypes = (ctypes.c_int64, ctypes.c_void_p) * 3 + integers
     for option in problem.model.options:
-        raise SettingError(f"model.options.{option}", "cannot reach a library. Remove it.")
+        raise SettingError(f"model.options.{option}", "cannot be passed to a library. Remove it.")
 
     shape, columns = problem.plain_shape, problem.observations.inputs.values()
     inputs = np.concatenate([np.empty(0), *(column.T.ravel() for column in columns)])
-    # Asking an array for its address takes longer than the call, so these three are used again.
+    # Asking an array for its address takes longer than the call, so these three are reused.
     arrays = np.empty(problem.layout.of_x.dimensions), inputs, np.empty(math.prod(shape))
     arguments = [number for array in arrays for number in (array.size, array.ctypes.data)]
 

@@ -30,10 +30,10 @@ _ONLY_FOR = {
     "named": ("python",),
     "name": ("url",),
 }
-# The key without which each of these has no use for a function or a library.
+# For a function or a library, each of these keys has an effect only together with another.
 _NEEDS = {"link": "folder", "exclude": "folder", "scratch": "folder", "environment": "ranks"}
 _ISOLATING = ("command", "timeout", "folder", "ranks")
-MOST_TRIED = 16  # processes of a team that are started only to check the model
+LARGEST_TRIAL_TEAM = 16  # the most processes that are started only to check that a model loads
 
 
 def is_isolated(table: Mapping[str, Any]) -> bool:
@@ -64,7 +64,7 @@ def load_model(
 
 
 def _describe(problem: Problem, code: UserCode) -> Model:
-    """Loads a model only to check it: in a temporary folder, and on one process if it allows."""
+    """Loads a model only to check it, in a temporary folder and, if possible, on one process."""
     settings = problem.model.replace(scratch=problem.model.scratch or True, launcher=None)
 
     def load_on(team: ModelTeam | None) -> Model:
@@ -77,7 +77,7 @@ def _describe(problem: Problem, code: UserCode) -> Model:
         return load_on(ModelTeam.local(1))
     except SettingError as error:
         is_import = error.problem.startswith(("importing", "while it was loaded"))
-        if not (is_import and 1 < settings.ranks <= MOST_TRIED):
+        if not (is_import and 1 < settings.ranks <= LARGEST_TRIAL_TEAM):
             raise
     return load_on(ModelTeam.local(settings.ranks))
 
@@ -109,12 +109,12 @@ def _check_keys(problem: Problem) -> None:
     for key, takers in _ONLY_FOR.items():
         if getattr(settings, key) and kinds[0] not in takers:
             listing = " or ".join(f"model.{kind}" for kind in takers)
-            raise SettingError(f"model.{key}", f"is for a {listing}. Remove it.")
+            raise SettingError(f"model.{key}", f"is for a {listing} only. Remove it.")
     for key, needed in ({"launcher": "ranks"} | ({} if settings.command else _NEEDS)).items():
         if getattr(settings, key) and not getattr(settings, needed):
-            raise SettingError(f"model.{key}", f"has no use without model.{needed}. Remove it.")
+            raise SettingError(f"model.{key}", f"has no effect without model.{needed}. Remove it.")
     if settings.vectorized and (settings.command or settings.library or settings.url):
-        raise SettingError("model.vectorized", "is for Python functions. Remove it.")
+        raise SettingError("model.vectorized", "is for Python functions only. Remove it.")
     for key in (key for key in _ISOLATING if getattr(settings, key) and settings.isolate is False):
         raise SettingError("model.isolate", f"cannot be false with model.{key}. Remove it.")
     if settings.folder and Path(problem.output).is_relative_to(settings.folder):

@@ -39,7 +39,7 @@ def adapt_function(
     taken = {"rng", *arguments[1:] * settings.named, *["comm"] * (comm is not None)}
     for key, name in given.items():
         if name in taken and not (name == "rng" and key.startswith("data.")):
-            raise SettingError(key, "the model already gets this name. Rename it.")
+            raise SettingError(key, "the model already gets this name from elsewhere. Rename it.")
         taken.add(name)
     for column in inputs.values():
         column.flags.writeable = False  # an edit in place would differ from rank to rank
@@ -86,10 +86,10 @@ def _check_signature(
     problem: Problem,
     arguments: tuple[str, ...],
 ) -> tuple[list[str], set[str]]:
-    """Refuses keywords that the function cannot take or must have. `given` has them by their keys.
+    """Refuses a function that cannot be called with the keywords in `given`.
 
-    It returns the keywords that the function lists, and those parameters that only the likelihood
-    reads.
+    `given` maps each key of the run file to its keyword. The result is the keywords that the
+    function lists, and the parameters that only the likelihood reads.
     """
     try:
         signature = inspect.signature(function)
@@ -111,13 +111,13 @@ def _check_signature(
     except TypeError as error:
         form = ", ".join(arguments) + ", rng" * (len(arguments) > 1)
         call = f"as f({form}, **options)"
-        cure = "Its first argument is the vector of all parameters; give the others in"
+        advice = "Its first argument is the vector of all parameters; give the others in"
         if settings.named:
-            call, cure = "by name", "Give each of its arguments in [parameters],"
-        cure += " model.options or data.inputs."
+            call, advice = "by name", "Give each of its arguments in [parameters],"
+        advice += " model.options or data.inputs."
         if "comm" in listed and "comm" not in keywords:
-            cure = "For comm, set model.ranks to the size of its team."
+            advice = "To get comm, set model.ranks to the number of ranks per model run."
         elif not settings.named and problem.layout.variables[0].name in signature.parameters:
-            cure += " To pass the parameters by name, set model.named = true."
-        raise SettingError(KEY, f"cannot call the function {call}: {error}. {cure}") from None
+            advice += " To pass the parameters by name, set model.named = true."
+        raise SettingError(KEY, f"cannot call the function {call}: {error}. {advice}") from None
     return listed, unwanted

@@ -29,14 +29,17 @@ class ServerModel:
             import requests
             import umbridge
         except ImportError:
-            cure = 'Run `pip install "dream-mpi[umbridge]"`.'
-            raise SettingError(KEY, f"needs the package umbridge. {cure}") from None
+            raise SettingError(
+                KEY,
+                "needs the package umbridge. In your clone of dream_mpi, run "
+                '`pip install ".[umbridge]"`.',
+            ) from None
         for name in problem.observations.inputs:
-            raise SettingError(f"data.inputs.{name}", "cannot reach a server. Remove it.")
+            raise SettingError(f"data.inputs.{name}", "cannot be sent to a server. Remove it.")
         self._requests, self._url = requests, _checked(url)
         self._config, self._shape = problem.model.options, problem.plain_shape
         self._shown = self._url.replace(urlsplit(url).netloc.rpartition("@")[0] + "@", "")
-        if (reason := self._explain_silence()) is not None:
+        if (reason := self._why_unreachable()) is not None:
             raise SettingError(
                 KEY, f"no UM-Bridge server answers at {self._shown} ({reason}). Start it first."
             )
@@ -53,8 +56,8 @@ class ServerModel:
         if sum(sizes) != (count := problem.layout.of_x.dimensions):
             raise SettingError(
                 "parameters",
-                f"have {count} values, and the server's model takes {sum(sizes)}. List one for "
-                "each in its order, and fix those that are known with { value = ... }.",
+                f"have {count} values, and the server's model takes {sum(sizes)}. List a parameter "
+                "for each input, in the server's order, and fix known ones with { value = ... }.",
             )
         self._edges = list(itertools.accumulate(sizes, initial=0))
 
@@ -66,10 +69,10 @@ class ServerModel:
         try:
             outputs = self._model(vectors, self._config)
         except (self._requests.ConnectionError, self._requests.exceptions.ChunkedEncodingError):
-            self._await_return()
+            self._wait_for_server()
             raise ModelFailure("crash", f"the connection to {self._shown} was lost.") from None
         except ValueError:  # such as the page of an internal error
-            self._await_return()  # since that may come from a proxy whose server is gone
+            self._wait_for_server()  # since that may come from a proxy whose server is gone
             raise ModelFailure("status", "the server gave no result. See its log.") from None
         except Exception as error:  # the package has no class of its own for the server's errors
             raise ModelFailure("status", f"the server refused: {error}") from None
@@ -83,22 +86,22 @@ class ServerModel:
         joined = np.concatenate([np.empty(0), *vectors])
         return joined.reshape(shape) if joined.size == math.prod(shape) else joined
 
-    def _explain_silence(self) -> str | None:
+    def _why_unreachable(self) -> str | None:
         """Returns why the server does not list its models, or None if it does."""
         try:
             answer: Any = self._requests.get(f"{self._url}/Info", timeout=ANSWER_SECONDS).json()
         except self._requests.Timeout:
-            return f"nothing came in {ANSWER_SECONDS:g} seconds"
+            return f"no reply came in {ANSWER_SECONDS:g} seconds"
         except self._requests.ConnectionError:
             return "there is no connection"
         except (OSError, ValueError):
             answer = None
         return None if isinstance(answer, dict) and "models" in answer else "it lists no models"
 
-    def _await_return(self) -> None:
+    def _wait_for_server(self) -> None:
         """Waits for the server. Without it, every point would be rejected, so the run must stop."""
         until = time.monotonic() + RETURN_SECONDS
-        while (reason := self._explain_silence()) is not None:
+        while (reason := self._why_unreachable()) is not None:
             if time.monotonic() > until:
                 raise ModelUnavailable(
                     f"The model server at {self._shown} was lost, and has not come back in "
@@ -114,7 +117,7 @@ def _checked(url: str) -> str:
             return url.rstrip("/")
     except ValueError:
         pass
-    raise SettingError(KEY, 'is no web address. Write it like "http://localhost:4242".')
+    raise SettingError(KEY, 'is not a web address. Write it like "http://localhost:4242".')
 
 
 def _choose(name: str | None, offered: list[str]) -> str:

@@ -24,7 +24,7 @@ from dream_mpi.problem.definition import Problem
 from dream_mpi.problem.likelihoods.base import WrongShape
 from dream_mpi.user_code import user_traceback
 
-SLOW = 1e-3  # seconds per point above which the cost of seeding the global generators is negligible
+SLOW_SECONDS = 1e-3  # above this time per point, seeding the global generators is negligible
 WATCHED_BATCHES = 5
 
 
@@ -36,13 +36,13 @@ class Simulator:
         self.uses_globals = model.stochastic and not model.takes_rng
         self._slow, self._reduce = True, problem.likelihood.reduce
         self._to_watch = WATCHED_BATCHES * bool(model.watchers)
-        self.watching_seconds = 0.0  # which are no part of the model's own time
+        self.watching_seconds = 0.0  # these do not count as the model's own time
         self._is_plain = not (model.takes_rng or model.takes_ticket or model.prepare)
 
     def __call__(self, tickets: Ints, x: Floats) -> Simulated:
         started = time.perf_counter()
         found = self._watch(tickets, x) if self._to_watch else self._simulate(tickets, x)
-        self._slow = time.perf_counter() - started > SLOW * len(x)
+        self._slow = time.perf_counter() - started > SLOW_SECONDS * len(x)
         return found
 
     def _watch(self, tickets: Ints, x: Floats) -> Simulated:
@@ -164,7 +164,7 @@ def _squeezed(shape: tuple[int, ...]) -> list[int]:
 
 
 def report_of(error: BaseException) -> FailureReport:
-    """Describes an error of the model. One that is the fault of no point is raised again."""
+    """Describes an error of the model, but raises `ModelUnavailable` again."""
     if isinstance(error, ModelUnavailable):
         raise error
     if isinstance(error, ModelFailure):

@@ -32,15 +32,15 @@ DEFAULTS = {"SIDE": 0.0, "RIVA": 0.0, "RSERV": 0.3}
 
 def run_watershed(name: str, x: Floats, rain: Floats, evaporation: Floats) -> tuple[Floats, Floats]:
     """Returns the discharge, and the water lost, stored and made, in mm for each row of x."""
-    discharge, ledgers = np.empty((len(x), len(rain))), np.empty((len(x), 3))
-    core.watershed(name, x, rain, evaporation, discharge, ledgers)
-    return discharge, ledgers
+    discharge, balances = np.empty((len(x), len(rain))), np.empty((len(x), 3))
+    core.watershed(name, x, rain, evaporation, discharge, balances)
+    return discharge, balances
 
 
 def watershed(
     name: str, rain: Floats, evaporation: Floats, area: float | None = None
 ) -> Callable[[Floats], Floats]:
-    """Returns a simulator of discharge in mm/d, or in m3/s if the catchment's km2 are in `area`."""
+    """Returns a simulator of discharge in mm/d, or in m3/s given the catchment's `area` in km2."""
     for key, series in (("rain", rain), ("evaporation", evaporation)):
         if series.min() < 0:
             raise SettingError(

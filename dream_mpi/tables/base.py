@@ -28,9 +28,9 @@ class TextFormat(NamedTuple):
     delimiter: str | None = None
     decimal: str | None = None
     header: bool | None = None
-    words: frozenset[str] = frozenset()  # that mark a missing value, in lower case
+    words: frozenset[str] = frozenset()  # the words that mark a missing value, in lower case
     dates_have_blanks: bool = False
-    may_ask: bool = True  # not for a program's output, which would fail for some of its values
+    may_ask: bool = True  # whether an ambiguous first line is an error, or is taken as data
     row_word: str = "line"  # what messages call a line
 
 
@@ -54,7 +54,7 @@ class ColumnSource(Protocol):
 
     @property
     def warnings(self) -> Sequence[str]:
-        """Lists what was in doubt about the file, and about the columns found so far."""
+        """Lists the warnings about the file, and about the columns found so far."""
 
     def find(self, column: Column) -> int:
         """Returns the index of a column, given its name or its position."""
@@ -78,7 +78,7 @@ def fold(name: str) -> str:
 
 
 def in_terms_of(table: str, message: str) -> str:
-    """Rewrites the settings in a reader's message, which it gives as those of [data]."""
+    """Rewrites the keys in a reader's message from those of [data] to those of `table`."""
     return re.sub(r"(?<![\w/.-])data\.(?=[a-z_]+\b)(?!inputs|match|column\[)", f"{table}.", message)
 
 

@@ -42,14 +42,14 @@ class ArrayTable:
     ) -> None:
         """Takes the columns of the `chosen` or only variable, or else one column per variable.
 
-        With `transpose`, the rows of a matrix serve as its columns. `remark` is added to the error
+        With `transpose`, the rows of a matrix are taken as columns. `remark` is added to the error
         for a variable that is not found.
         """
         self._remark = remark
         if chosen is not None:
             chosen = _path(chosen, variables)
             group = {n: v for n, v in variables.items() if n.startswith(f"{chosen}/")}
-            if group:  # or a struct, whose fields are then the columns
+            if group:  # the members of a group, or the fields of a struct, are then the columns
                 variables = {name.removeprefix(f"{chosen}/"): v for name, v in group.items()}
                 chosen = None
         if chosen is not None:
@@ -98,7 +98,7 @@ class ArrayTable:
         """Returns a column, with netCDF's fill values as NaN and its scale and offset applied."""
         raw, attributes = self._read(index), self._columns[index].attributes
         if raw.dtype.kind not in "fiub":
-            raise TableError(f"{self._label(index)} holds no real numbers. Choose another.")
+            raise TableError(f"{self._label(index)} holds no real numbers. Choose another column.")
         fills = [attributes[key] for key in ("_FillValue", "missing_value") if key in attributes]
         default = _DEFAULT_FILLS.get(raw.dtype.kind) or _DEFAULT_FILLS.get(raw.dtype.str[1:])
         absent = np.zeros(len(raw), dtype=bool)
@@ -140,8 +140,8 @@ class ArrayTable:
             ) from None
         if not values.size or values.size != max(values.shape, default=1):
             raise TableError(
-                f"{self._label(index)} has the shape {values.shape}, and so is no column. For a "
-                "matrix, set data.variable to it and give columns by position."
+                f"{self._label(index)} has the shape {values.shape}, so it is not a column. For a "
+                "matrix, name it in data.variable and give its columns by position."
             )
         return values.ravel()
 
@@ -178,7 +178,7 @@ def open_arrays(path: Path, kind: str, stack: ExitStack) -> dict[str, StoredArra
 
 
 def _path(name: str, known: Collection[str]) -> str:
-    """Returns the path that a name stands for. A field of a struct may follow a point."""
+    """Returns the path that a name stands for. A field of a struct may follow a dot."""
     name = name.lstrip("/")
     return name.replace(".", "/") if name not in known and name.replace(".", "/") in known else name
 

@@ -23,7 +23,9 @@ from dream_mpi.tables.delimited import DelimitedTable
 
 HEAD = 300  # lines read from the top to find the layout
 LONGEST_CELL = 40
-_REMARK = re.compile(rf"\n[^\S\n]*(?!{SPREADSHEET_ERROR.pattern})(?:#|%|//)[^\n]*", re.IGNORECASE)
+_COMMENT_LINE = re.compile(
+    rf"\n[^\S\n]*(?!{SPREADSHEET_ERROR.pattern})(?:#|%|//)[^\n]*", re.IGNORECASE
+)
 _ODD_QUOTE = re.compile(r'"(?:(?<=[ \t]")|[ \t"])')
 
 
@@ -51,7 +53,7 @@ class TextTable:
         self._layout: TextLayout | None
         self._layout = like._layout if like and like._shares_layout(self) else self._find_layout()
         self._lines_read = (0, 0)  # the numbers of the first and the last line
-        self._rows_read = 0  # fewer than those lines if there are blank ones or remarks
+        self._rows_read = 0  # fewer than those lines if there are blank ones or comments
         self.warnings: Sequence[str] = self._reference.warnings
 
     @cached_property
@@ -128,10 +130,10 @@ class TextTable:
     def _load(self, layout: TextLayout, numbers: set[int], texts: set[int]) -> None:
         """Parses the given columns in one pass, or raises IrregularTable or ValueError."""
         sample, body = layout.sample, self._text.split("\n", len(layout.above))[-1]
-        if body.rpartition("\n")[2].lstrip().startswith(("#", "%", "//")):
+        if body.rpartition("\n")[2].lstrip().startswith(splitting.COMMENT_SIGNS):
             raise IrregularTable
-        if any(mark in body for mark in ("#", "%", "//")):
-            body = _REMARK.sub("", body)
+        if any(mark in body for mark in splitting.COMMENT_SIGNS):
+            body = _COMMENT_LINE.sub("", body)
         if '"' in body and (sample.delimiter == " " or _ODD_QUOTE.search(body)):
             raise IrregularTable  # where the two parsers read quotes differently
         decimal = self._form.decimal or "."

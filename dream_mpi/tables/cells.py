@@ -35,7 +35,7 @@ def looks_numeric(cell: str) -> bool:
 
 
 def is_label(cell: str) -> bool:
-    """Returns whether the cell is text, and neither a number nor what is left of a failed one."""
+    """Returns whether the cell is text, and not a number, an overflow or an error code."""
     return not (looks_numeric(cell) or _OVERFLOW.fullmatch(cell) or SPREADSHEET_ERROR.match(cell))
 
 

@@ -61,8 +61,8 @@ def read_dates(
         except (ValueError, OverflowError, re.error):
             wanted = f"does not fit {pattern!r}" if pattern else "is not a date like 2020-01-31"
             raise TableError(
-                f"{place(row)}: {cell!r} {wanted}. Correct it, or set "
-                'data.date_format, as to "%d/%m/%Y", or to "datenum" for MATLAB\'s days.'
+                f"{place(row)}: {cell!r} {wanted}. Correct it, or set data.date_format "
+                'to a pattern such as "%d/%m/%Y", or to "datenum" for MATLAB\'s day numbers.'
             ) from None
     local = np.array([date.replace(tzinfo=None) for date in dates], dtype="M8[s]")
     if any(date.tzinfo is None for date in dates):
@@ -90,7 +90,7 @@ def compose_dates(parts: Sequence[Floats], place: Place) -> Dates:
     for row in np.flatnonzero(~good).tolist():
         written = ", ".join(f"{part[row]:g}" for part in parts)
         raise TableError(
-            f"{place(row)}: {written} is no date. Give data.date as year, month and day."
+            f"{place(row)}: {written} is not a date. Give data.date as year, month and day."
         )
     return dates
 
@@ -108,7 +108,7 @@ def decode_times(values: Floats, units: str, calendar: str) -> Dates:
     except (StopIteration, ValueError):
         raise TableError(
             f"its times are {units!r} in the calendar {calendar!r}, which cannot be turned into "
-            "dates here. Choose by data.rows instead."
+            "dates. Select the rows with data.rows instead."
         ) from None
     dates: Dates = np.datetime64(start, "s") + np.round(values * seconds).astype("m8[s]")
     return dates

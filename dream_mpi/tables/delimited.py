@@ -31,8 +31,8 @@ class DelimitedTable:
             raise TableError("it holds no rows. Check the file and data.skip.")
         self._form, self._decimal, lines = form, form.decimal, list(content.values())
         self.delimiter = form.delimiter or splitting.find_delimiter(lines, form.decimal)
-        is_open = self.delimiter == "\t" and not form.delimiter and not form.dates_have_blanks
-        self._is_mixed = is_open and splitting.has_blanks_between_numbers(lines)
+        may_be_mixed = self.delimiter == "\t" and not form.delimiter and not form.dates_have_blanks
+        self._is_mixed = may_be_mixed and splitting.has_blanks_between_numbers(lines)
         if self._is_mixed and _blanks_give_columns(lines):
             self.delimiter = " "
         rows = [Row(n, split(line, self.delimiter, n)) for n, line in content.items()]
@@ -82,11 +82,11 @@ class DelimitedTable:
 
     def find(self, column: Column) -> int:
         """Returns the index of a column, given its name or its position."""
-        short, doubt = self._short_header, None
+        short, warning = self._short_header, None
         if isinstance(column, int):
             if self._is_mixed and column > 1:
                 counted = "blanks and tabs alike" if self.delimiter == " " else "tabs only"
-                doubt = (
+                warning = (
                     f"it has blanks as well as tabs between numbers, and its columns are counted "
                     f'by {counted}. Name them, or set data.delimiter to " " or "\\t".'
                 )
@@ -94,22 +94,22 @@ class DelimitedTable:
             lacking = f"line {short.line} has one name fewer than there are columns"
             if not self.headers:
                 raise TableError(
-                    f"{lacking}. If the first column is the one without, set data.header = true. "
+                    f"{lacking}. If it is the first column that has none, set data.header = true. "
                     "Otherwise add the name, or give positions."
                 )
             is_sure = self._form.header or self._lines[short.line].lstrip().startswith('"')
             if self.headers[0][1:] == short.cells and not is_sure:
-                doubt = (
+                warning = (
                     f"{lacking}, so the first column is taken for R's row names. "
                     "Set data.header = true if that is right."
                 )
-        if doubt and doubt not in self.warnings:
-            self.warnings.append(doubt)
+        if warning and warning not in self.warnings:
+            self.warnings.append(warning)
         return find_column(column, self.headers, self.width)
 
     def texts(self, index: int) -> NDArray[Any]:
         cells = [row.cells[index] for row in self.rows]
-        if len(cells) * max(map(len, cells)) > 2**28:  # an array gives each the longest's room
+        if len(cells) * max(map(len, cells)) > 2**28:  # NumPy pads each cell to the longest
             raise TableError(f"column {index + 1} has too much text for labels. Choose another.")
         return np.array(cells)
 
@@ -155,13 +155,13 @@ class DelimitedTable:
             if not fits(row.cells, self.width):
                 raise TableError(
                     f"line {row.line} has {len(row.cells)} values where most have {self.width}. "
-                    "Correct it, write NA for a missing value, or start a remark with #."
+                    "Correct it, write NA for a missing value, or start a comment with #."
                     + FIXED_WIDTH_HINT
                     * (self.delimiter == " ")
                 )
         if (label := self.rows[-1].cells[0]).lower().rstrip(":") in _TOTALS:
             raise TableError(
-                f"line {self.rows[-1].line} is labelled {label!r}, so it is no observation. "
+                f"line {self.rows[-1].line} is labelled {label!r}, so it is not an observation. "
                 "Remove it, or start it with #."
             )
         if self.width == 1:

@@ -25,13 +25,16 @@ class FrameTable:
     warnings: Sequence[str] = ()
 
     def __init__(self, index: Named, columns: Named) -> None:
-        """Takes the columns of an index, which are labels even if they are numbers, and others."""
+        """Takes an index and the other columns. An index counts as labels even if it is numeric."""
         named = [*index, *columns]
         self.headers, self.width = [[name for name, _ in named]], len(named)
         self._columns = [_plain(column) for _, column in named]
         if len({column.shape for column in self._columns}) != 1 or self._columns[0].ndim != 1:
             shapes = ", ".join(f"{name!r} {column.shape}" for name, column in named[:10])
-            raise TableError(f"its entries are no columns of one length: {shapes}. Make them so.")
+            raise TableError(
+                f"its entries are not columns of one length: {shapes}. Return vectors of the "
+                "same length."
+            )
         if not len(self._columns[0]):
             raise TableError("it has no rows. Return one for each observation.")
         kinds = enumerate(column.dtype.kind for column in self._columns)
@@ -45,7 +48,7 @@ class FrameTable:
 
     def numbers(self, index: int) -> Floats:
         if self._columns[index].dtype.kind not in "fiu":
-            raise TableError(f"{self.headers[0][index]!r} holds no real numbers. Make it do so.")
+            raise TableError(f"{self.headers[0][index]!r} holds no real numbers. Return floats.")
         return self._columns[index].astype(np.float64)
 
     def texts(self, index: int) -> NDArray[Any]:
@@ -126,7 +129,7 @@ def _from_xarray(output: Any) -> Any:
 
 
 def _index_of(index: Any) -> Named:
-    """Returns the levels of a pandas index, but not one that only counts the rows from 0."""
+    """Returns the levels of a pandas index, except a level that only counts the rows from 0."""
     found = []
     for level in map(index.get_level_values, range(index.nlevels)):
         values = (level.to_timestamp() if hasattr(level, "to_timestamp") else level).to_numpy()

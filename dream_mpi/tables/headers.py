@@ -17,7 +17,7 @@ _WHOLE = re.compile(r"\d+")
 
 
 class FirstRow(NamedTuple):
-    """Says which row is the first of the data, and gives any doubt about that."""
+    """Says which row is the first of the data, with a warning if that is uncertain."""
 
     position: int
     warning: str | None = None

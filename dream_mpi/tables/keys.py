@@ -24,7 +24,7 @@ class Key(NamedTuple):
     """Holds one column by which rows are told apart."""
 
     kind: KeyKind
-    titles: tuple[str, ...]  # of the column, or of the several from which a date is composed
+    titles: tuple[str, ...]  # one title, or several if a date is composed from several columns
     values: NDArray[Any]  # dates, floats or strings
     utc: dates.Dates | None = None  # the same dates in UTC, if each was written with a time zone
 
@@ -85,8 +85,8 @@ def explain_absence(wanted: Sequence[Key], offered: Sequence[Key], row: int) -> 
         if ours.kind == "date" and join([one.by_day()], [theirs.by_day()])[0] >= 0:
             return 'Only the time of day differs. To ignore that, set data.match = "day".'
         first, last = (theirs.show(int(end(theirs.values))) for end in (np.argmin, np.argmax))
-        return f"They run from {first} to {last}. Add that row, or leave the observation out."
-    return "Give it exactly one, or leave the observation out."
+        return f"Its rows run from {first} to {last}. Add that row, or leave the observation out."
+    return "Give exactly one row for it, or leave the observation out."
 
 
 def distinct(keys: Sequence[Key]) -> Ints:
@@ -164,5 +164,5 @@ def _loosen(names: Iterable[str]) -> list[str]:
 
 
 def _tidy(name: str) -> str:
-    name = fold(name).removeprefix("'")  # which keeps a spreadsheet from taking it for a formula
+    name = fold(name).removeprefix("'")  # a spreadsheet's mark for "text, not a formula"
     return found[1].lstrip("0") or "0" if (found := _WHOLE.fullmatch(name)) else name

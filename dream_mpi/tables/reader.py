@@ -75,7 +75,7 @@ class TableReader:
                 raise
 
     def use(self, source: ColumnSource) -> None:
-        """Has the other methods read from this source."""
+        """Makes the other methods read from this source."""
         self.source, self._found_as = source, {}
 
     @property
@@ -118,7 +118,8 @@ class TableReader:
     def load(self, numbers: Iterable[int], texts: Iterable[int] = ()) -> None:
         """Reads the given columns and the dates, and selects the rows by date or by number."""
         settings, source, when = self.settings, self.source, self.date_columns()
-        numbers, texts = [*numbers, *when[len(when) == 1 :]], [*texts, *when[: len(when) == 1]]
+        numbers, texts = list(numbers), list(texts)
+        (texts if len(when) == 1 else numbers).extend(when)  # the parts of a date are numbers
         source.prepare(numbers, texts)
         self._length = len(source.numbers(numbers[0]) if numbers else source.texts(texts[0]))
         self._rows = slice(None)
@@ -149,7 +150,7 @@ class TableReader:
     def key(self, kind: KeyKind, indices: Sequence[int], date_format: str | None = None) -> Key:
         """Returns the selected rows of a loaded column as a key. A date may take several columns.
 
-        `date_format` serves if the settings have none.
+        `date_format` is used if the settings have none.
         """
         titles = tuple(self.title(index + 1) for index in indices)
         if kind == "time":
@@ -181,7 +182,8 @@ class TableReader:
     def _check_length(self, column: NDArray[Any]) -> NDArray[Any]:
         if len(column) != self._length:
             raise TableError(
-                f"its columns have {self._length:,} and {len(column):,} rows. Choose others."
+                f"its columns have {self._length:,} and {len(column):,} rows. "
+                "Choose columns of the same length."
             )
         return column
 
@@ -193,7 +195,7 @@ class TableReader:
         if kind is None and path.suffix.lower() in _HDF5_SUFFIXES and b"\0" in start:
             kind = "hdf5"
         if settings.sheet is not None and kind not in ("workbook", "old workbook"):
-            raise TableError("it is no workbook, and so has no sheets. Remove data.sheet.")
+            raise TableError("it is not a workbook, so it has no sheets. Remove data.sheet.")
         if kind == "old workbook":
             raise TableError("it is an .xls workbook, or has a password. Save it as plain .xlsx.")
         if kind == "matlab":

@@ -12,7 +12,7 @@ from dream_mpi.tables.base import TableError
 from dream_mpi.tables.cells import NUMBER_OR_DATE, SPREADSHEET_ERROR, looks_numeric, parse_number
 
 SAMPLE = 200  # lines from which the delimiter and the kinds of column are judged
-_COMMENT = ("#", "%", "//")
+COMMENT_SIGNS = ("#", "%", "//")
 _OPEN_CELL = re.compile(r'(^|[,;\t|])"([^"]|"")*$')
 _CLOSED_CELL = re.compile(r'([^"]|"")*"($|[,;\t|])')
 
@@ -39,7 +39,7 @@ def logical_lines(text: str, skip: int) -> Iterator[tuple[int, str]]:
 
 def is_comment(line: str) -> bool:
     start = line.lstrip()
-    return start.startswith(_COMMENT) and not SPREADSHEET_ERROR.match(start)
+    return start.startswith(COMMENT_SIGNS) and not SPREADSHEET_ERROR.match(start)
 
 
 def fits(cells: Sequence[str], width: int) -> bool:

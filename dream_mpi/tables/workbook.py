@@ -18,7 +18,8 @@ from dream_mpi.tables.cells import looks_numeric, parse_number
 
 MAX_UNPACKED = 2**27  # bytes, which is about three million cells
 MAX_CELLS = 10**7  # of one sheet, with the empty ones between those that are filled
-_TOO_LARGE = "Save the columns that you need as CSV."
+_USE_CSV = "Save the columns that you need as CSV."
+_TOO_MANY_CELLS = f"its sheet spans more than {MAX_CELLS:,} cells. {_USE_CSV}"
 _NO_RESULT = "a formula without a saved result"
 
 
@@ -31,9 +32,11 @@ def sheet_as_text(path: Path, sheet: str | int | None, decimal: str | None) -> s
     try:
         with zipfile.ZipFile(path) as archive:
             if "xl/workbook.xml" not in archive.namelist():
-                raise TableError("it is a ZIP archive, but no workbook. Save it as .xlsx or CSV.")
+                raise TableError(
+                    "it is a ZIP archive, but not a workbook. Save it as .xlsx or CSV."
+                )
             if sum(part.file_size for part in archive.infolist()) > MAX_UNPACKED:
-                raise TableError(f"it unpacks to more than the limit of 128 MiB. {_TOO_LARGE}")
+                raise TableError(f"it unpacks to more than the limit of 128 MiB. {_USE_CSV}")
         with warnings.catch_warnings(), _opened(path, True) as book:
             warnings.simplefilter("ignore")  # about styles and extensions, which hold no values
             chosen = _choose(book, sheet)
@@ -46,7 +49,7 @@ def sheet_as_text(path: Path, sheet: str | int | None, decimal: str | None) -> s
         raise TableError(f"cannot read it as a workbook ({error}). Save it again.") from None
     width = max(map(len, rows), default=0)
     if width * len(rows) > MAX_CELLS:
-        raise TableError(f"its sheet spans more than {MAX_CELLS:,} cells. {_TOO_LARGE}")
+        raise TableError(_TOO_MANY_CELLS)
     return "\n".join("\t".join(row) + "\t" * (width - max(len(row), 1)) for row in rows)
 
 
@@ -86,12 +89,12 @@ def _rows(sheet: Any) -> Iterator[tuple[object, ...]]:
     cells = 0
     for row in sheet.iter_rows(values_only=True):
         if (cells := cells + len(row) + 1) > MAX_CELLS:
-            raise TableError(f"its sheet spans more than {MAX_CELLS:,} cells. {_TOO_LARGE}")
+            raise TableError(_TOO_MANY_CELLS)
         yield row
 
 
 def _mark_formulas(path: Path, title: str, rows: list[list[str]]) -> None:
-    """Fills the cells of formulas that were never calculated, which would count as missing."""
+    """Marks the formulas that were never calculated, which would otherwise count as missing."""
     with _opened(path, True) as results, _opened(path, False) as formulas:
         sheets = results[title], formulas[title]
         for sheet in sheets:

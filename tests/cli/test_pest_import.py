@@ -105,13 +105,13 @@ def test_what_is_left_out_is_named_and_names_stay_text(case, capsys):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("pcf", "ptf ~", "no PEST control file"),
+        ("pcf", "ptf ~", "not a PEST control file"),
         ("log factor 2.0 0.1", "log factor 2.0 0", "line 9: the bounds of 'a.1'"),
         ("c a.1\n", "c d\n", "line 11: 'c' is tied"),
         ("h1 1.5 10", "h1 1,5 10", "line 17: OBSVAL is '1,5'"),
         ("h2 2.5D0", "H1 2.5D0", "listed twice"),
-        ("2.0 * b", "2.0 * e", "'e' is no parameter"),
-        ("p1 1.0 * log", "p1 log", "no prior information"),
+        ("2.0 * b", "2.0 * e", "'e' is not a parameter"),
+        ("p1 1.0 * log", "p1 log", "cannot read this as prior information"),
         ("sh run.sh\n", "", "lists no command"),
     ],
 )

@@ -42,11 +42,11 @@ def test_templates(text, expected):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("\n{depth}", "line 2: {depth} is no parameter. Did you mean 'Depth'"),
+        ("\n{depth}", "line 2: {depth} is not a parameter. Did you mean 'Depth'"),
         ("{k:z!}", "no format"),
         ("ptf ~\n\n~ k ~ ~ n\n~", "line 3 has an odd number"),
-        ("ptf ~\n~ kk ~", "line 2: 'kk' is no parameter"),
-        ("ptf\n~ k ~", "no PEST header"),
+        ("ptf ~\n~ kk ~", "line 2: 'kk' is not a parameter"),
+        ("ptf\n~ k ~", "not a PEST header"),
     ],
 )
 def test_a_flawed_template_is_refused(text, message):
@@ -113,16 +113,16 @@ def test_instructions(instructions, output, expected):
     ("instructions", "output", "message"),
     [
         ("!a!", "1", "line 2 must begin"),
-        ("l1 [a]5:2", "1", "line 2: '[a]5:2' is no instruction"),
+        ("l1 [a]5:2", "1", "line 2: '[a]5:2' is not an instruction"),
         ("l1 @x !a!", "1", "unclosed"),
         ("l1", "1", "no observation"),
         ("l3 !a!", "1\n2\n", "too few lines"),
         ("@end@ !a!", "1", "no further 'end'"),
         ("l1 !a! @x@ !b!", "1\n2 x 3", "line 1 has no 'x'"),
         ("l1 !a! !b!", "1", "line 1 has no 'b'"),
-        ("l1 !a!", "*****", "'*****', for a, is no number"),
-        ("l1 [a]1:5", "1 234", "no number"),
-        ("l1 [a]5:9", "1", "no number"),
+        ("l1 !a!", "*****", "'*****', for a, is not a number"),
+        ("l1 [a]1:5", "1 234", "not a number"),
+        ("l1 [a]5:9", "1", "not a number"),
         ("l1 (a)1:2", "    1", "has no 'a'"),
     ],
 )

@@ -109,7 +109,7 @@ def test_an_unreachable_server_is_named_at_once(project, served):
     ):
         dream_mpi.run(project.run_file)
     assert time.monotonic() - started < server.RETURN_SECONDS and not project.out.exists()
-    with pytest.raises(InputError, match="is no web address"):
+    with pytest.raises(InputError, match="is not a web address"):
         dream_mpi.run(project.run_file, {"model.url": "localhost:4242"})
 
 

@@ -360,7 +360,7 @@ def test_arrays(project):
     (folder / "cut.h5").write_bytes((folder / "data.h5").read_bytes()[:900])
     for name, keys, message in (
         ("data.h5", {"column": 1}, "no order"),
-        ("data.h5", {"column": "cube"}, "is no column"),
+        ("data.h5", {"column": "cube"}, "is not a column"),
         ("data.h5", {"column": ["site/q", "short"]}, "3 and 1 rows"),
         ("objects.npy", {}, "cannot read it as npy"),
         ("cut.h5", {"column": "q"}, "cannot read it as hdf5"),

@@ -46,7 +46,7 @@ class PestParameter:
     group: str
     scale: float
     offset: float
-    sd: float | None  # of its prior, or of its logarithm to base 10
+    sd: float | None  # of its prior, in log10 units if it is log-transformed
     parent: str | None = None  # the key of the parameter that it is tied to
 
     @property
@@ -67,12 +67,12 @@ class EquationTerm(NamedTuple):
     """Holds a factor times a parameter, or times its logarithm to base 10."""
 
     factor: float
-    parameter: str  # its key
+    parameter: str  # the parameter's key
     is_log: bool
 
 
 class Equation(NamedTuple):
-    """Holds one article of prior information: a sum of terms, with a normal distribution."""
+    """Holds one equation of prior information: a sum of terms, with a normal distribution."""
 
     terms: list[EquationTerm]
     value: float
@@ -81,7 +81,7 @@ class Equation(NamedTuple):
 
 @dataclass
 class ControlFile:
-    """Holds what a project needs from a control file, and says what else that file has."""
+    """Holds what a project needs from a control file, and lists what is left out."""
 
     parameters: dict[str, PestParameter]  # by their keys, which are their names in lower case
     observations: list[PestObservation] = field(default_factory=list)
@@ -151,8 +151,10 @@ def _read_parameter(row: ControlRow) -> PestParameter:
     if transform in ("none", "log") and low == high:
         transform, value = "fixed", low
     if transform in ("none", "log") and (low > high or (transform == "log" and low <= 0)):
-        rule = "rise from above 0" if transform == "log" else "rise"
-        raise row.error(f"the bounds of {name!r} are {low:g} and {high:g}. They must {rule}.")
+        rule = "above 0 and below" if transform == "log" else "below"
+        raise row.error(
+            f"the bounds of {name!r} are {low:g} and {high:g}. The first must be {rule} the second."
+        )
     if transform == "log" and value <= 0:
         raise row.error(f"{name!r} is log-transformed, so its value must be above 0. Correct it.")
     scaling = row.number("scale", 1.0), row.number("offset", 0.0)
@@ -181,7 +183,7 @@ def _read_options(sections: Sections, modes: Sequence[str], found: ControlFile) 
     found.left_out.append("the settings of PEST's own search, and the initial values")
     if " ".join((*modes[1:2], options.pop("pestmode", ""))).lower().strip().startswith("reg"):
         found.left_out.append(
-            "the weight factor of regularisation, so those weights count as they are written"
+            "the weight factor of regularisation, so the weights are used as they are written"
         )
     if options:
         found.left_out.append(f"the options {', '.join(options)}")
@@ -213,14 +215,14 @@ def _weight(row: ControlRow) -> float:
 
 
 def _read_equations(sections: Sections, found: ControlFile) -> Iterator[Equation]:
-    articles: list[list[ControlLine]] = []
+    statements: list[list[ControlLine]] = []
     for line in sections.take("prior information"):
-        if line.text.startswith("&") and articles:
-            articles[-1].append(line._replace(text=line.text[1:]))
+        if line.text.startswith("&") and statements:
+            statements[-1].append(line._replace(text=line.text[1:]))
         else:
-            articles.append([line])
+            statements.append([line])
     rows = []
-    for lines in articles:
+    for lines in statements:
         label, *words = " ".join(line.text for line in lines).split()
         cells = dict(zip(("obgnme", "weight"), words[::-1], strict=False))
         cells |= {"pilbl": label, "equation": " ".join(words[:-2])}
@@ -241,7 +243,7 @@ def _read_equation(row: ControlRow, parameters: dict[str, PestParameter]) -> Equ
             break
         name, position = found[3] or found[4], found.end()
         if (parameter := parameters.get(name.lower())) is None:
-            raise row.error(f"{name!r} is no parameter. Correct the name.")
+            raise row.error(f"{name!r} is not a parameter. Correct the name.")
         if found[3] and min(parameter.low, parameter.value) <= 0:
             raise row.error(f"{name!r} can be 0 or less, and so has no logarithm. Correct that.")
         factor = ControlRow(row.place, {"pifac": found[2]}).number("pifac")
@@ -250,7 +252,7 @@ def _read_equation(row: ControlRow, parameters: dict[str, PestParameter]) -> Equ
         )
     if position < len(left) or not (terms and equals):
         example = "pi1 1.0 * a - 2.0 * log(b) = 0.5 1.0 group"
-        raise row.error(f"this is no prior information. Write it like {example}.")
+        raise row.error(f"cannot read this as prior information. Write it like {example}.")
     value = ControlRow(row.place, {"pival": right.strip()}).number("pival")
     return Equation(terms, value, _weight(row))
 

@@ -15,7 +15,7 @@ Parameters = dict[str, PestParameter]
 
 
 def free_only(parameters: Parameters, patterns: Sequence[str]) -> Parameters:
-    """Fixes the adjustable parameters of which neither the name nor the group fits a pattern."""
+    """Fixes each adjustable parameter unless its name or its group matches a pattern."""
     adjustable = {key: (key, one.group.lower()) for key, one in parameters.items() if one.is_free}
     chosen = set()
     for pattern in patterns:
@@ -28,7 +28,7 @@ def free_only(parameters: Parameters, patterns: Sequence[str]) -> Parameters:
         if not own:
             groups = dict.fromkeys(group for _, group in adjustable.values())
             offer = suggest(wanted, [*groups, *adjustable])
-            raise InputError(f"--free {pattern}: no adjustable parameter or group fits. {offer}")
+            raise InputError(f"--free {pattern}: no adjustable parameter or group matches. {offer}")
         chosen |= own
     return {
         key: one if (one.parent or key) in chosen else replace(one, transform="fixed", parent=None)

@@ -18,8 +18,8 @@ from dream_mpi.problem.layout import MAX_DIMENSIONS
 from dream_mpi.text import plural
 
 FOLDER = "model"
-MANY = 100  # parameters, above which the import says how to have fewer
-_RESULTS = (".jco", ".jcb", ".rec", ".rei", ".rmr", ".rns", ".rst")  # of PEST, and often large
+MANY_PARAMETERS = 100  # above this number, the import says how to have fewer
+_RESULTS = (".jco", ".jcb", ".rec", ".rei", ".rmr", ".rns", ".rst")  # PEST's own, and often large
 
 
 def import_project(source: Path, target: Path, free: Sequence[str], ties: bool) -> list[str]:
@@ -67,7 +67,7 @@ def import_project(source: Path, target: Path, free: Sequence[str], ties: bool) 
         "are predicted but not fitted.",
         "Left out:",
         *(f"  - {entry}" for entry in control.left_out),
-        *(f"Warning: {text}" for text in _obstacles(control, home, command)),
+        *(f"Warning: {text}" for text in _warnings(control, home, command)),
         *_advice(source, [one.group for one in parameters.values() if one.is_free]),
     ]
 
@@ -96,7 +96,7 @@ def _files_to_copy(home: Path, target: Path) -> dict[str, Path]:
 def _place(pairs: Sequence[tuple[str, str]], home: Path, copies: dict[str, Path]) -> dict[str, str]:
     """Returns the model's file for each template or instruction file, by its path in the copy.
 
-    One that lies elsewhere, or that serves twice, is added to `copies` under a further name.
+    A file that lies elsewhere, or that is used twice, is added to `copies` under a new name.
     """
     found: dict[str, str] = {}
     for ours, theirs in pairs:
@@ -130,8 +130,8 @@ def _write(target: Path, written: dict[str, str], copies: dict[str, Path]) -> No
         raise InputError(f"Cannot write the project: {where}: {error.strerror}.") from None
 
 
-def _obstacles(control: ControlFile, home: Path, command: list[str]) -> Iterator[str]:
-    """Yields what must be mended before the project can run."""
+def _warnings(control: ControlFile, home: Path, command: list[str]) -> Iterator[str]:
+    """Yields what must be corrected before the project can run."""
     pairs = [*control.templates, *control.instructions]
     if absent := [name for name, _ in pairs if not os.path.isfile(find_file(home, name))]:  # noqa: PTH113
         yield f"these files were not found: {', '.join(absent)}. Put them in {FOLDER}/."
@@ -147,12 +147,12 @@ def _obstacles(control: ControlFile, home: Path, command: list[str]) -> Iterator
 
 def _advice(source: Path, groups: Sequence[str]) -> Iterator[str]:
     """Yields how to have fewer parameters, given the group of each adjustable one."""
-    if len(groups) > MANY:
+    if len(groups) > MANY_PARAMETERS:
         limit = f"over the limit of {MAX_DIMENSIONS:,}"
         verdict = limit if len(groups) > MAX_DIMENSIONS else "more than sampling can usually afford"
         again = f"python -m dream_mpi init --from {shlex.quote(str(source))} NEW_DIR"
         yield f"Warning: {len(groups):,} parameters are {verdict}. Import fewer in one of two ways."
         yield f"  Tie each of the {len(set(groups)):,} groups into one parameter:"
         yield f"    {again} --tie-groups"
-        yield "  Or free a few by name or group, with * for any letters, and fix the rest:"
+        yield "  Or free a few by name or group, with * as a wildcard, and fix the rest:"
         yield f"    {again} --free {shlex.quote(Counter(groups).most_common()[-1][0])}"

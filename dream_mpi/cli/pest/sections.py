@@ -42,7 +42,7 @@ class ControlRow(NamedTuple):
         """Returns a cell. Without a default, it must be filled."""
         cell = self.cells.get(field) or default
         if cell is None or not cell.isprintable():
-            raise self.error(f"{field.upper()} is missing, or is no text. Correct it.")
+            raise self.error(f"{field.upper()} is missing, or is not text. Correct it.")
         return cell
 
     def number(self, field: str, default: float | None = None) -> float:
@@ -64,7 +64,7 @@ class Sections:
         self.options: list[str] = []  # the lines of PEST++'s own settings
         lines = (line for line in _read_lines(path) if line.text and line.text[0] != "~")
         if not (first := next(lines, None)) or first.text.lower().split()[0] != "pcf":
-            raise InputError(f"{path} is no PEST control file, since it does not begin with pcf.")
+            raise InputError(f"{path} is not a PEST control file: it does not begin with pcf.")
         section = None
         for line in lines:
             if line.text.startswith("++"):
@@ -99,7 +99,9 @@ class Sections:
         options = dict(zip(map(str.lower, words[::2]), words[1::2], strict=False))
         separator, missing = options.get("sep", ","), options.get("missing_values")
         if len(separator) != 1 or not separator.isprintable() or separator == '"':
-            raise InputError(f"{line.place}: sep must be one sign, or w for blanks. Correct it.")
+            raise InputError(
+                f"{line.place}: sep must be one character, or w for blanks. Correct it."
+            )
         header: list[str] | None = None
         for own in _read_lines(find_file(self.path.parent, name)):
             if not own.text.strip(separator * (separator.lower() != "w")):
@@ -108,7 +110,7 @@ class Sections:
             if header is None:
                 header = [aliases.get(cell.lower(), cell.lower()) for cell in cells]
             elif len(cells) != len(header):
-                counts = f"{len(cells)} values, and the header {len(header)}"
+                counts = f"{len(cells)} values, but the header has {len(header)} names"
                 raise InputError(f"{own.place}: it has {counts}. Correct it.")
             else:
                 filled = ("" if cell == missing else cell for cell in cells)
@@ -121,7 +123,7 @@ def as_row(line: ControlLine, fields: Sequence[str]) -> ControlRow:
 
 
 def find_file(folder: Path, name: str) -> Path:
-    """Returns a file's path, also where it was written on Windows, in another letter case."""
+    """Returns a file's path, allowing for Windows' backslashes and another letter case."""
     path = folder
     for part in Path(name.replace("\\", "/")).parts:
         try:

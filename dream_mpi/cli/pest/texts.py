@@ -67,7 +67,7 @@ def run_file_text(
             scaled[one.name] = {"scale": one.scale, "offset": one.offset}
     data = {"file": OBSERVATIONS, "column": "observed", "names": "name"}
     lines = [
-        "# Imported from a PEST control file. `python -m dream_mpi check run.toml` tries it.",
+        "# Imported from a PEST control file. Try it with `python -m dream_mpi check run.toml`.",
         *_table("model", model),
         *(line for title, pairs in files.items() for line in _table(title, pairs)),
         *_table("parameters", priors),
@@ -75,22 +75,24 @@ def run_file_text(
         *_table("model.scaled", scaled, "The program gets parameter * scale + offset."),
         *_table("prior", {"python": f"{PRIOR}:log_prior"} if has_joint_prior else {}),
         *_table("data", data),
-        '# group = "group"  # for a plot and a score of each group, or a sigma of its own',
+        '# group = "group"  # gives each group its own plot and score, and perhaps its own sigma',
         *_table(
             "likelihood",
             {"kind": "gaussian", "sigma": {"column": "sigma"}},
-            "Each sigma is 1 / weight. The posterior is only right if those are the errors' sds.",
+            "Each sigma is 1 / weight. The posterior is only right if that is the sd of the error.",
         ),
-        *_table("prediction", {"draws": 200}, "Model runs for the intervals of all observations."),
+        *_table("prediction", {"draws": 200}, "Model runs for the prediction intervals."),
         *_table(
-            "sampler", {"until": {}}, 'For a slow model, try method = "emulator" in its place.'
+            "sampler",
+            {"until": {}},
+            'Runs until converged. For a slow model, replace `until` with method = "emulator".',
         ),
     ]
     return "\n".join(lines) + "\n"
 
 
 def observations_text(observations: Sequence[PestObservation]) -> str:
-    """Returns the table of observations. One without weight is simulated, but not fitted."""
+    """Returns the table of observations. Those without weight are simulated, but not fitted."""
     text = io.StringIO()
     writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
     writer.writerow(("name", "observed", "sigma", "group", "value in the control file"))

@@ -45,6 +45,7 @@ class Command:
         settings, layout = problem.model, problem.layout
         assert settings.command is not None
         self._problem, self._home = problem, home
+        self._streams = home / "stdin", home / "stdout", home / "stderr"
         self._variables, self._labels = layout.of_x.variables, layout.of_x.labels
         self._scaled = self._find_scaled()
         known = self._values(np.full(len(self._labels), 0.5), seed=1), settings.literal
@@ -90,7 +91,7 @@ class Command:
         self._workspace.reset()
         for name, (template, encoding) in self._templates.items():
             (folder / name).write_bytes(template.fill(values).encode(encoding))
-        stdin, stdout, stderr = (self._home / name for name in ("stdin", "stdout", "stderr"))
+        stdin, stdout, stderr = self._streams
         if self._stdin is not None:
             stdin.write_text(self._stdin.fill(values).removesuffix("\n") + "\n", encoding="utf-8")
         words = [word for argument in self._arguments for word in argument.words(values)]
@@ -103,7 +104,7 @@ class Command:
 
     def _run(self, words: list[str]) -> int:
         """Runs the program, or the launcher if there is one, and returns its exit status."""
-        stdin, stdout, stderr = (self._home / name for name in ("stdin", "stdout", "stderr"))
+        stdin, stdout, stderr = self._streams
         with (
             (stdin if self._stdin else Path(os.devnull)).open("rb", buffering=0) as reading,
             stdout.open("wb", buffering=0) as writing,
@@ -123,13 +124,13 @@ class Command:
                 raise ModelFailure(
                     "status",
                     f"{words[0]} cannot be started ({error.strerror}). If it is a script, "
-                    "check its first line, and that its line ends are not those of Windows.",
+                    "check its #! line, and that it does not have Windows line ends.",
                 ) from None
         end_descendants()  # a process left behind could write into the next evaluation
         return status
 
     def _launch(self, words: list[str], launcher: TeamLauncher) -> int:
-        """Runs the program on the team. A launcher that does not start it fails no point."""
+        """Runs the program on the team. Raises ModelUnavailable if the launcher cannot start it."""
         (marker := self._home / "started").unlink(missing_ok=True)
         for attempt in range(ATTEMPTS):
             time.sleep(attempt**2)
@@ -158,7 +159,7 @@ class Command:
             key, parameter = f"model.scaled.{name}", table.parameter or name
             if parameter not in labels:
                 offer = suggest(parameter, self._labels)
-                raise SettingError(key, f"{parameter!r} is no parameter. {offer}")
+                raise SettingError(key, f"{parameter!r} is not a parameter. {offer}")
             if name in settings.options or (name in labels and name != parameter):
                 raise SettingError(
                     key, "the program already gets a value of this name. Remove one."
@@ -186,7 +187,7 @@ class Command:
                 'from model.folder, such as "./model". No shell is used.',
             )
         if not os.access(path, os.X_OK):
-            raise SettingError(KEY, f"{path} may not be run. Allow it with chmod +x.")
+            raise SettingError(KEY, f"{path} is not executable. Run chmod +x on it.")
         return str(self._workspace.path / word)
 
     def _check_used(self, used: set[str]) -> None:
@@ -201,7 +202,8 @@ class Command:
                     )
         for name in (*self._problem.observations.inputs, *self._problem.observations.key_inputs):
             raise SettingError(
-                f"data.inputs.{name}", "cannot reach a program. Put its file in model.folder."
+                f"data.inputs.{name}",
+                "cannot be passed to a program. Put its file in model.folder.",
             )
 
 

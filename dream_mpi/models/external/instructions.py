@@ -14,8 +14,8 @@ _BLANKS = " \t,"
 _WORD = re.compile(r"[^ \t,]+")
 _GAP, _GAP_OR_COMMA = re.compile(r"[ \t]+"), re.compile(r"[ \t,]+")
 _COMMA_WARNING = (
-    "it can only be read if the instruction w stops at commas, which it does not in PEST. So that "
-    "is assumed. Write a comma as a marker, like @,@, or skip a number with !dum!."
+    "it can only be read if the instruction w stops at commas, so w does that here, unlike in "
+    "PEST. To be exact, write the comma as a marker, like @,@, or skip a number with !dum!."
 )
 _ITEMS = {
     "advance": re.compile(r"[lL]()(\d{1,9})()"),
@@ -48,7 +48,9 @@ class Instructions:
         header, *lines = text.split("\n")
         found = re.fullmatch(r"\s*(?:pif|jif)\s+([^\w\s\[\]():&!])\s*", header, re.IGNORECASE)
         if found is None:
-            raise InstructionError("line 1 must be pif, a blank and a sign such as @. Correct it.")
+            raise InstructionError(
+                'line 1 must be pif and a marker sign, like "pif @". Correct it.'
+            )
         self._items: list[Item] = []
         for number, line in enumerate(lines, start=2):
             self._items += _parse_line(line.strip(), found[1], number, not self._items)
@@ -56,7 +58,7 @@ class Instructions:
         self.names = [item.text for item in reading if item.text != "dum"]
         if not self.names:
             raise InstructionError("it reads no observation. Add one, such as !flow1!.")
-        self.warning: str | None = None  # about the outputs read so far
+        self.warning: str | None = None  # set once an output has needed w to stop at commas
 
     def read(self, text: str) -> list[float]:
         """Returns a value for each of `names` from a program's output."""
@@ -113,12 +115,14 @@ class Instructions:
             if cell is not None and name != "dum":
                 value = parse_number(cell.replace(" ", "?").replace(",", "?"), ".")
                 if not cell or value is None:
-                    raise InstructionError(f"line {row + 1}: {cell!r}, for {name}, is no number.")
+                    raise InstructionError(
+                        f"line {row + 1}: {cell!r}, for {name}, is not a number."
+                    )
                 values.append(value)
         return values
 
     def _markers_from(self, number: int) -> list[str]:
-        """Returns the markers with which the line of instructions that begins here goes on."""
+        """Returns the markers that directly follow item `number`, and that item if it is one."""
         markers = [self._items[number].text] * (self._items[number].kind == "primary")
         while (number := number + 1) < len(self._items) and self._items[number].kind == "secondary":
             markers.append(self._items[number].text)
@@ -146,7 +150,7 @@ def _parse_line(line: str, mark: str, number: int, is_first: bool) -> Iterator[I
     begins = not line.startswith("&") or is_first
     pieces = line.removeprefix("&").split(mark)
     if len(pieces) % 2 == 0 or not all(pieces[1::2]):
-        raise InstructionError(f"line {number} has an empty or unclosed marker. Mend its {mark}.")
+        raise InstructionError(f"line {number} has an empty or unclosed marker. Check each {mark}.")
     for place, piece in enumerate(pieces):
         if place % 2:
             yield Item("primary" if begins else "secondary", piece, 0, 0, number)
@@ -156,7 +160,7 @@ def _parse_line(line: str, mark: str, number: int, is_first: bool) -> Iterator[I
             item = _parse_item(word, number)
             if begins and item.kind != "advance":
                 raise InstructionError(
-                    f"line {number} must begin with l1 or the like, a marker, or &."
+                    f"line {number} must begin with a line advance such as l1, a marker, or &."
                 )
             yield item
             begins = False
@@ -169,5 +173,6 @@ def _parse_item(word: str, number: int) -> Item:
             if 1 <= first <= last:
                 return Item(kind, found[1].lower(), first, last, number)
     raise InstructionError(
-        f"line {number}: {word!r} is no instruction. Use lN, w, tN, !name!, [name]a:b or (name)a:b."
+        f"line {number}: {word!r} is not an instruction. "
+        "Use lN, w, tN, !name!, [name]a:b or (name)a:b."
     )

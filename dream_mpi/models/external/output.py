@@ -43,7 +43,7 @@ class Output:
         others = {"instructions": set(), "python": {"file"}}
         for way in given & others.keys():
             for key in given - others[way] - {way}:
-                raise SettingError(f"{KEY}.{key}", f"has no use beside {KEY}.{way}. Remove one.")
+                raise SettingError(f"{KEY}.{key}", f"cannot be used with {KEY}.{way}. Remove one.")
         self._is_plain = given <= {"file"}
         self._file = settings.file and inside(f"{KEY}.file", settings.file)
         self._function = settings.python and code.function(f"{KEY}.python", settings.python)
@@ -105,7 +105,7 @@ class Output:
     def _plain_numbers(self, path: Path) -> Any:
         """Returns the file's numbers if it holds just the right count and nothing else, or None.
 
-        They may be in any layout, and may be infinite.
+        The numbers may be in any layout, and may be infinite.
         """
         with contextlib.suppress(ValueError):
             text = path.read_bytes()
@@ -125,7 +125,7 @@ class Output:
         return np.array(found)
 
     def _match_names(self) -> Ints | None:
-        """Returns the instructions' value for each row of the data, or None if they go in order."""
+        """Returns which value read belongs to each row of the data, or None if rows lack names."""
         key, size = f"{KEY}.instructions", math.prod(self._shape)
         names = [name for _, instructions in self._instructions for name in instructions.names]
         for name in (name for name, count in Counter(names).items() if count > 1):

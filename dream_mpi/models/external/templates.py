@@ -75,7 +75,7 @@ def _check_format(name: str, form: str, example: Any, line: int) -> None:
         _format_entries(example, form)
     except (ValueError, TypeError):
         raise TemplateError(
-            f"line {line}: {form!r} is no format for {name}. Write it like {{{name}:12.5e}}."
+            f"line {line}: there is no format {form!r} for {name}. Write it like {{{name}:12.5e}}."
         ) from None
 
 
@@ -85,7 +85,7 @@ def _check_spelling(name: str, known: Collection[str], line: int) -> None:
         near = difflib.get_close_matches(name.lower(), [k.lower() for k in known], n=1, cutoff=0.8)
         if near or (name.endswith("]") and name.partition("[")[0] in known):
             raise TemplateError(
-                f"line {line}: {{{name}}} is no parameter. {suggest(name, known)} "
+                f"line {line}: {{{name}}} is not a parameter. {suggest(name, known)} "
                 f'If it is meant as text, set model.literal = ["{name}"].'
             )
 
@@ -113,7 +113,7 @@ class PestTemplate:
             same = [name] if name in numbers else spellings[name.lower()]
             if len(same) != 1:
                 raise TemplateError(
-                    f"line {line}: {name!r} is no parameter. {suggest(name, numbers)}"
+                    f"line {line}: {name!r} is not a parameter. {suggest(name, numbers)}"
                 )
             self._fields.append((same[0], len(inside) + 2))
             self.widths[same[0]] = min(self.widths.get(same[0], 99), len(inside) + 2)
@@ -149,5 +149,5 @@ def parse_template(
     if header := _PEST_HEADER.match(text):
         return PestTemplate(text[header.end() :], header[1], known)
     if re.match(r"\s*ptf\b", text, re.IGNORECASE):
-        raise TemplateError("line 1 is no PEST header. Write it as ptf, a blank and one sign.")
+        raise TemplateError('line 1 is not a PEST header. Write ptf and one sign, like "ptf ~".')
     return Template(text, known, literal)

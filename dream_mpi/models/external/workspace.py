@@ -85,7 +85,7 @@ class FolderContents:
 
 
 class Workspace:
-    """Keeps a copy of the folder, and restores only what changed, since copying all is slow."""
+    """Keeps a copy of the folder, and restores only what changed, since a full copy is slow."""
 
     def __init__(self, contents: FolderContents, path: Path) -> None:
         self._contents, self.path = contents, path
@@ -93,7 +93,7 @@ class Workspace:
         self._kept: set[str] = set()
 
     def keep_new_entries(self) -> None:
-        """Has `reset` leave alone whatever has been added to the copy so far."""
+        """Makes `reset` leave alone whatever has been added to the copy so far."""
         contents = self._contents
         for folder in ("", *(f"{name}/" for name in contents.folders)):
             with contextlib.suppress(OSError):
@@ -112,7 +112,7 @@ class Workspace:
             self._stamps[name] = _stamp((path / name).lstat())
         for name in contents.files.keys() - intact:
             shutil.copy(contents.files[name], path / name)
-            # An old time, so that any write shows however soon it comes.
+            # Backdate the copy, so that even an immediate write changes its time.
             about = contents.files[name].stat()
             os.utime(path / name, (about.st_atime, about.st_mtime - 2))
             self._stamps[name] = _stamp((path / name).lstat())
@@ -151,6 +151,7 @@ def inside(key: str, name: str) -> str:
     if PurePath(plain).is_absolute() or PurePath(plain).parts[:1] == ("..",):
         raise SettingError(
             key,
-            f"{name!r} lies outside the program's own folder, so ranks would share it. Move it.",
+            f"{name!r} lies outside the program's own folder, so ranks would share it. "
+            "Give a path inside that folder.",
         )
     return plain

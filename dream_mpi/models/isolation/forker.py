@@ -1,8 +1,8 @@
 """Starts child processes.
 
 Forking a rank can damage the state of its network. So under MPI, a helper process that was forked
-before MPI began starts them. A process that has threads which a fork would lose, as JAX's, starts a
-new interpreter instead.
+before MPI began starts the children. A process with threads that a fork would lose, such as those
+of JAX, starts a new interpreter instead.
 """
 
 from __future__ import annotations
@@ -28,10 +28,17 @@ Main = Callable[[Sequence[int], Live], None]
 
 # The rank's ends of its connections: if a child held one, the rank's death would go unnoticed.
 private: weakref.WeakSet[socket.socket] = weakref.WeakSet()
-_SHIELDED = {signal.SIGUSR1, signal.SIGUSR2, signal.SIGTERM, signal.SIGINT, signal.SIGHUP}
-_THREADED = ("jax", "torch", "tensorflow", "polars", "numba.np.ufunc.omppool", "juliacall")
+_STOP_SIGNALS = {signal.SIGUSR1, signal.SIGUSR2, signal.SIGTERM, signal.SIGINT, signal.SIGHUP}
+_THREADED_LIBRARIES = (
+    "jax",
+    "torch",
+    "tensorflow",
+    "polars",
+    "numba.np.ufunc.omppool",
+    "juliacall",
+)
 _helper: list[tuple[socket.socket, Live]] = []
-_preparation: list[bytes] = []  # has an entry while the helper still waits for it
+_preparation: list[bytes] = []  # the argument of `prepare`, until it has been sent to the helper
 _ending = contextlib.ExitStack()
 atexit.register(_ending.close)
 
@@ -44,7 +51,7 @@ def fork(main: Callable[[], None]) -> int:
     for stream in (sys.stdout, sys.stderr):
         with contextlib.suppress(OSError, ValueError):
             stream.flush()
-    mask = signal.pthread_sigmask(signal.SIG_BLOCK, _SHIELDED)
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, _STOP_SIGNALS)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)  # about our own idle threads
         pid = os.fork()
@@ -65,9 +72,9 @@ def detach() -> None:
     os.setsid()
     signal.set_wakeup_fd(-1)
     signal.signal(signal.SIGCHLD, signal.SIG_DFL)
-    for number in _SHIELDED:
+    for number in _STOP_SIGNALS:
         signal.signal(number, signal.SIG_IGN)
-    signal.pthread_sigmask(signal.SIG_UNBLOCK, _SHIELDED)
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOP_SIGNALS)
     for connection in list(private):
         connection.close()
     for name in [name for name in os.environ if name.startswith(LAUNCHER_PREFIXES)]:
@@ -76,7 +83,7 @@ def detach() -> None:
 
 def has_threaded_library() -> bool:
     """Says whether this process has loaded a library that is known to hang after a fork."""
-    return any(name in sys.modules for name in _THREADED)
+    return any(name in sys.modules for name in _THREADED_LIBRARIES)
 
 
 def start_helper(main: Main, live: Live, prepare: Callable[[bytes], None] | None = None) -> None:
@@ -112,6 +119,7 @@ def start_helper(main: Main, live: Live, prepare: Callable[[bytes], None] | None
 
 
 def prepare_helper_with(content: bytes) -> None:
+    """Sets what the helper's `prepare` will get, unless that has been sent already."""
     _preparation[:] = [content] * len(_preparation)
 
 
@@ -130,13 +138,13 @@ def _stop_helper(connection: socket.socket, pid: int) -> None:
 
 
 def has_helper(live: Live) -> bool:
-    """Says whether there is a helper, and it has these functions from before its fork."""
+    """Says whether there is a helper that inherited these live functions when it was forked."""
     return any(not live or live is known for _, known in _helper)
 
 
-def start_anew(module: str, descriptors: Sequence[int]) -> subprocess.Popen[bytes]:
+def start_interpreter(module: str, descriptors: Sequence[int]) -> subprocess.Popen[bytes]:
     """Runs a module in a new interpreter, which gets the descriptors as its arguments."""
-    mask = signal.pthread_sigmask(signal.SIG_BLOCK, _SHIELDED)  # until it has detached itself
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, _STOP_SIGNALS)  # until it has detached itself
     try:
         words = [sys.executable, "-P", "-m", module, *map(str, descriptors)]
         return subprocess.Popen(words, pass_fds=descriptors)

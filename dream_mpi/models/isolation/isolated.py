@@ -45,27 +45,27 @@ class Child:
     def __init__(self, problem: Problem, code: UserCode, team: ModelTeam | None) -> None:
         self._is_team = team is not None and problem.model.command is None
         is_threaded = code.has_imported or forker.has_threaded_library()
-        content, is_new = _pack(problem, code.live, self._is_team, is_threaded)
+        content, is_new = _task_content(problem, code.live, self._is_team, is_threaded)
         self.home = scratch_folder(problem, team) / f"{base.SCRATCH_PREFIX}{secrets.token_hex(8)}"
         (self._control, control), (self._data, data) = socket.socketpair(), socket.socketpair()
         forker.private.update((self._control, self._data))
         self._stderr = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
         with control, data:
             numbers = [file.fileno() for file in (control, data, self._stderr)]
-            self._process = forker.start_anew(guard.__module__, numbers) if is_new else None
+            self._process = forker.start_interpreter(guard.__module__, numbers) if is_new else None
             self._pid = None if is_new else forker.spawn(guard, numbers, code.live)
         self._events = select.poll()
         for source in (self._control, self._data):
             self._events.register(source, select.POLLIN)
         task = Task(self.home, team, str(Path.cwd()), sys.path, content)
-        with contextlib.suppress(OSError):  # its death shows in the reply
+        with contextlib.suppress(OSError):  # if the child has died, `reply` reports that
             wire.send(self._control, pickle.dumps(task))
 
     def send(self, message: bytes) -> None:
         """Sends a message to the runner."""
         if self._stderr.tell():  # what it wrote before is of no interest
             self.stderr()
-        with contextlib.suppress(OSError):  # its death shows in the reply
+        with contextlib.suppress(OSError):  # if the child has died, `reply` reports that
             wire.send(self._data, message)
 
     def reply(self, seconds: float | None) -> bytearray | FailureReport:
@@ -84,7 +84,7 @@ class Child:
         return self._end(None if ready else seconds)
 
     def _end(self, timeout: float | None) -> FailureReport:
-        """Has the guard end the runner, and reports a timeout if one is given, or else a crash."""
+        """Asks the guard to end the runner. Reports a timeout if one is given, or else a crash."""
         try:
             self._control.send(b"!")
             ending = describe_ending(int(wire.receive(self._control)))
@@ -108,7 +108,7 @@ class Child:
     def close(self) -> None:
         """Ends the child, and returns once its processes and its folder are gone.
 
-        Where removing the folder takes long, the guard goes on with that alone.
+        If removing the folder takes long, this returns and the guard finishes the removal.
         """
         try:
             with self._control, self._data, self._stderr:
@@ -127,7 +127,7 @@ class Child:
                 os.waitpid(self._pid, 0)
 
 
-def _pack(
+def _task_content(
     problem: Problem, live: forker.Live, is_for_team: bool, is_threaded: bool
 ) -> tuple[bytes, bool]:
     """Returns the content of a task, and whether its guard should be a new interpreter.
@@ -151,7 +151,7 @@ def _pack(
 
 
 class Isolated:
-    """Is the `Remote` that runs a model in a `Child`, and replaces a child that is lost."""
+    """Runs a model in a `Child`, and replaces a child that is lost. It implements `Remote`."""
 
     def __init__(self, problem: Problem, code: UserCode, team: ModelTeam | None) -> None:
         self._problem, self._code, self._team = problem, code, team
@@ -161,7 +161,7 @@ class Isolated:
         self._failures_packed, self._remarks = 0, base.Remarks()
 
     def load(self) -> Model:
-        """Has a new runner load the model, and returns a `Model` that calls it through this."""
+        """Loads the model in a new runner, and returns a `Model` whose `remote` is this object."""
         self._child = child = Child(self._problem, self._code, self._team)
         if isinstance(reply := child.reply(None), FailureReport):
             raise SettingError("model", f"while it was loaded, {reply.message}")
@@ -170,7 +170,7 @@ class Isolated:
         return self.take(found)
 
     def take(self, described: Model) -> Model:
-        """Returns a `Model` that calls this, for a model that is loaded when it is first called."""
+        """Returns the described model with this object as its `remote`, which loads it on use."""
         self._model = dataclasses.replace(described, remote=self, remarks=self._remarks)
         return self._model
 
@@ -217,10 +217,10 @@ class Isolated:
             outputs, reports = np.full(shape, np.nan), dict.fromkeys(range(len(rows)), reply)
         else:
             outputs = np.frombuffer(reply, count=math.prod(shape)).reshape(shape)
-            news = pickle.loads(reply[outputs.nbytes :]) if len(reply) > outputs.nbytes else None
-            if isinstance(news, DreamError):
-                raise news
-            reports, derived, remarks = news or ({}, {}, ())
+            extras = pickle.loads(reply[outputs.nbytes :]) if len(reply) > outputs.nbytes else None
+            if isinstance(extras, DreamError):
+                raise extras
+            reports, derived, remarks = extras or ({}, {}, ())
             self._remarks.add(*remarks)
         if self._problem.model.command and not reports and np.isnan(outputs).any():
             if np.isnan(outputs[0][~np.isnan(self._fitted)]).any():
@@ -251,7 +251,7 @@ class Isolated:
     def _with_files(self, child: Child, rows: Floats, reports: FailureReports) -> FailureReports:
         """Adds the child's files to the reports, for this rank's first few failures.
 
-        Rank 0 keeps only the first few of all ranks, so no rank need send more than that.
+        Rank 0 keeps only the first few of all ranks, so no rank has to send more than that.
         """
         if self._failures_packed >= base.KEPT_FAILURES * (1 + self._problem.model.retries):
             return reports

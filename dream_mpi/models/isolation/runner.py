@@ -33,7 +33,7 @@ class Task(NamedTuple):
 
     home: Path  # its scratch folder, which may not exist yet
     team: ModelTeam | None
-    folder: str  # the rank's current one
+    folder: str  # the rank's working directory
     path: list[str]  # the rank's `sys.path`
     content: bytes  # the problem, and the live functions if the runner has not inherited them
 
@@ -61,7 +61,7 @@ def serve(
     problem: Problem,
     make_simulator: Callable[[Model, Problem, int], Simulator] = Simulator,
 ) -> None:
-    """Tells the rank how loading went, and then simulates its points until it hangs up."""
+    """Tells the rank how loading went, and then simulates its points until it disconnects."""
     with contextlib.suppress(EOFError, ConnectionError):
         wire.send(data, pickle.dumps(model if isinstance(model, DreamError) else model.described()))
         if isinstance(model, DreamError):
@@ -81,5 +81,5 @@ def serve(
                     wire.send(data, blank.tobytes() + pickle.dumps(error))
                     return
                 sys.stdout.flush()
-                news = reports, derived, model.remarks.drain()
-                wire.send(data, outputs.tobytes() + (pickle.dumps(news) if any(news) else b""))
+                extras = reports, derived, model.remarks.drain()
+                wire.send(data, outputs.tobytes() + (pickle.dumps(extras) if any(extras) else b""))

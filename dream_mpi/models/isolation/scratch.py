@@ -11,12 +11,12 @@ from dream_mpi.errors import SettingError
 from dream_mpi.models.teams.placement import ModelTeam
 from dream_mpi.problem.definition import Problem
 
-# By which sites name a job's folder on the node's own disk, the most specific first.
+# The variables in which sites name a job's folder on the node's own disk, the most specific first.
 NODE_LOCAL = ("SLURM_TMPDIR", "LOCAL_SCRATCH", "L_SCRATCH_JOB", "LSCRATCH", "PBS_JOBFS", "TMPDIR")
 
 
 def scratch_folder(problem: Problem, team: ModelTeam | None) -> Path:
-    """Returns the folder in which a child makes its own, as `model.scratch` asks."""
+    """Returns the parent of each child's scratch folder, as `model.scratch` asks."""
     given = problem.model.scratch
     if given is None and (team is None or len(team.hosts) == 1):
         return _named_by_site() or Path(problem.output)
@@ -26,8 +26,8 @@ def scratch_folder(problem: Problem, team: ModelTeam | None) -> Path:
     if not _is_writable(folder):
         raise SettingError(
             "model.scratch",
-            f"{folder} is no folder that can be written to on {socket.gethostname()}. Name one "
-            "that every node has, or set it to true for the node's temporary folder.",
+            f"{folder} is not a folder that can be written to on {socket.gethostname()}. "
+            "Name one that every node has, or set it to true for the node's temporary folder.",
         )
     return folder
 
@@ -35,7 +35,7 @@ def scratch_folder(problem: Problem, team: ModelTeam | None) -> Path:
 def _named_by_site() -> Path | None:
     """Returns the site's node-local folder, if a program can run in it.
 
-    SLURM itself sets TMPDIR to /tmp, which may be small and in memory, so that names nothing.
+    SLURM itself sets TMPDIR to /tmp, which may be small and in memory, so that value is ignored.
     """
     for name in NODE_LOCAL:
         folder = Path(os.environ.get(name, ""))

@@ -1,6 +1,6 @@
 """Starts the processes of a team for a function or a library, and is the program that they run.
 
-The first of them takes over the runner's connection, so the rank talks to it directly.
+The first process takes over the runner's connection, so the rank talks to it directly.
 """
 
 from __future__ import annotations
@@ -69,7 +69,7 @@ def _launch(data: socket.socket, task: Task, problem: Problem) -> subprocess.Pop
 
 
 def main(address: str) -> None:
-    """Does one process's part in a team."""
+    """Runs one process of a team. Process 0 fetches the rank's connection from `address`."""
     mpi = import_mpi()
     mpi.Init_thread(mpi.THREAD_FUNNELED)
     faulthandler.enable(2, all_threads=False)
@@ -96,7 +96,7 @@ def main(address: str) -> None:
 def _load_together(
     task: Task, problem: Problem, code: UserCode, world: Intracomm, own: Intracomm
 ) -> Model | DreamError:
-    """Loads the model in every process. One that fails alone ends the team, with its message."""
+    """Loads the model in every process. A process that fails alone says why and ends the team."""
     assert task.team is not None
     if own.size != len(task.team.places):
         return SettingError(

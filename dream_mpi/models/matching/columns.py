@@ -18,7 +18,7 @@ class KeySearch(NamedTuple):
     """Says where the output may have one key of the observations."""
 
     key: Key
-    is_of_series: bool  # it has a value for each series, and not for each row
+    is_of_series: bool  # the key has a value for each series, and not for each row
     candidates: list[list[int]]  # each is a column, or the several that make up a date
     is_sure: bool  # the only candidate has the key's title, or is named in the settings
     is_declared: bool  # the candidates are named in the settings
@@ -27,12 +27,12 @@ class KeySearch(NamedTuple):
 class OutputColumns(NamedTuple):
     """Holds the roles of an output's columns."""
 
-    values: list[int]
+    values: list[int]  # the columns of simulated values
     searches: list[KeySearch]
     across: KeySearch | None  # the key whose values are the titles of the columns in `values`
-    places: Ints  # for each of its values, a position in `values`, or ABSENT
-    labels: list[int]  # all that may be keys, and are read as text
-    times: list[int]  # and those read as numbers
+    places: Ints  # for each value of `across`, a position in `values`, or ABSENT
+    labels: list[int]  # the columns that may be keys, and are read as text
+    times: list[int]  # the columns that may be keys, and are read as numbers
     unused: list[int]  # columns that are left aside because they look like keys
 
 
@@ -143,13 +143,14 @@ def _refuse_misplaced(key: Key, found: Ints, columns: list[int]) -> None:
     if (found < 0).any() and ((found >= 0) & (found != columns)).any():
         name = key.show(int(np.argmax(found < 0)))
         raise TableError(
-            f"it has no column {name}, and the others are in another order. Name it so."
+            f"it has no column {name}, and its other columns are not in the order of the series. "
+            "Give each column the name of its series."
         )
 
 
 def _has_key_title(reader: TableReader, index: int) -> bool:
     title = fold(reader.title(index + 1))
-    return title in KEY_TITLES and (title != "t" or index == 0)  # or else it may be a temperature
+    return title in KEY_TITLES and (title != "t" or index == 0)  # a later T may be a temperature
 
 
 def _is_key_like(reader: TableReader, index: int) -> bool:

@@ -1,4 +1,4 @@
-"""Brings each output of a model into the order of the observations, and reports how it did."""
+"""Puts each output of a model in the order of the observations, and reports how it was paired."""
 
 from __future__ import annotations
 
@@ -97,7 +97,7 @@ class Matcher:
         return self.split(values[:, 0] if values.shape[1] == 1 else values)
 
     def by_name(self, offered: Key) -> Ints | None:
-        """Returns the offered name for each row of the data, or None if the rows have no names."""
+        """Returns each data row's position among the offered names, or None if rows lack names."""
         if (names := self._labels.names) is None:
             return None
         order, needed = join([names], [offered]), self._cells.plain_rows[self._cells.needed]
@@ -122,7 +122,7 @@ class Matcher:
         return self.split(output, lead)
 
     def split(self, output: Any, lead: tuple[int, ...] = ()) -> Any:
-        """Splits values for the rows of a long table into its groups. Others stay as they are."""
+        """Splits one value per row of a long table into its groups. Other output is unchanged."""
         if (rows := self._labels.table_rows) is None:
             return output
         shape = (*lead, self._labels.table_length)
@@ -149,10 +149,10 @@ class Matcher:
                 raise Mismatch(found.reason)
             if all(titles) and len(titles) > 1 and (found.keys or len(titles) != series):
                 wanted = self._labels.title or ", ".join(self._labels.series_names) or "the data"
-                cure = "Name them in data.column" if self._is_program else "Return only those"
+                advice = "Name them in data.column" if self._is_program else "Return only those"
                 raise Mismatch(
                     f"it has the columns {', '.join(titles[:10])}, and it is unclear which "
-                    f"simulate {wanted}. {cure}, or give them the names of the observed ones."
+                    f"simulate {wanted}. {advice}, or give them the names of the observed ones."
                 )
         rows = self._cells.plain_rows[self._ends].clip(max=len(values) - 1)
         ends = [f"{reader.place(row)}: {show_row(found.keys, row)}" for row in rows]
@@ -188,10 +188,12 @@ class Matcher:
         if reason is not None:
             self._warn(f"{paired}, since {reason} {_ON_PURPOSE}")
         elif ours and (self._is_program or not (self._has_inputs or labels.is_inferred)):
-            cure = "A Python model can return labels, as in a DataFrame or a dictionary"
+            advice = "A Python model can return labels, as in a DataFrame or a dictionary"
             if self._is_program:
-                cure = "If it has that column, name it in model.output.date, time or names"
-            self._warn(f"{paired}, and not by {ours}. {cure}. {_ON_PURPOSE}")
+                advice = (
+                    "If the output has that column, name it in model.output.date, time or names"
+                )
+            self._warn(f"{paired}, and not by {ours}. {advice}. {_ON_PURPOSE}")
         elif unused and not (ours and self._has_inputs):
             self._warn(
                 f"{paired}, and not by its {unused[0]!r}. Name the data's column in data.date, "

@@ -31,7 +31,7 @@ class CellMatch(NamedTuple):
 class Unmatched(NamedTuple):
     """Says why an output's keys gave no match. Its rows may still be paired by position."""
 
-    reason: str | None  # None if it has none of the observations' keys
+    reason: str | None  # None if the output has none of the observations' keys
     keys: list[Key]
 
 
@@ -99,25 +99,25 @@ def match_cells(
     failed = cells.needed[~is_found[cells.needed]]
     cell, count = int(failed[0]), f" and {len(failed) - 1:,} more" * (len(failed) > 1)
     if places[cell] < 0 or not pairs:
-        advice = "Give it one row, and a column of each name."
+        advice = "Give the output one row, with a column for each name."
     else:
         advice = explain_absence(wanted, offered, cell)
     found = "no value" if rows[cell] == ABSENT or places[cell] < 0 else "several values"
     reason = f"it has {found} for the observation at {cells.describe(cell)}{count}. {advice}"
-    # Times that no setting names may be counted in other ways, and so prove no shift.
+    # A time column that no setting names may use another unit or origin, so a miss is no error.
     is_vague = cells.labels.is_inferred and any(key.kind == "time" for key in wanted)
     if (len(failed) < len(cells.needed) and not is_vague) or any(
         search.is_declared for search in searches
     ):
-        escape = ' To pair the rows as they come, set data.match = "position".'
-        raise Mismatch(reason + escape * (length == cells.shape[0]))
+        hint = ' To pair the rows as they come, set data.match = "position".'
+        raise Mismatch(reason + hint * (length == cells.shape[0]))
     return Unmatched(reason, offered)
 
 
 def _find_keys(
     reader: TableReader, searches: list[KeySearch], labels: Labels
 ) -> tuple[list[tuple[KeySearch, Key]], str | None]:
-    """Returns each key that the output has, and why one that it seems to have is unreadable."""
+    """Returns the keys that the output has, and the error if a likely key could not be read."""
     pairs, taken, problem = [], [], None
     for search in sorted(searches, key=lambda one: not one.is_sure):
         found = []

@@ -57,7 +57,7 @@ class TeamLauncher:
     def explain(self, written: str) -> str:
         """Says that the launcher did not start the team. `written` quotes what it wrote."""
         launcher = " ".join(self._words)
-        return f"`{launcher}` did not start the team. Correct that with {KEY}.{written}"
+        return f"`{launcher}` did not start the team. Set a command that works in {KEY}.{written}"
 
     def _fill(self, word: str) -> str:
         nodes = ",".join(place.node for place in self._team.places)

@@ -26,10 +26,10 @@ class Location(NamedTuple):
 
 
 class ModelTeam(NamedTuple):
-    """Lists where the processes of one evaluation run. The first is beside the team's leader."""
+    """Lists where the processes of one evaluation run. The first runs on the leader's cores."""
 
     places: tuple[Location, ...]
-    has_ranks: bool = True  # False if no rank of a job stands for them, as outside mpirun
+    has_ranks: bool = True  # False if no ranks are set aside for the team, as without mpirun
 
     @classmethod
     def local(cls, size: int) -> ModelTeam:
@@ -42,7 +42,7 @@ class ModelTeam(NamedTuple):
 
 
 def assign_teams(workers: Mapping[int, Location], size: int) -> dict[int, ModelTeam]:
-    """Returns each team by the rank of its leader. What a node has over joins other nodes' rest."""
+    """Returns each team by its leader's rank. Ranks left over on several nodes form more teams."""
     by_host, teams, rest = defaultdict[str, list[int]](list), [], []
     for rank in sorted(workers):
         by_host[workers[rank].host].append(rank)

@@ -1,4 +1,4 @@
-"""Has all processes of a team call a function or a library together, and agree on how it went."""
+"""Makes all processes of a team call a function or a library together, and agree on the outcome."""
 
 from __future__ import annotations
 
@@ -24,22 +24,22 @@ from dream_mpi.problem.definition import Problem
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
-PATIENCE = 0.5  # seconds for which a process that has failed waits for the others to fail alike
+AGREEMENT_SECONDS = 0.5  # how long a failed process waits for the others to fail in the same way
 REPORT_MARK = "dream_mpi team failure: "  # begins the line on standard error that has the report
-wait_for = partial(wait, longest=0.01)  # since every model run waits for the last sleeper
+wait_for = partial(wait, longest=0.01)  # short sleeps, since a model run waits for all to wake
 
 
 class TeamSimulator(Simulator):
     """Acts as a `Simulator` in the team's first process, and makes the others follow each call.
 
-    If only some fail, the others may wait for them for ever, or messages may be left unread that
+    If only some processes fail, the others may wait for ever, or messages may be left unread that
     would spoil the next call. So the team then ends, and its leader starts another.
     """
 
     def __init__(self, model: Model, problem: Problem, seed: int, comm: Intracomm) -> None:
         """`comm` is a copy of the team's communicator, which the model does not use."""
         super().__init__(replace(model, prepare=None), problem, seed)
-        self._prepare = model.prepare  # which must come before any process is in the model
+        self._prepare = model.prepare  # must run before any process enters the model
         self._comm, self._is_plain = comm, False
 
     def follow(self) -> NoReturn:
@@ -77,11 +77,13 @@ class TeamSimulator(Simulator):
         text = None if report is None else json.dumps(report[:2])
         own = np.array([0 if text is None else 1 + zlib.crc32(text.encode())])
         each = np.empty(self._comm.size, dtype=own.dtype)
-        has_all = wait_for(self._comm.Iallgather(own, each), PATIENCE if text else math.inf)
+        has_all = wait_for(
+            self._comm.Iallgather(own, each), AGREEMENT_SECONDS if text else math.inf
+        )
         if has_all and (each == own).all():
             return
         if text is None:
-            time.sleep(3600)  # one that has failed is about to end the team
+            time.sleep(3600)  # a process that has failed is about to end the team
         print(f"\n{REPORT_MARK}{self._comm.rank} {text}", file=sys.stderr, flush=True)
         time.sleep(0.1)  # for the launcher to pass that on
         self._comm.Abort(1)

@@ -18,7 +18,8 @@ from typing import Any
 
 from dream_mpi.models.base import FilesWritten, Remarks
 
-MOST_ENTRIES, MOST_REPORTED = 2000, 20  # of a folder that is looked at, and files that are named
+MOST_ENTRIES = 2000  # the number of entries that are looked at in each folder
+MOST_REPORTED = 20  # the number of files that a remark names
 _NOT_FILES = ("/dev/null", "/dev/std", "/dev/tty", "/dev/fd/", "/proc/")
 _NUMBERS = re.compile(r"\d+")
 _opened: list[set[str]] = []  # has an entry while a call is watched
@@ -27,7 +28,7 @@ Stamps = dict[str, tuple[int, int]]  # the time of change and the size of each f
 
 
 class WrittenFiles:
-    """Reports the files that a model has written anew in more than one call.
+    """Reports the files that a model has overwritten in more than one call.
 
     A file that only grows is a log, and does no harm.
     """
@@ -48,7 +49,7 @@ class WrittenFiles:
     def after(self) -> None:
         self._opens.update(_opened.pop())
         stamps = self._look()
-        if not 0 <= self._bytes == _bytes_written():  # otherwise the changes are another's
+        if not 0 <= self._bytes == _bytes_written():  # otherwise another process wrote them
             changed = [path for path in stamps if stamps[path] != self._stamps.get(path)]
             self._changes.update(changed)
             known = (path for path in changed if path in self._stamps)
@@ -82,7 +83,7 @@ def _bytes_written() -> int:
 
 @functools.cache
 def _listen() -> None:
-    """Has Python report each file that it opens. Such a hook cannot be removed."""
+    """Makes Python report each file that it opens. Such a hook cannot be removed."""
 
     def hook(event: str, arguments: tuple[Any, ...]) -> None:
         if _opened and event == "open" and not isinstance(arguments[0], int):

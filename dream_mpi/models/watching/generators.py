@@ -34,10 +34,10 @@ class OwnGenerators:
     def after(self) -> None:
         for name in [name for name, own, state in self._states if _state(own) != state][:1]:
             self._remarks.add(
-                f"the model draws from a generator of its own, {name}. With a fixed seed, every "
-                "rank and every restart repeats the same noise, which can bias the posterior, and "
-                "without one no run can be repeated. Give the function an argument rng, and draw "
-                "from that."
+                f"the model draws from a generator of its own, {name}. If that generator has a "
+                "fixed seed, every rank and every restart repeats the same noise, which can bias "
+                "the posterior. If it has none, no run can be repeated. Give the function an "
+                "argument rng, and draw from that."
             )
 
 
@@ -53,7 +53,7 @@ def _state(generator: Any) -> str:
 
 
 def _find_generators(function: object) -> Iterator[tuple[str, object]]:
-    """Yields the name and the object of each generator near a function, but for the global ones."""
+    """Yields each generator that a function can reach, with its name, except the global ones."""
     seen = {id(np.random.mtrand._rand), id(random._inst)}
     level, folders = [("", function)], set[Path]()
     for _ in range(DEPTH + 1):
@@ -66,7 +66,7 @@ def _find_generators(function: object) -> Iterator[tuple[str, object]]:
                 if not isinstance(found, random.SystemRandom):
                     yield name, found
                 continue
-            with contextlib.suppress(Exception):  # a user's object may raise at any look
+            with contextlib.suppress(Exception):  # a user's object may raise on any access
                 following += itertools.islice(_parts(name, found, folders), MOST_ENTRIES)
         level = following
 

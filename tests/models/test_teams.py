@@ -74,7 +74,7 @@ def test_a_function_gives_the_same_draws_on_any_number_of_teams(project, ranks):
     done = project.run(*TEAMS, ranks=ranks)
     assert (
         ("2 teams of 2" in done.stdout)
-        == ("leave 1 of the 6 ranks idle" in done.stderr)
+        == ("leave 1 of the 6 ranks over" in done.stderr)
         == (ranks == 6)
     )
     assert_same_draws(project, alone(project))

@@ -1,4 +1,6 @@
-"""The examples as shipped, under mpirun, on real data where there is some."""
+"""The examples as shipped: their READMEs, and their results on synthetic and real data."""
+
+import re
 
 import numpy as np
 import pytest
@@ -8,7 +10,9 @@ from support import EXAMPLES, public_data
 
 import dream_mpi
 from benchmarks.two_sample import classifier_accuracy
+from dream_mpi.cli.init import STARTERS, available
 
+FOLDERS = sorted(path.name for path in EXAMPLES.iterdir() if path.is_dir())
 # Mean and sd from posteriordb's reference posterior, hudson_lynx_hare-lotka_volterra.
 LYNX_HARE = {
     "alpha": (0.5469, 0.0631),
@@ -24,10 +28,25 @@ LYNX_HARE = {
 
 def run_example(project, name, *settings, ranks=0):
     done = project.command(
-        EXAMPLES / name / "run.toml", "--set", "output=out", *settings, ranks=ranks
+        available()[name] / "run.toml", "--set", "output=out", *settings, ranks=ranks
     )
     assert "Converged: " in done.stdout
     return project.summary()
+
+
+@pytest.mark.parametrize("name", FOLDERS)
+def test_an_example_has_a_readme_of_the_usual_shape(name):
+    readme = (EXAMPLES / name / "README.md").read_text()
+    assert readme.startswith("# ") and f"```sh\ndream-mpi init {name} " in readme
+    assert re.findall(r"^## (.*)", readme, re.M)[:2] == ["Run it", "What to expect"]
+    assert re.search(r"about\s+\d+\s+(seconds|minutes?)", readme)
+
+
+def test_the_index_has_every_example():
+    index = (EXAMPLES / "README.md").read_text()
+    assert sorted(re.findall(r"\]\((\w+)/README\.md\)", index)) == FOLDERS
+    for name in available().keys() - {*STARTERS, *FOLDERS}:
+        assert f"`{name}`" in index
 
 
 @pytest.mark.slow

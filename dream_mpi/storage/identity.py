@@ -122,7 +122,8 @@ def missing_row_names(
 
     Only the column of the names is then known, from the settings `then`, so that is compared.
     """
-    if not (column := then.get("data", {}).get("names")) or ROW_NAMES in earlier:
+    # An identity with ROW_KEYS is complete. If it lacks the entry, its names are those of groups.
+    if not (column := then.get("data", {}).get("names")) or earlier.keys() & {ROW_NAMES, ROW_KEYS}:
         return {}
     is_same = settings.data is not None and settings.data.names == column
     return {ROW_NAMES: now.get(ROW_NAMES, column) if is_same else column}

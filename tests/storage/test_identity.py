@@ -138,9 +138,29 @@ def test_a_resume_notices_other_names_of_the_rows(named):
 
 def test_a_checkpoint_without_a_digest_of_the_names_is_judged_by_their_column(named, monkeypatch):
     def without_names(*arguments):
-        return {key: value for key, value in identify(*arguments).items() if "names" not in key}
+        return {key: value for key, value in identify(*arguments).items() if "the rows" not in key}
 
     with monkeypatch.context() as patch:
         patch.setattr("dream_mpi.driver.planning.identify", without_names)
         run(named)
     assert_names_are_guarded(named)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"names": "well", "group": "well", "time": "day"},
+        {"names": ["well", "day"], "group": "well"},
+        {"names": "well", "time": "day"},
+        {"group": "well"},
+    ],
+)
+def test_a_run_on_a_long_table_resumes(project, keys):
+    table = project.write("long.csv", "well,day,head\nA,1,1\nA,2,2\nB,2,3\n")
+    project.write("model.py", "def f(x):\n    return x")
+    settings = {
+        "data": {"file": table, "column": "head", "match": "position", **keys},
+        "likelihood": {"kind": "gaussian", "sigma": 1},
+    }
+    run(project, **settings, sampler__generations=20)
+    assert run(project, **settings, sampler__generations=30).summary["generations"] == 30

@@ -17,6 +17,8 @@ endif()
 install(TARGETS core DESTINATION dream_mpi/native)
 # `submit` fills these in.
 install(FILES jobscripts/single.sh jobscripts/requeue.sh DESTINATION dream_mpi/jobscripts)
+# `schema` takes the description of each key from this page.
+install(FILES docs/run-file.md DESTINATION dream_mpi/docs)
 # `init` copies these.
 install(DIRECTORY examples DESTINATION dream_mpi
-  REGEX "/examples/[^/]+/(out[^/]*|build|__pycache__)$" EXCLUDE)
+  REGEX "/examples/[^/]+(/[^/]+)?/(out[^/]*|build|__pycache__)$" EXCLUDE)

@@ -17,6 +17,8 @@ _ON_EVERY_RANK = ("run", "evidence", "campaign", "doctor")
 def main(argv: Sequence[str] | None = None) -> int:
     """Runs one command, prints any error that is meant for users, and returns the exit status."""
     default_to_one_thread()  # before any command imports NumPy
+    if "_ARGCOMPLETE" in os.environ:  # a shell is asking how the line could go on
+        importlib.import_module("dream_mpi.cli.completion").complete()
     note_exit_status(status := _run_command(argv))
     return status
 

@@ -25,6 +25,8 @@ COMMANDS = {
     "campaign": "make or resume the many runs of a campaign file, and write their table",
     "submit": "write a SLURM job that requeues itself until the run is done, and submit it",
     "doctor": "report on MPI, the launcher, HDF5, threads and cores",
+    "schema": "print the JSON schema of a run file, with which an editor can check and explain it",
+    "completion": "print the code that makes a shell complete these commands with the Tab key",
 }
 _EPILOG = """\
 example: mpirun -n 4 python -m dream_mpi run.toml --set sampler.chains=16
@@ -52,7 +54,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         words.insert(0, "run")
     if not words:
         raise InputError("name a run file or a command. See `dream-mpi --help`.")
-    arguments = _build().parse_args(words)
+    arguments = build_parser().parse_args(words)
     if "overrides" in arguments and arguments.run_file is None:
         # --set takes every word after it, and so also a run file that comes last.
         if not arguments.overrides or "=" in arguments.overrides[-1]:
@@ -61,7 +63,8 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     return arguments
 
 
-def _build() -> _CommandParser:
+def build_parser() -> argparse.ArgumentParser:
+    """Returns the parser of all commands, in which `run` has to be named too."""
     parser = _CommandParser(
         prog="dream-mpi",
         usage="%(prog)s RUN.toml [--set KEY=VALUE ...] [--fresh]\n       %(prog)s COMMAND ...",
@@ -77,11 +80,8 @@ def _build() -> _CommandParser:
         name: commands.add_parser(name, help=text, description=text, allow_abbrev=False)
         for name, text in COMMANDS.items()
     }
-    sub[
-        "init"
-    ].usage = (
-        "%(prog)s [EXAMPLE] DIR\n       %(prog)s --from CASE.pst DIR [--free NAME] [--tie-groups]"
-    )
+    from_pest = "%(prog)s --from CASE.pst DIR [--free NAME] [--tie-groups]"
+    sub["init"].usage = f"%(prog)s [EXAMPLE] DIR\n       {from_pest}"
 
     def add(names: str, *flags: str, **options: Any) -> None:
         """Adds one argument to each of the named commands."""
@@ -97,22 +97,22 @@ def _build() -> _CommandParser:
         action="extend",
         nargs="+",
         default=[],
-        help="override a dotted key with a TOML value; a bare word is a string",
+        help="override a key of the run file, as in sampler.chains=16",
     )
     about = "start again, and move the old output aside"
     add("run campaign", "--fresh", action="store_true", help=about)
     about = "print warnings and errors only"
     add("run campaign evidence", "--quiet", action="store_true", help=about)
-    about = "resume although the model's source was edited; you vouch that its values are not"
+    about = "resume although the model's source was edited; use it only if its results are the same"
     add("run campaign submit evidence", "--accept-model-change", action="store_true", help=about)
     add("status summary diagnose report", "folder", metavar="OUT", help="the output folder")
     add("status summary diagnose", "--json", action="store_true", help="print JSON")
     for flag, default in (("quantile", 0.025), ("accuracy", 0.01), ("probability", 0.95)):
-        about = f"for Raftery and Lewis's run length; default {default}"
+        about = f"the {flag} for Raftery and Lewis's run length; default {default}"
         add("diagnose", f"--{flag}", type=float, default=default, help=about)
-    add("check", "-n", "--ranks", type=int, help="recommend settings for this many")
+    add("check", "-n", "--ranks", type=int, help="recommend settings for this many ranks")
     starters = f"{STARTERS[0]} (the default), {', '.join(STARTERS[1:])}"
-    about = f"{starters} or an example; with no word, it lists them"
+    about = f"{starters} or the name of an example; `init` alone lists them"
     add("init", "words", metavar="[EXAMPLE] DIR", nargs="*", help=about)
     about = "import this PEST control file, with the files beside it"
     add("init", "--from", dest="control_file", metavar="CASE.pst", help=about)
@@ -130,6 +130,7 @@ def _build() -> _CommandParser:
     add("compare", "--json", action="store_true", help="print JSON")
     about = "choose between ABC runs by a random forest on these simulations"
     add("compare", "--forest", choices=("prior", "posterior"), help=about)
+    add("completion", "shell", choices=("bash", "zsh", "fish"))
     _add_campaign_flags(sub["campaign"])
     _add_submit_flags(sub["submit"])
     return parser
@@ -139,21 +140,28 @@ def _add_campaign_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("campaign_file", metavar="CAMPAIGN.toml")
     add("--check", action="store_true", help="list the runs and check each, but make none")
-    add("--task", type=int, metavar="I", help="make only share I of the runs, counted from 0")
+    add(
+        "--task",
+        type=int,
+        metavar="I",
+        help="split the runs into shares, and make only share I, counted from 0",
+    )
     add("--tasks", type=int, metavar="N", help="the number of shares; default: the SLURM array's")
 
 
 def _add_submit_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("-n", "--ranks", "--ntasks", type=int, help="default: as many as the settings can use")
-    about = 'of each allocation, as "12h" or "1-00:00:00"; default 1h'
+    about = "the number of ranks; default: as many as the settings can use"
+    add("-n", "--ranks", "--ntasks", type=int, help=about)
+    about = 'the time limit of each allocation, as "12h" or "1-00:00:00"; default 1h'
     add("-t", "--time", default="1h", help=about)
-    add("-N", "--nodes", type=int)
-    add("-p", "--partition")
-    add("-A", "--account")
-    add("-J", "--job-name")
-    about = "any other option, as in --sbatch=--mem-per-cpu=2G; may be repeated"
+    add("-N", "--nodes", type=int, help="the number of nodes")
+    add("-p", "--partition", help="the SLURM partition")
+    add("-A", "--account", help="the account to charge")
+    add("-J", "--job-name", help="the name of the job, and of its log")
+    about = "any other option of sbatch, as in --sbatch=--mem-per-cpu=2G; may be repeated"
     add("--sbatch", action="append", default=[], metavar="OPTION", help=about)
     add("--launcher", help='such as "mpirun"; default: srun with the --mpi that suits the library')
-    add("--max-restarts", type=int, default=20, help="default 20; 0 makes a single job")
+    about = "how often the job may requeue itself; default 20"
+    add("--max-restarts", type=int, default=20, help=about)
     add("--dry-run", action="store_true", help="print the script, and submit nothing")

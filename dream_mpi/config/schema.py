@@ -18,6 +18,7 @@ BuiltinName = Literal[
     "hymod", "hmodel", "sacsma", "lotka_volterra", "bma", "binomial", "cir", "inar", "gillespie"
 ]
 Share = Annotated[float, Field(ge=0, le=1)]
+_SOURCE_FORMS = checked.written_as("string", "integer", "array", "object")
 
 
 class Table(BaseModel):
@@ -146,9 +147,9 @@ def _series(value: object) -> object:
 class DataSettings(FileSettings):
     """Holds [data], which gives the observations and the model's inputs."""
 
-    column: Annotated[Any, PlainValidator(_series)] = None
+    column: Annotated[Any, PlainValidator(_series), _SOURCE_FORMS] = None
     values: Any = None
-    inputs: dict[str, Annotated[Any, PlainValidator(_source)]] = {}
+    inputs: dict[str, Annotated[Any, PlainValidator(_source), _SOURCE_FORMS]] = {}
     time: Any = None  # a method may also take a list of the times themselves
     group: checked.Columns = None
     match: Literal["exact", "day", "position"] = "exact"

@@ -58,8 +58,8 @@ def _explain(error: ErrorDetails, path: list[str], schema: type[Settings]) -> st
     if kind == "literal_error":
         choices = [word.strip("'") for word in context["expected"].replace(" or", ",").split(", ")]
         offer = suggest(str(value), choices)
-        listing = f" The choices are {context['expected']}." if offer.endswith("?") else ""
-        return f"{value!r} is not known. {offer}{listing}"
+        guess = f" {offer}" if offer.endswith("?") else ""
+        return f"{value!r} is not known.{guess} The choices are {context['expected']}."
     if kind == "value_error":
         return str(context["error"])
     if kind == "dict_type" and len(path) == 2 and path[0] == "parameters":
@@ -87,5 +87,6 @@ def _offer_key(path: list[str], schema: type[Settings]) -> str:
     if not homes:
         return offer
     top = "at the top of the file, before the first table"
-    place = f"under [{'.'.join(homes[0])}]" if homes[0] else top
+    nearest = (home for home in homes if len(home) == min(map(len, homes)))
+    place = " or ".join(f"under [{'.'.join(home)}]" if home else top for home in nearest)
     return f"{offer} If not, it belongs {place}." if offer.endswith("?") else f"It belongs {place}."

@@ -9,7 +9,7 @@ import re
 import shlex
 from typing import Annotated, Any
 
-from pydantic import BeforeValidator, PlainValidator
+from pydantic import BeforeValidator, PlainValidator, WithJsonSchema
 
 _SECONDS = {"d": 86400, "h": 3600, "ms": 1e-3, "min": 60, "m": 60, "s": 1}
 _PART = r"(\d+\.?\d*|\.\d+)\s*(d|h|ms|min|m|s)\s*"
@@ -57,7 +57,7 @@ def columns(value: Any) -> object:
 
 def _missing_code(value: Any) -> float | str:
     if not isinstance(value, str) and not (is_number(value) and math.isfinite(value)):
-        raise ValueError(f'{value!r} is no code. Give finite numbers or words, as in [-99, "Ice"].')
+        raise ValueError(f'must be finite numbers or words, as in [-99, "Ice"], not {value!r}.')
     with contextlib.suppress(ValueError):
         if math.isfinite(float(value)):
             return float(value)
@@ -86,7 +86,7 @@ def _date(value: object) -> object:
     try:
         datetime.datetime.fromisoformat(text := str(value))
     except ValueError:
-        raise ValueError(f"{value!r} is no date. Write it like 1962-01-31.") from None
+        raise ValueError(f"{value!r} is not a date. Write it like 1962-01-31.") from None
     return text
 
 
@@ -124,26 +124,50 @@ def _tolerance(value: Any) -> float | list[float] | None:
             return [float(entry) for entry in value]
     elif is_number(value) and 0 <= value < math.inf:
         return float(value)
-    raise ValueError(f"must be a number from 0 up, or one above 0 for each summary, not {value!r}.")
+    raise ValueError(f"must be a number from 0 up, or one above 0 per summary, not {value!r}.")
 
 
 def _listed(value: object) -> object:
     return value if isinstance(value, list) else [value]
 
 
-AutoOrBool = Annotated[Any, PlainValidator(_auto_or_bool)]
-Duration = Annotated[float, BeforeValidator(parse_duration)]
+def written_as(*types: str, **rules: Any) -> WithJsonSchema:
+    """Tells the JSON schema what a user may write, where a validator takes several forms."""
+    return WithJsonSchema({"type": list(types), **rules})
+
+
+_TEXT, _NUMBER = {"type": "string"}, {"type": "number"}
+_COLUMN = {"type": ["string", "integer"], "minimum": 1}
+
+AutoOrBool = Annotated[
+    Any, PlainValidator(_auto_or_bool), written_as("string", "boolean", enum=["auto", True, False])
+]
+Duration = Annotated[
+    float, BeforeValidator(parse_duration), written_as("string", "number", minimum=0)
+]
 Whole = Annotated[int, BeforeValidator(_whole)]
-Columns = Annotated[Any, PlainValidator(columns)]
-Sheet = Annotated[Any, PlainValidator(_sheet)]
+Columns = Annotated[
+    Any, PlainValidator(columns), written_as("string", "integer", "array", items=_COLUMN)
+]
+Sheet = Annotated[Any, PlainValidator(_sheet), written_as("string", "integer")]
 RowRange = Annotated[list[Whole], BeforeValidator(_range)]
-DateRange = Annotated[list[Annotated[str, BeforeValidator(_date)]], BeforeValidator(_range)]
-Words = Annotated[list[str], BeforeValidator(as_words)]
-Files = Annotated[dict[str, str], BeforeValidator(as_files)]
-Scratch = Annotated[Any, PlainValidator(_scratch)]
-Tolerance = Annotated[Any, PlainValidator(_tolerance)]
-Texts = Annotated[list[str], BeforeValidator(_listed)]
-Numbers = Annotated[list[float], BeforeValidator(_listed)]
+DateRange = Annotated[
+    list[Annotated[str, BeforeValidator(_date)]], BeforeValidator(_range), written_as("array")
+]
+Words = Annotated[list[str], BeforeValidator(as_words), written_as("string", "array")]
+Files = Annotated[
+    dict[str, str], BeforeValidator(as_files), written_as("string", "array", "object", items=_TEXT)
+]
+Scratch = Annotated[Any, PlainValidator(_scratch), written_as("string", "boolean")]
+Tolerance = Annotated[
+    Any, PlainValidator(_tolerance), written_as("number", "array", minimum=0, items=_NUMBER)
+]
+Texts = Annotated[list[str], BeforeValidator(_listed), written_as("string", "array", items=_TEXT)]
+Numbers = Annotated[
+    list[float], BeforeValidator(_listed), written_as("number", "array", items=_NUMBER)
+]
 MissingCodes = Annotated[
-    list[Annotated[Any, PlainValidator(_missing_code)]], BeforeValidator(_listed)
+    list[Annotated[Any, PlainValidator(_missing_code)]],
+    BeforeValidator(_listed),
+    written_as("string", "number", "array"),
 ]

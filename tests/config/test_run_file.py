@@ -90,3 +90,17 @@ def test_any_value_at_any_key_is_taken_or_refused_by_name(key, value):
         else:
             sampler = plan.settings.sampler
             assert asked.size == (sampler.search or sampler.chains) and json.dumps(plan.identity)
+
+
+@pytest.mark.parametrize(
+    ("key", "value", "words"),
+    [
+        ("sampler.column", 1, "It belongs under [data]."),
+        ("sampler.scale", 1, "under [data] or under [abc]."),
+        ("data.delimiter", "tab", "The choices are ',', ';', '\\t', '|' or ' '."),
+    ],
+)
+def test_an_error_names_the_right_table_and_readable_choices(project, key, value, words):
+    with pytest.raises(InputError) as caught:
+        read_settings(RunRequest(project.run_file, [(tuple(key.split(".")), value)]))
+    assert words in str(caught.value)

@@ -21,7 +21,8 @@ FILES = {
 TREES = {name: ast.parse(path.read_text()) for name, path in FILES.items()}
 # From the bottom up. A module may import from its own layer and from those before it.
 LAYERS = [
-    "arrays errors hdf5 mpi_library mpi_waiting native periodic randomness states text user_code",
+    "arrays errors hdf5 mpi_library mpi_waiting native randomness repeating states text user_code",
+    "references",
     *["stats", "config", "tables", "problem", "models", "storage", "engine"],
     "settings",  # of the families, which the registry needs for the schema
     *["methods", "results", "marginal_likelihood", "driver", "campaign", "reporting"],

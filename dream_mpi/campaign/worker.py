@@ -17,7 +17,7 @@ from dream_mpi.engine.mpi.channel import Channel
 from dream_mpi.engine.stop import Stop
 from dream_mpi.errors import DreamError
 from dream_mpi.mpi_waiting import back_off
-from dream_mpi.periodic import repeating
+from dream_mpi.repeating import repeating
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm

@@ -9,8 +9,8 @@ from pathlib import Path
 
 from dream_mpi.engine.executor import Executor
 from dream_mpi.errors import DreamError
-from dream_mpi.periodic import repeating
 from dream_mpi.problem.layout import Layout
+from dream_mpi.repeating import repeating
 from dream_mpi.storage.files import FORMAT_VERSION, write_json
 from dream_mpi.storage.records import LongestEvaluation, Progress
 

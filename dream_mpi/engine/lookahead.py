@@ -1,6 +1,6 @@
 """Lets spare workers evaluate the points that the chains may ask for next.
 
-This is a form of pre-fetching (Brockwell, 2004); see "Look-ahead" in docs/methods.md. A result
+This is a form of pre-fetching (Brockwell, 2006); see "Look-ahead" in docs/methods.md. A result
 reaches the sampler only when it asks for exactly that point under that ticket. So the chains are
 unchanged, and a result that is never asked for leaves no trace.
 """

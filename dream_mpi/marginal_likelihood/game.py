@@ -29,6 +29,15 @@ FEWEST_MIXTURE_DRAWS = 50_000  # these normalise the cut mixture, and cost no mo
 LARGEST_RHAT = 1.05  # beyond this, the error bar cannot be trusted
 LEAST_DISAGREEMENT = 0.1  # estimates of log Z that are closer than this always agree
 
+# What to cite for each estimator, by the keys of references/papers.toml.
+ESTIMATOR_PAPERS = {
+    "bridge": ("volpi2017", "meng1996"),
+    "geometric": ("volpi2017", "meng1996"),
+    "importance": ("volpi2017",),
+    "reciprocal": ("volpi2017", "gelfand1994"),
+    "laplace": ("lewis1997",),
+}
+
 
 class NoEvidenceError(Exception):
     """Reports that the evidence cannot be estimated. Its message gives users the reason."""

@@ -11,7 +11,7 @@ from dream_mpi.problem.prior import Prior
 from dream_mpi.stats.mixtures.from_values import fit_to_values
 from dream_mpi.stats.mixtures.packed import Proposal
 from dream_mpi.stats.mixtures.proposal import Draws, choose_coordinates
-from dream_mpi.stats.mixtures.student import Fit, Search, cross_validated_mixture
+from dream_mpi.stats.mixtures.student import Fit, MixtureSearch, cross_validated_mixture
 
 FEWEST_TRIED = 5  # components, under the variance criterion, as in the paper
 # A few draws with heavier tails keep the weights bounded where the fit has little mass.
@@ -92,7 +92,7 @@ class ReferenceDensity:
         return x
 
 
-def _least_variance(search: Search, log_densities: Floats) -> Fit:
+def _least_variance(search: MixtureSearch, log_densities: Floats) -> Fit:
     """Returns the fit for which the ratio of target to mixture varies least over the draws.
 
     This is the criterion in equation 15 of Volpi et al. (2017).

@@ -117,9 +117,11 @@ class Ranking:
         """Says in words which model ranks first, and which one the forest chooses."""
         best, text = self.models[0], "The runs cannot be ranked: no measure is known for all."
         if self.ranked_by == "log_z":
+            probability = best["probability"] or 0.0
+            share = "over 0.999" if probability > 0.999 else f"{probability:.3g}"
             text = (
                 f"The evidence is highest for {best['name']}, with a probability of "
-                f"{best['probability']:.3g} if all models were equally likely beforehand."
+                f"{share} if all models were equally likely beforehand."
             )
         elif self.ranked_by is not None:
             text = f"{_COLUMNS[self.ranked_by][0]} prefers {best['name']}."

@@ -334,6 +334,10 @@ class Method(ABC):
         """Returns the [sampler] table with which a new run would repeat this finished one."""
         return dict(record["settings"]["sampler"])
 
+    def papers(self, settings: Tables, summary: Summary) -> list[str]:
+        """Returns the keys in references/papers.toml of the papers to cite for a run's method."""
+        return []
+
     def describe_length(self, summary: Summary) -> str:
         """Says how long a summarised run was, as in "12 stages"."""
         return plural(summary["generations"], "stage")

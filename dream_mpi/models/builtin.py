@@ -60,6 +60,13 @@ BUILTINS = {
         2,
     ),
 }
+# What to cite for a built-in model, by the keys of references/papers.toml.
+BUILTIN_PAPERS = {
+    "hymod": ("boyle2001",),
+    "hmodel": ("schoups2010",),
+    "sacsma": ("burnash1973",),
+    "bma": ("raftery2005",),
+}
 
 
 def load_builtin(name: str, problem: Problem) -> Model:

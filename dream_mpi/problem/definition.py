@@ -62,7 +62,7 @@ def define_problem(settings: Settings, needs_data: bool = False) -> Problem:
     With `needs_data`, there must be observations even if the likelihood does not use them.
     """
     priors = free_tables(settings.parameters)
-    layout = make_layout(settings.parameters, [])
+    layout = make_layout(settings.parameters)
     likelihood: Likelihood
     if settings.model.builtin == "bma":
         if settings.likelihood != type(settings.likelihood)():

@@ -105,7 +105,7 @@ def parse_quantity(key: str, text: str, layout: Layout) -> Expression:
     if (term := _parse(key, text, layout)) is None:
         raise SettingError(
             key,
-            f'{text!r} is no expression of the parameters. Write it like "a / b" or "a ** 2", or '
+            f'{text!r} is not an expression of the parameters. Write it like "a / b", or '
             'name a function of x, like "model.py:ratio".',
         )
     return lambda points: term(points).astype(np.float64)
@@ -183,7 +183,7 @@ class _Parser:
 
     def _unknown(self, name: str, what: str, known: Iterable[str]) -> SettingError:
         return SettingError(
-            self._key, f"in {self._text!r}, {name!r} is no {what}. {suggest(name, known)}"
+            self._key, f"in {self._text!r}, {name!r} is not a {what}. {suggest(name, known)}"
         )
 
 

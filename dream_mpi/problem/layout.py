@@ -135,8 +135,8 @@ def free_tables(parameters: Mapping[str, Tables]) -> dict[str, Tables]:
     return {f"parameters.{name}": own for name, own in parameters.items() if "value" not in own}
 
 
-def make_layout(parameters: Mapping[str, Tables], inferred: Sequence[str]) -> Layout:
-    """Checks the names and sizes in [parameters], and puts the `inferred` scalars after them."""
+def make_layout(parameters: Mapping[str, Tables]) -> Layout:
+    """Checks the names and sizes in [parameters], and gives each value its column."""
     if not parameters:
         raise SettingError("parameters", "is empty. Add lines like a = { min = 0, max = 1 }.")
     sizes = {name: _size(f"parameters.{name}", table) for name, table in parameters.items()}
@@ -158,8 +158,7 @@ def make_layout(parameters: Mapping[str, Tables], inferred: Sequence[str]) -> La
     for variable in (variable for variable in arguments.variables if variable.name not in free):
         values = _fixed_values(variable, parameters[variable.name])
         fixed |= dict(zip(variable.labels, values, strict=True))
-    layout = Layout(layout.variables, count, arguments.variables if fixed else (), fixed)
-    return layout.followed_by(dict.fromkeys(inferred))
+    return Layout(layout.variables, count, arguments.variables if fixed else (), fixed)
 
 
 def _size(key: str, table: Tables) -> int | None:

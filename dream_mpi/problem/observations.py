@@ -17,7 +17,7 @@ from dream_mpi.problem import data_files, joining
 from dream_mpi.problem.data_files import OBSERVED, DataFile, Messages, is_other_file
 from dream_mpi.problem.labels import Labels, by_group, take
 from dream_mpi.tables.dates import first_gap
-from dream_mpi.tables.keys import Key
+from dream_mpi.tables.keys import ABSENT, Key
 from dream_mpi.tables.reader import listed
 from dream_mpi.text import plural
 
@@ -324,7 +324,10 @@ def _set_periods(data: DataSettings, found: Observations) -> None:
     """Scales the observations, and leaves out the spin-up and the rows after training."""
     assert found.values is not None
     values = found.values * data.scale
-    absent = int(np.isnan(values[data.spinup : data.training]).sum())
+    gaps = np.isnan(values)
+    if (rows := found.labels.table_rows) is not None and rows.size == gaps.size:
+        gaps &= rows.reshape(gaps.shape) != ABSENT  # a group without a row here lacks nothing
+    absent = int(gaps[data.spinup : data.training].sum())
     values[: data.spinup] = np.nan
     found.record = values.copy()
     if data.training is not None:

@@ -11,6 +11,7 @@ from scipy.special import logsumexp
 from dream_mpi.arrays import Arrays, Floats, Groups, Ints
 from dream_mpi.config.schema import Tables
 from dream_mpi.problem.definition import Problem
+from dream_mpi.problem.likelihoods.base import HasInnovations
 from dream_mpi.randomness import Purpose, generator
 
 PERIODS: tuple[Literal["training", "evaluation"], ...] = ("training", "evaluation")
@@ -42,6 +43,7 @@ class PredictionSummary(TypedDict):
     level: float
     training: NotRequired[list[Score]]  # one per series
     evaluation: NotRequired[list[Score]]
+    series: NotRequired[list[str]]  # their names, if there are several and they have names
     p_values: NotRequired[dict[str, float]]
     settings: NotRequired[Tables | None]  # the settings that the prediction was made with
 
@@ -65,7 +67,7 @@ def predict(
     points = chosen.rows.reshape(len(outputs), -1)[:, : problem.layout.dimensions]
     tails, axes = ((1 - level) / 2, (1 + level) / 2), ("row", "series")[: record.ndim]
     with np.errstate(all="ignore"):
-        replicas, terms = _add_errors(problem, outputs, points, seed)
+        replicas, terms, innovations = _add_errors(problem, outputs, points, seed)
         bands = {"mean": _over_draws(outputs, "mean")}
         for name, values in (("simulation", outputs), ("total", replicas)):
             if values is not None:
@@ -75,6 +77,8 @@ def predict(
             scores["log_score"] = logsumexp(terms, axis=0) - np.log(len(terms))
 
     groups: Groups = {"prediction": {name: (axes, band) for name, band in bands.items()}}
+    if np.isfinite(innovations).any():
+        groups["prediction"]["innovation"] = axes, innovations
     used = ~np.isnan(fitted)
     if terms is not None:
         by_chain = terms[:, used].reshape(*chosen.rows.shape[:2], -1)
@@ -89,19 +93,23 @@ def predict(
         if rows.any():
             each = (rows & (columns == series) for series in columns.ravel())
             summary[period] = [_score(record, bands, scores, own) for own in each]
+    if len(names := problem.observations.labels.series_names) == columns.size > 1:
+        summary["series"] = names
     return Prediction(groups, summary)
 
 
 def _add_errors(
     problem: Problem, outputs: Floats, points: Floats, seed: int
-) -> tuple[Floats | None, Floats | None]:
+) -> tuple[Floats | None, Floats | None, Floats]:
     """Returns, per draw, new observations and the log density of each real one.
 
-    Either is None if the likelihood cannot give it.
+    Either is None if the likelihood cannot give it. The third result is each observation's mean
+    innovation, which is NaN unless the likelihood has an autoregression.
     """
     record = problem.observations.record
     assert record is not None
     replicas, terms = np.full(outputs.shape, np.nan), np.full(outputs.shape, -np.inf)
+    sums, counts = np.zeros(record.shape), np.zeros(record.shape)
     has_replicas = has_terms = False
     for number, (output, point) in enumerate(zip(outputs, points, strict=True)):
         rng = generator(seed, Purpose.PREDICTION, number)
@@ -109,7 +117,10 @@ def _add_errors(
             replicas[number], has_replicas = scatter.draw(rng), True
             if (own := scatter.log_densities(record)) is not None:
                 terms[number], has_terms = np.fmax(own, -np.inf), True
-    return replicas if has_replicas else None, terms if has_terms else None
+            if isinstance(scatter, HasInnovations):
+                is_known = np.isfinite(innovations := scatter.innovations(record))
+                sums, counts = sums + np.where(is_known, innovations, 0), counts + is_known
+    return replicas if has_replicas else None, terms if has_terms else None, sums / counts
 
 
 def _over_draws(values: Floats, name: str, *arguments: tuple[float, float]) -> Floats:

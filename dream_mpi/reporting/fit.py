@@ -16,6 +16,7 @@ from dream_mpi.reporting.view import View
 from dream_mpi.stats.within_chain import autocorrelation
 
 MOST_SERIES = 6
+PLAIN, STANDARDISED, INNOVATION = "residual", "standardised residual", "innovation"
 
 
 def _series(view: View) -> list[dict[str, Floats]]:
@@ -36,11 +37,28 @@ def _series_name(view: View, number: int) -> str:
     return short_label(name) if isinstance(name, str) else f"series {number + 1}"
 
 
+def _is_geometric(x: Floats) -> bool:
+    """Says whether a linear axis would crowd half of these rising values into its first 10%."""
+    return bool(x[0] > 0 and np.median(x) - x[0] < 0.1 * (x[-1] - x[0]))
+
+
+def _residuals(view: View, own: dict[str, Floats]) -> tuple[str, Floats]:
+    """Returns the name and the values of the residuals that should look like independent noise."""
+    if np.isfinite(innovations := own.get("innovation", np.nan) + 0 * own["observed"]).any():
+        return INNOVATION, innovations
+    errors = own["observed"] - own["mean"]
+    if "total_low" not in own:
+        return PLAIN, errors
+    width = 2 * stats.norm.ppf((1 + view.summary["prediction"]["level"]) / 2)
+    with np.errstate(all="ignore"):  # it divides by the sd that the total band implies
+        return STANDARDISED, errors * width / (own["total_high"] - own["total_low"])
+
+
 def fit(view: View) -> Figure | None:
     """Draws the data with the mean simulation and its bands, in a panel per series."""
     if not (series := _series(view)) or not (view.method.has_likelihood or view.result.inputs):
         return None
-    x, x_name = np.arange(len(series[0]["mean"])) + 1.0, "data row"
+    x, x_name = np.arange(1, len(series[0]["mean"]) + 1, dtype=np.float64), "data row"
     for name, values in view.result.inputs.items():  # an input that only rises is a time or such
         if values.shape == x.shape and (np.diff(values) > 0).all():
             x, x_name = values, short_label(name)
@@ -66,6 +84,9 @@ def fit(view: View) -> Figure | None:
     if x.dtype.kind == "M":
         ticks = axes[-1].xaxis.get_major_locator()
         axes[-1].xaxis.set_major_formatter(ConciseDateFormatter(ticks))  # type: ignore[no-untyped-call]
+    elif _is_geometric(x):
+        axes[-1].set_xscale("log")
+        axes[-1].xaxis.set_major_formatter("{x:g}")
     else:
         axes[-1].locator_params(axis="x", integer=not (x % 1).any())
     add_legend(figure, axes[0])
@@ -80,28 +101,22 @@ def residuals(view: View) -> Figure | None:
     figure, axes = panels(3 * len(series), 3, 2.3)
     for number, own in enumerate(series):
         scatter, quantiles, lags = axes[3 * number : 3 * number + 3]
-        errors = own["observed"] - own["mean"]
-        with np.errstate(all="ignore"):
-            if is_scaled := "total_low" in own:  # divide by the sd that the total band implies
-                width = 2 * stats.norm.ppf((1 + view.summary["prediction"]["level"]) / 2)
-                errors = errors * width / (own["total_high"] - own["total_low"])
+        name, errors = _residuals(view, own)
         if (known := np.isfinite(errors)).sum() < 4 or not errors[known].std():
             return None
-        name = "standardised residual" if is_scaled else "residual"
         scatter.plot(own["mean"], errors, ".", markersize=5 if len(errors) < 200 else 2)
         scatter.axhline(0, color=GREY, linewidth=0.6)
         scatter.set(xlabel=f"simulated {_series_name(view, number)}", ylabel=name)
         normal = stats.norm.ppf((np.arange(known.sum()) + 0.5) / known.sum())
         quantiles.plot(normal, np.sort(errors[known]), ".")
-        line = normal * (1 if is_scaled else errors[known].std())
+        line = normal * (errors[known].std() if name == PLAIN else 1)
         quantiles.plot(normal, line, color=RED, linestyle="--", label="normal and independent")
         quantiles.set(xlabel="normal quantile", ylabel=name)
-        filled = np.where(known, errors, errors[known].mean())
-        found = autocorrelation(filled)[1 : min(len(errors) // 2, 30) + 1]
+        found = autocorrelation(errors[known])[1 : min(known.sum() // 2, 30) + 1]
         lags.bar(np.arange(len(found)) + 1, found)
         for sign in (-1, 1):
             lags.axhline(sign * 1.96 / math.sqrt(known.sum()), color=RED, linestyle="--")
-        lags.set(xlabel="lag, in rows", ylabel="autocorrelation")
+        lags.set(xlabel="lag, in observations", ylabel="autocorrelation")
         lags.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     add_legend(figure, axes[1])
     return figure
@@ -111,14 +126,16 @@ PLOTS = (
     Plot(
         "fit",
         "Fit to the data",
-        "The parameter band is that of the simulation alone. The total band adds the errors, "
-        "and should hold its share of the data.",
+        "The inner band shows the uncertainty of the simulation alone. The total band adds the "
+        "errors, so a 95% total band should hold about 95% of the observations.",
         fit,
     ),
     Plot(
         "residuals",
         "Residuals",
-        "A funnel, a bent line or high bars call for a likelihood that allows for them.",
+        "If the likelihood suits the data, the left panel shows no pattern, the middle one follows "
+        "the line, and the bars stay between the dashes. If the likelihood has an autoregression, "
+        "the panels show innovations: the part of each error that earlier errors do not predict.",
         residuals,
     ),
 )

@@ -14,6 +14,7 @@ from dream_mpi.errors import InputError
 from dream_mpi.marginal_likelihood.ranking import Ranking
 from dream_mpi.methods.base import Method
 from dream_mpi.reporting import fit, posterior, sampling, several
+from dream_mpi.reporting.citing import Citations, papers_of_ranking, papers_of_run
 from dream_mpi.reporting.style import Plot
 from dream_mpi.reporting.view import View
 from dream_mpi.results.result import Result
@@ -42,6 +43,7 @@ class Page(NamedTuple):
     warnings: Sequence[str] = ()
     notes: Sequence[str] = ()
     settings: str = ""
+    citations: Citations | None = None
 
 
 def plots_of(method: Method) -> list[Plot]:
@@ -56,11 +58,11 @@ def run_page(result: Result) -> Page:
     lacks_prediction = view.method.can_predict and "prediction" not in summary
     if result.status != "finished":
         verdict += (
-            " This is as of its last checkpoint. Unless it is still running, run the same "
-            "command again."
+            " This report shows the run as of its last checkpoint. If the run is no longer going, "
+            "run the same command again to continue it."
         )
     elif result.observed is not None and summary["draws"] and lacks_prediction:
-        notes.append("To see how the model meets the data, run it again with --set prediction={}.")
+        notes.append("To see how well the model fits the data, run again with --set prediction={}.")
     common = posterior.MARGINALS, posterior.PAIRS, *fit.PLOTS, sampling.EVIDENCE, sampling.OVERVIEW
     plots = (*common, *plots_of(view.method), posterior.FAILURES, sampling.TIME)
     tables = {"Estimates": estimate_rows(summary["parameters"]), "Modes": mode_rows(summary)}
@@ -75,6 +77,7 @@ def run_page(result: Result) -> Page:
         warnings_of(summary),
         notes,
         json.dumps(result.settings, indent=1, ensure_ascii=False)[:LONGEST_SETTINGS],
+        papers_of_run(view),
     )
 
 
@@ -84,7 +87,8 @@ def ranking_page(ranking: Ranking) -> Page:
     if ranking.forest is not None:
         tables["The forest, out of bag"] = ranking.confusion()
     title, plots, warnings = "Comparison of models", [several.RANKING], ranking.warnings
-    return Page(title, ranking.verdict, not warnings, tables, plots, ranking, warnings)
+    page = Page(title, ranking.verdict, not warnings, tables, plots, ranking, warnings)
+    return page._replace(citations=papers_of_ranking(ranking))
 
 
 def campaign_page(folder: Path) -> Page:
@@ -116,9 +120,9 @@ def campaign_page(folder: Path) -> Page:
     verdict = f"Runs: {', '.join(f'{count:,} {status}' for status, count in counts.items())}."
     if not is_good:
         verdict += (
-            " The table says why. The same command continues those that are unfinished or "
-            "have failed."
+            " The table gives the reasons. Run the same command again to continue the runs that "
+            "are unfinished or have failed."
         )
-    note = "campaign.csv has every estimate, and `report` on a run's own folder its figures."
+    note = "All estimates are in campaign.csv. For a run's own figures, use `report` on its folder."
     title = f"Campaign {'/'.join(folder.parts[-2:])}"
     return Page(title, verdict, is_good, {"Runs": rows}, [several.ESTIMATES], runs, notes=[note])

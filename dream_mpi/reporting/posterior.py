@@ -119,15 +119,20 @@ def failures(view: View) -> Figure | None:
 MARGINALS = Plot(
     "marginals",
     "Marginals",
-    "Each parameter's draws, over its prior. Where they look alike, the data said little.",
+    "The posterior of each parameter, with its prior. If the two look alike, the data say little "
+    "about that parameter.",
     marginals,
 )
 PAIRS = Plot(
-    "pairs", "Pairs", f"Of the {MOST_PAIRS} most correlated parameters, if there are more.", pairs
+    "pairs",
+    "Pairs",
+    f"The draws for each pair of parameters, of at most the {MOST_PAIRS} most correlated ones.",
+    pairs,
 )
 FAILURES = Plot(
     "failures",
     "Where the model failed",
-    "The posterior leaves these out. That matters if they lie among its draws.",
+    "The posterior leaves out the points at which the model failed. That matters if they lie "
+    "among its draws.",
     failures,
 )

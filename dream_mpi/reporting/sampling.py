@@ -68,18 +68,18 @@ def estimators(view: View) -> Figure | None:
 EVIDENCE = Plot(
     "evidence",
     "Evidence",
-    "The estimators should agree, but for laplace, which holds only for a normal posterior.",
+    "The estimators should agree. Only laplace may differ, since it assumes a normal posterior.",
     estimators,
 )
 OVERVIEW = Plot(
     "overview",
     "Every parameter",
-    "R-hat must be below its limit, and the effective sample size above.",
+    "R-hat must be below its limit, and the effective sample size above its limit.",
     overview,
 )
 TIME = Plot(
     "time",
     "How busy the ranks were",
-    "If workers idle, use fewer ranks, or more chains or particles.",
+    "If the workers are often idle, use fewer ranks, or give them more to do at the same time.",
     time_spent,
 )

@@ -34,8 +34,8 @@ def _column(rows: Sequence[Mapping[str, object]], key: str) -> Floats:
 def ranking(found: Ranking) -> Figure | None:
     """Draws the log evidence, LOO and BIC of the models, as far as they are known."""
     measures = (
-        ("log_bayes_factor", "standard_error", "log evidence, less the highest"),
-        ("loo_difference", "loo_difference_error", "LOO, less the highest"),
+        ("log_bayes_factor", "standard_error", "log evidence, minus the highest"),
+        ("loo_difference", "loo_difference_error", "LOO, minus the highest"),
         ("bic", "", "BIC (lower is better)"),
     )
     if not (shown := [m for m in measures if np.isfinite(_column(found.models, m[0])).any()]):
@@ -86,11 +86,15 @@ def estimates(runs: Runs) -> Figure | None:
 
 
 RANKING = Plot(
-    "ranking", "Ranking", "With two standard errors. In the first two, higher is better.", ranking
+    "ranking",
+    "Ranking",
+    "Higher is better for the evidence and for leave-one-out cross-validation (LOO). The bars "
+    "show two standard errors.",
+    ranking,
 )
 ESTIMATES = Plot(
     "estimates",
     "Estimates by run",
-    f"Medians and 95% intervals, of the first {MOST_PARAMETERS} parameters.",
+    f"Each run's median and 95% interval, for at most the first {MOST_PARAMETERS} parameters.",
     estimates,
 )

@@ -73,7 +73,7 @@ def write_report(
     if (target := usual if path is None else Path(path)) is None:
         raise InputError("This run kept no folder. Say where the report should go.")
     if target.suffix.lower() not in (".html", ".htm"):
-        raise InputError(f"{target} is no name for a report. End it in .html.")
+        raise InputError(f"{target} is not a name for a report. End it in .html.")
     images = []
     with styled():
         for plot, figure in _drawn(page, page.plots):

@@ -126,7 +126,9 @@ def _describe_prediction(prediction: PredictionSummary) -> list[str]:
     """Returns a sentence on the fit per period and series, and one on the p-values."""
     lines, level = [], f"{100 * prediction['level']:g}%"
     for period in PERIODS:
-        for number, found in enumerate(each := prediction.get(period, []), start=1):
+        each = prediction.get(period, [])
+        names = prediction.get("series") or [f"series {n + 1}" for n in range(len(each))]
+        for series, found in zip(names, each, strict=False):
             if not _is_known(found.get("rmse")):
                 continue
             name = period.capitalize() if "evaluation" in prediction else "Fit"
@@ -137,7 +139,7 @@ def _describe_prediction(prediction: PredictionSummary) -> list[str]:
                 if band in found and _is_known(found[band]["width"])
             ]
             lines.append(
-                f"{name}{f' of series {number}' if len(each) > 1 else ''}: "
+                f"{name}{f' of {series}' if len(each) > 1 else ''}: "
                 f"RMSE {found['rmse']:.4g}; the {level} {'; the '.join(bands)}."
             )
     if values := {k: p for k, p in prediction.get("p_values", {}).items() if _is_known(p)}:

@@ -22,7 +22,7 @@ from pathlib import Path
 from typing import cast
 
 from dream_mpi.errors import InputError
-from dream_mpi.periodic import repeating
+from dream_mpi.repeating import repeating
 from dream_mpi.storage.files import TEMPORARY, guarded_by, read_json
 from dream_mpi.storage.records import LockHolder
 

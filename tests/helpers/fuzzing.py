@@ -99,7 +99,7 @@ TABLE_KEYS = [
     {"column": 2, "widths": [4, 5, 3]},
 ]
 VALUES = {"k": 0.25, "n": 3, "v": [1.5, 2.0], "v[0]": 1.5, "depth": 1e-7, "site": "a b", "a.1": 2.0}
-LAYOUT = make_layout({"a": {}, "b": {}, "v": {"size": 3}, "k.x": {}}, [])
+LAYOUT = make_layout({"a": {}, "b": {}, "v": {"size": 3}, "k.x": {}})
 
 
 def table(text, folder, rng):

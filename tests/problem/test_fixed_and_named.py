@@ -29,7 +29,7 @@ def test_x_has_every_parameter_in_its_place_also_after_a_round_trip(kinds):
         fixed = {"value": values if size else values[0]}
         tables[f"p{number}"] = fixed if is_fixed else {"size": size} if size else {}
         expected, point = expected + values, point + values * (not is_fixed)
-    layout = make_layout(tables, ["likelihood.sigma"])
+    layout = make_layout(tables).followed_by({"likelihood.sigma": None})
     for own in (layout, Layout.from_record(as_json(layout.as_record()))):
         assert own.x(np.array([[*point, -1]] * 2)).tolist() == [expected] * 2
 

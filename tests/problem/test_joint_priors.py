@@ -77,7 +77,7 @@ def test_a_simplex_and_a_permutation_are_normalised():
     )
 
 
-LAYOUT = make_layout({"a": {}, "b": {}, "v": {"size": 3}}, ["likelihood.sigma"])
+LAYOUT = make_layout({"a": {}, "b": {}, "v": {"size": 3}}).followed_by({"likelihood.sigma": None})
 
 
 @pytest.mark.parametrize(

@@ -12,10 +12,13 @@ import matplotlib.image
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
+from scipy import signal
 from support import EXAMPLES
 
 import dream_mpi
 from dream_mpi import InputError
+from dream_mpi.methods.registry import METHODS, make_method
+from dream_mpi.references import papers
 
 NAMES = ["<b>&x", "$a^{$ _"]
 TIME = np.arange(30.0)
@@ -63,6 +66,7 @@ def test_the_report_of_chains(tmp_path, project):
     )
     assert "<b>" not in text and "<i>" not in text and "&lt;b&gt;&amp;x" in text
     assert html.unescape(text).index(result.summary["verdict"]) < text.index("<table")
+    assert "Gaussian Mixture Importance" in text.title()
     assert not re.search(r'(src|href)="(?!data:|#)|<script', text)
     for png in re.findall(r'base64,([^"]+)', text):
         assert matplotlib.image.imread(io.BytesIO(base64.b64decode(png))).std() > 0.02
@@ -132,6 +136,82 @@ def test_an_unfinished_run(project, calls, expected):
     assert dream_mpi.run(project.run_file).status == "stopped"
     path = dream_mpi.report(project.out)
     assert set(expected) <= set(sections(path)) and "as of its last checkpoint" in path.read_text()
+
+
+@pytest.fixture(scope="module")
+def correlated(tmp_path_factory):
+    """Two wells that are read on alternate days, with errors that follow a known AR(1)."""
+    rng, folder = np.random.default_rng(2), tmp_path_factory.mktemp("wells")
+    errors = signal.lfilter([1], [1, -0.95], rng.normal(size=(2, 500)))[:, 100:]
+    rows = (f"{'AB'[day % 2]},{day},{errors[day % 2, day]}\n" for day in range(400))
+    (folder / "wells.csv").write_text("well,day,head\n" + "".join(rows))
+    (folder / "model.py").write_text("def level(x):\n    return [x[0]] * 400")
+
+    def fit(likelihood):
+        data = {"file": folder / "wells.csv", "column": "head", "time": "day", "group": "well"}
+        tables = {
+            "model": {"python": f"{folder}/model.py:level"},
+            "parameters": {"level": {"min": -1e-6, "max": 1e-6}},
+            "data": data | {"match": "position"},
+            "likelihood": likelihood,
+            "sampler": {"method": "dream-zs", "generations": 40},
+            "prediction": {"draws": 80},
+        }
+        return dream_mpi.run(tables, {"output": folder / likelihood["kind"], "seed": 1}, quiet=True)
+
+    return (
+        errors,
+        fit({"kind": "gaussian", "sigma": 3}),
+        fit({"kind": "ar1", "sigma": 1, "phi": 0.95}),
+    )
+
+
+def test_the_residuals_show_what_the_likelihood_leaves_unexplained(correlated):
+    errors, independent, autoregressive = correlated
+    plain, whitened = (dream_mpi.figures(r, "residuals")["residuals"].axes for r in correlated[1:])
+    assert plain[2].patches[0].get_height() > 0.7  # 0.9, although every other row is empty
+    assert abs(whitened[2].patches[0].get_height()) < 4 / np.sqrt(200)
+    assert (plain[0].get_ylabel(), whitened[0].get_ylabel()) == (
+        "standardised residual",
+        "innovation",
+    )
+    own = errors[0, ::2]
+    exact = (own[1:] - 0.95**2 * own[:-1]) / np.sqrt(1 + 0.95**2)
+    np.testing.assert_allclose(autoregressive.prediction["innovation"][2::2, 0], exact, atol=1e-5)
+    assert "innovation" not in independent.prediction
+
+
+def test_the_groups_of_a_long_table_are_named_and_lack_nothing(correlated):
+    result = correlated[1]
+    assert "\nFit of B: " in str(result)
+    assert "400 observations; 0 missing" in (result.folder / "run.log").read_text()
+
+
+def test_a_report_names_the_papers_for_what_the_run_used(tmp_path):
+    def cited(subject):
+        text = dream_mpi.report(subject, tmp_path / "report.html").read_text()
+        return set(re.findall(r"@\w+\{(\w+),", text)), text
+
+    settings = {
+        "output": tmp_path / "out",
+        "sampler": {"method": "am", "generations": 20},
+        "likelihood": {"kind": 14, "sigma": 1},
+        "prediction.draws": 0,
+    }
+    result = dream_mpi.run(EXAMPLES / "hymod/run.toml", settings, quiet=True)
+    keys, text = cited(result)
+    assert keys == {"haario2001", "boyle2001", "schoups2010", "vehtari2021"}
+    assert "https://doi.org/10.1029/2009WR008933" in text
+    assert "schwarz1978" in (keys := cited(dream_mpi.compare({"a": result, "b": result}))[0])
+    assert not keys & {"kass1995", "vehtari2017", "pudlo2016"}
+
+
+@pytest.mark.parametrize("has_abc", [False, True])
+@pytest.mark.parametrize("name", METHODS)
+def test_every_method_has_papers(name, has_abc):
+    settings = {"abc": {}, "sampler": {}, "model": {}}
+    keys = make_method({"method": name}, has_abc).papers(settings, {})
+    assert keys and set(keys) <= papers().keys()
 
 
 def test_a_report_replaces_only_html(tmp_path):

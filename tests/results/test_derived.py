@@ -157,9 +157,9 @@ def test_what_is_missing_or_fails_is_nan_and_loses_nothing():
     [
         ({}, {"a": "2 * a"}, "has the name of a parameter"),
         ({}, {"chain": "2 * a"}, "is already used"),
-        ({}, {"d": "2 * b"}, r"derived\.d: .* 'b' is no parameter"),
-        ({}, {"d": "a +"}, "is no expression"),
-        ({}, {"d": "__import__('os')"}, "is no function"),
+        ({}, {"d": "2 * b"}, r"derived\.d: .* 'b' is not a parameter"),
+        ({}, {"d": "a +"}, "is not an expression"),
+        ({}, {"d": "__import__('os')"}, "is not a function"),
         ({"a": 1}, {}, "'a' has the name of a parameter"),
         ({"d": 1}, {"d": "a"}, "or of an entry in"),
         ({"in/out": 1}, {}, "may not contain '/'"),

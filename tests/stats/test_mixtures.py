@@ -11,7 +11,7 @@ from dream_mpi.stats.mixtures.from_values import refitted
 from dream_mpi.stats.mixtures.packed import FencedMixture, Proposal
 from dream_mpi.stats.mixtures.proposal import Draws, fit_proposal
 from dream_mpi.stats.mixtures.regression import FlowStudent, Values, refit
-from dream_mpi.stats.mixtures.student import Search
+from dream_mpi.stats.mixtures.student import MixtureSearch
 
 N = 3000
 
@@ -21,7 +21,7 @@ def open_space(d):
 
 
 def search(y):
-    found = Search(y, len(y), 32)
+    found = MixtureSearch(y, len(y), 32)
     while not found.ended:
         found.grow()
     return found.best.mixture

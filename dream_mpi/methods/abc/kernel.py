@@ -111,6 +111,9 @@ class AbcMcmc(KernelAbc, Mcmc):
                 "which needs no chains."
             )
 
+    def papers(self, settings: Tables, summary: Summary) -> list[str]:
+        return ["sadegh2014", *super().papers(settings, summary)]
+
     def explain_no_posterior(self, history: History, record: Record, again: str) -> str:
         return self.explain_tolerance(history, record, "chain", again)
 

@@ -38,6 +38,9 @@ MOST_QUICK_PARTICLES = 50_000  # as many as can be summarised in the second or s
 class WeightedAbc(SummaryAbc, NumberedAbc):
     """Is the base of rejection and PMC, whose result is a set of weighted particles."""
 
+    def papers(self, settings: Tables, summary: Summary) -> list[str]:
+        return ["beaumont2002"] if settings["abc"].get("adjust") else []
+
     def keys_taken(self, settings: Settings) -> set[str]:
         return super().keys_taken(settings) | {"abc.adjust"}
 
@@ -118,6 +121,9 @@ class RejectionAbc(WeightedAbc):
 
     free_keys: ClassVar[set[str]] = {"samples", "budget"}
     grows_by = "evaluations"
+
+    def papers(self, settings: Tables, summary: Summary) -> list[str]:
+        return ["pritchard1999", *super().papers(settings, summary)]
 
     def keys_taken(self, settings: Settings) -> set[str]:
         return super().keys_taken(settings) | {"abc.share", "abc.keep_table", "abc.table"}
@@ -224,6 +230,10 @@ class PmcAbc(WeightedAbc):
             raise SettingError(
                 "evidence", "is not available with abc-pmc. Use abc-rejection, smc or dream-abc."
             )
+
+    def papers(self, settings: Tables, summary: Summary) -> list[str]:
+        screen = ["prangle2016"] if settings["sampler"].get("screen") else []
+        return ["beaumont2009", "lenormand2013", *screen, *super().papers(settings, summary)]
 
     def make_sampler(self, plan: Plan) -> PMC:
         abc, epsilon = self.comparison.settings, self.comparison.epsilon

@@ -37,11 +37,12 @@ def resolve_abc(settings: Settings, method: str) -> Settings:
     """Fills in the defaults of [abc], and checks those of its keys that every method reads."""
     kernel, toolbox = kernel_of(settings), TOOLBOX_KINDS.get(str(settings.likelihood.kind), {})
     if not uses_abc(settings):
-        raise SettingError("abc", f"is missing. {method} needs it, with epsilon = 0.1 or the like.")
+        advice = f"{method} needs an [abc] table, for example with epsilon = 0.1."
+        raise SettingError("abc", f"is missing. {advice}")
     if toolbox:
         others = settings.likelihood.replace(kind="log")
         if others.model_dump() != LikelihoodSettings().model_dump():
-            raise SettingError("likelihood", "21 and 22 have no further keys. Set those of [abc].")
+            raise SettingError("likelihood", "kinds 21 and 22 take no other keys. Use [abc].")
         settings = settings.replace(likelihood=LikelihoodSettings())
     abc, model = settings.abc or AbcSettings(), settings.model
     distance = "l1" if kernel == "laplace" else USUAL_KEYS["distance"]
@@ -50,11 +51,11 @@ def resolve_abc(settings: Settings, method: str) -> Settings:
     if abc.kernel != "box" and (abc.epsilon == 0 or method == "dream-abc"):
         raise SettingError(
             "abc.kernel",
-            'must be "box" for dream-abc, and for an epsilon of 0. Others go with dream-mix.',
+            'must be "box" for dream-abc, and for an epsilon of 0. Use dream-mix for others.',
         )
     if abc.covariance is not None and (abc.distance != "mahalanobis" or abc.scale == "mad"):
         raise SettingError(
-            "abc.covariance", "is for the mahalanobis distance, without a scale. Remove it."
+            "abc.covariance", "is for the mahalanobis distance with no scale. Remove it."
         )
     if model.stochastic is None and model.builtin is None:
         model = model.replace(stochastic=True)

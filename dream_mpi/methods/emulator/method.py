@@ -243,6 +243,11 @@ class EmulatorMethod(Method):
         shape = plan.problem.likelihood.shape
         return history.simulations(shape) if plan.settings.model.store else {}
 
+    def papers(self, settings: Tables, summary: Summary) -> list[str]:
+        figures = cast(EmulatorSummary, summary).get("emulator")
+        made_exact_moves = figures is not None and figures["exact_moves_from_round"] is not None
+        return ["rasmussen2006", "raftery2010", "vehtari2024", *["delmoral2006"] * made_exact_moves]
+
     def describe_length(self, summary: Summary) -> str:
         own = cast(EmulatorSummary, summary)["emulator"]
         basins = own["basins"]

@@ -19,11 +19,10 @@ from dream_mpi.methods.abc.by_summaries import FIGURES, SummaryAbc
 from dream_mpi.methods.abc.reuse import open_table, table_length
 from dream_mpi.methods.base import DataUse, Plan, RunContext
 from dream_mpi.methods.cost import MAX_MEMORY
-from dream_mpi.methods.learned.checks.noise import has_no_noise
 from dream_mpi.methods.learned.features import Features
 from dream_mpi.methods.learned.likelihood import BETWEEN_ROUNDS, LearnedLikelihood, Observed
 from dream_mpi.methods.learned.posterior import Posterior, learn_posterior
-from dream_mpi.methods.learned.records import LearnedFigures, LearnedProgress, LearnedSummary
+from dream_mpi.methods.learned.records import LearnedProgress, LearnedSummary
 from dream_mpi.methods.learned.sampler import Rounds
 from dream_mpi.methods.learned.settings import (
     FEWEST_ROUNDS,
@@ -31,13 +30,7 @@ from dream_mpi.methods.learned.settings import (
     USUAL_BATCH,
     LearnedSettings,
 )
-from dream_mpi.methods.learned.verdict import (
-    NO_NOISE_VERDICT,
-    WITHOUT_NOISE,
-    Names,
-    figures_of,
-    verdict,
-)
+from dream_mpi.methods.learned.verdict import Names, figures_of, verdict
 from dream_mpi.models.base import Model
 from dream_mpi.problem.definition import Problem
 from dream_mpi.problem.prior import Prior
@@ -63,7 +56,6 @@ class LearnedMethod(SummaryAbc, NumberedAbc):
     grows_by = "evaluations"
     how_to_extend = "Raise sampler.budget to continue it. "
     _posterior: Posterior | None = None
-    _has_no_noise = False
 
     def keys_taken(self, settings: Settings) -> set[str]:
         return (super().keys_taken(settings) | {"abc.table"}) - _DISTANCE_KEYS
@@ -121,7 +113,9 @@ class LearnedMethod(SummaryAbc, NumberedAbc):
         if not model.stochastic:
             raise SettingError(
                 "sampler.method",
-                f"{self.name} learns the noise of a model, and this one has none. {WITHOUT_NOISE}",
+                f"{self.name} learns the noise of a model, and this one has none. If the data "
+                "have measurement errors, add these to the model's output, or replace [abc] by a "
+                '[likelihood]. To match the summaries within a tolerance, use "abc-pmc".',
             )
 
     def open_files(self, plan: Plan, stack: ExitStack) -> None:
@@ -201,11 +195,8 @@ class LearnedMethod(SummaryAbc, NumberedAbc):
         return f"Round {progress['generation']:,} ({phase})"
 
     def final_posterior(self, context: RunContext, record: Record) -> History:
-        """Makes the last fit. If the fit fails its checks, this tests the model for noise."""
-        simulations = self._rounds.simulations()
-
         def learn(plan: Plan) -> WithDraws:
-            given = simulations, self._observed, self.samples, plan.seed
+            given = self._rounds.simulations(), self._observed, self.samples, plan.seed
             self._posterior = learn_posterior(plan.prior, *given)
             history = WithDraws(context.history)
             if self._posterior is not None:
@@ -213,22 +204,7 @@ class LearnedMethod(SummaryAbc, NumberedAbc):
             return history
 
         self._labels = context.plan.problem.layout.labels
-        history = _fit(context, learn)
-        # A run that only reads a table has promised to make no simulation.
-        if self._posterior is not None and self._rounds.new_simulations:
-            _, has_converged, _ = self._judged(self._posterior, len(simulations.points))
-            if not has_converged:
-                count = self.comparison.count
-                self._has_no_noise = has_no_noise(context, simulations, self._features, count)
-        return history
-
-    def _judged(self, posterior: Posterior, made: int) -> tuple[LearnedFigures, bool, str]:
-        """Returns the figures of the checks, whether the run has converged, and its verdict."""
-        figures = figures_of(posterior, self._labels, made)
-        if self._has_no_noise:
-            return figures, False, NO_NOISE_VERDICT
-        names = Names(self._labels, self._features.labels, self._observed.features)
-        return figures, *verdict(posterior, names, figures)
+        return _fit(context, learn)
 
     def can_reuse_outputs(self, plan: Plan) -> bool:
         return False  # no draw was ever simulated
@@ -245,8 +221,10 @@ class LearnedMethod(SummaryAbc, NumberedAbc):
                 f"sampler.budget={10 * made}"
             )
         else:
-            figures, summary["converged"], summary["verdict"] = self._judged(self._posterior, made)
+            figures = figures_of(self._posterior, self._labels, made)
+            names = Names(self._labels, self._features.labels, self._observed.features)
             cast(LearnedSummary, summary)["learned"] = figures
+            summary["converged"], summary["verdict"] = verdict(self._posterior, names, figures)
 
     def complete(self, plan: Plan, summary: Summary, history: History, record: Record) -> Groups:
         groups = self.finish_figures(summary, np.empty(0), is_unnormalised=False)
@@ -259,6 +237,9 @@ class LearnedMethod(SummaryAbc, NumberedAbc):
             own["point"] = ("simulation", "parameter"), points
             groups["training"] = own | {"simulated": (("simulation", "summary"), features)}
         return groups | (self._posterior.groups(self._labels) if self._posterior else {})
+
+    def papers(self, settings: Tables, summary: Summary) -> list[str]:
+        return ["papamakarios2019", "bishop1994", "talts2018"]
 
     def describe_length(self, summary: Summary) -> str:
         return plural(summary["rounds"], "round") if summary["rounds"] else "a reference table"

@@ -18,7 +18,7 @@ class LearnedSettings(ParticleSettings):
     batch: Whole = Field(default=USUAL_BATCH, ge=1, le=LARGEST_BATCH)
 
     def round_size(self, made: int) -> int:
-        """Returns the size of the round after so many simulations, whatever the budget.
+        """Returns the size of the round after `made` simulations, whatever the budget.
 
         Rounds grow by about half, so that all the fits together cost a few times the last one.
         """

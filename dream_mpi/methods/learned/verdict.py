@@ -18,17 +18,8 @@ from dream_mpi.text import plural
 MOST_DISAGREEMENT = 0.15  # as for a normal posterior that is 0.4 sds off
 FEWEST_NEIGHBOURS, FEWEST_HELD_OUT = 5, 50
 MOST_CORRELATION = 0.5  # of the particles with where they were before their last moves
-WITHOUT_NOISE = (
-    "If the data have measurement errors, add these to the model's output, or replace [abc] by a "
-    '[likelihood] and use "dream-mix" or "emulator". To match the summaries within a tolerance, '
-    'use "abc-pmc" with abc.epsilon and sampler.screen = true.'
-)
-NO_NOISE_VERDICT = (
-    "NOT CONVERGED: the model has no noise, since repeated simulations gave the same summaries. "
-    "So it has no likelihood to learn, and a larger budget will not help. Do not use these "
-    "estimates. If the model should be random, check that it does not fix its own seed. "
-    f"{WITHOUT_NOISE}"
-)
+# The simulations cannot tell a model without noise from one with very little.
+NEEDS_NOISE = 'If the model has no noise, no budget will help: use a [likelihood] or "abc-pmc".'
 
 
 class Names(NamedTuple):
@@ -103,7 +94,8 @@ def _unlike_simulations(posterior: Posterior, names: Names, more: str) -> Iterat
 def _imprecise(
     posterior: Posterior, names: Names, figures: LearnedFigures, more: str
 ) -> Iterator[Finding]:
-    calibration, advice = posterior.calibration, f"To learn from more simulations, {more}"
+    calibration = posterior.calibration
+    advice = f"{NEEDS_NOISE} Otherwise, to learn from more simulations, {more}"
     if figures["held_out"] < FEWEST_HELD_OUT or figures["neighbours"] < FEWEST_NEIGHBOURS:
         yield Finding("Too few simulations lie near the posterior to test its coverage.", advice)
     elif np.abs(calibration.excess()).max() > 1:

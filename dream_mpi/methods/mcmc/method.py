@@ -252,6 +252,9 @@ class Mcmc(Method):
             keys["generations"] = record["generation"]
         return keys
 
+    def papers(self, settings: Tables, summary: Summary) -> list[str]:
+        return list(VARIANTS[self.name].papers)
+
     def describe_length(self, summary: Summary) -> str:
         chains = plural(summary["chains"], "chain")
         return f"{chains}, {plural(summary['generations'], 'generation')}"

@@ -36,19 +36,29 @@ class Variant(NamedTuple):
 
     archive: type[Archive]
     keys: set[str]  # those of OPTIONAL_KEYS that it reads
+    papers: tuple[str, ...]  # keys in references/papers.toml
     defaults: Mapping[str, object] = {}  # where its paper's differ from those of `McmcSettings`
     in_halves: bool = False  # the chains draw on each other, and so move a half at a time
 
 
+_ZS = ("vrugt2016", "terbraak2008")
 VARIANTS = {
-    "dream-mix": Variant(LearningArchive, _ARCHIVED | {"search"}),
-    "dream-abc": Variant(LearningArchive, _ARCHIVED),
-    "dream-zs": Variant(Archive, _ARCHIVED),
-    "mt-dream-zs": Variant(Archive, _ARCHIVED | {"tries"}, {"tries": 5}),
-    "dream": Variant(ArchiveForHops, _IN_HALVES, {"snooker": 0.0, "outlier": "iqr"}, True),
-    "de-mc": Variant(ArchiveForHops, _IN_HALVES, {"snooker": 0.0, **_DE_MC}, True),
-    "am": Variant(WalkArchive, _WALKS),
-    "rwm": Variant(WalkArchive, _WALKS),
+    "dream-mix": Variant(LearningArchive, _ARCHIVED | {"search"}, _ZS),
+    "dream-abc": Variant(LearningArchive, _ARCHIVED, _ZS),
+    "dream-zs": Variant(Archive, _ARCHIVED, _ZS),
+    "mt-dream-zs": Variant(Archive, _ARCHIVED | {"tries"}, ("laloy2012", *_ZS), {"tries": 5}),
+    "dream": Variant(
+        ArchiveForHops,
+        _IN_HALVES,
+        ("vrugt2009", "vrugt2016"),
+        {"snooker": 0.0, "outlier": "iqr"},
+        in_halves=True,
+    ),
+    "de-mc": Variant(
+        ArchiveForHops, _IN_HALVES, ("terbraak2006",), {"snooker": 0.0, **_DE_MC}, in_halves=True
+    ),
+    "am": Variant(WalkArchive, _WALKS, ("haario2001",)),
+    "rwm": Variant(WalkArchive, _WALKS, ("metropolis1953",)),
 }
 
 

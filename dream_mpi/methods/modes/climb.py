@@ -1,4 +1,4 @@
-"""Climbs a log density by a quasi-Newton method that needs only its values (Coope 1989).
+"""Climbs a log density by a quasi-Newton method that needs only its values.
 
 The inverse Hessian is kept as a root, whose columns are conjugate directions of about one standard
 deviation. Differences are taken along those and at that scale, so a little noise does no harm.

@@ -77,7 +77,7 @@ class PiecewiseAbc(NumberedAbc):
         observations = read_observations(data.replace(time=None), True, self.name, columns)
         self._transitions = Transitions(self.keys, abc_of(settings), observations, data)
         priors = free_tables(settings.parameters)
-        parts = make_layout(settings.parameters, []), observations, self._transitions
+        parts = make_layout(settings.parameters), observations, self._transitions
         return Problem(settings.model, *parts, priors, settings.prior, adapter=adapt_transition)
 
     def check(self, settings: Settings, problem: Problem, prior: Prior) -> None:
@@ -139,6 +139,9 @@ class PiecewiseAbc(NumberedAbc):
 
     def final_posterior(self, context: RunContext, record: Record) -> History:
         return PiecewisePosterior(context, self.keys, self._transitions, self._sampler)
+
+    def papers(self, settings: Tables, summary: Summary) -> list[str]:
+        return ["white2015", *["gillespie1977"] * (settings["model"].get("builtin") == "gillespie")]
 
     def judge(self, summary: Summary, history: History, record: Record, groups: Groups) -> None:
         self.begin_figures(summary, record)

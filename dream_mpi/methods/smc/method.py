@@ -97,6 +97,9 @@ class Smc(ParticleMethod):
     def diagnostics(self, history: History, record: Record) -> Groups:
         return stage_group(history.read("stages"), SMC_COLUMNS)
 
+    def papers(self, settings: Tables, summary: Summary) -> list[str]:
+        return ["delmoral2006", "jasra2011"]
+
     def judge(self, summary: Summary, history: History, record: Record, groups: Groups) -> None:
         stages = history.read("stages").reshape(-1, len(SMC_COLUMNS))
         search = stored_search(history)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import NamedTuple, Protocol, TypedDict, cast
+from typing import NamedTuple, Protocol, TypedDict, cast, runtime_checkable
 
 import numpy as np
 
@@ -22,6 +22,17 @@ class ErrorDistribution(Protocol):
 
     def draw(self, rng: np.random.Generator) -> Floats:
         """Draws observations that might have been made, one per simulated value."""
+
+
+@runtime_checkable
+class HasInnovations(Protocol):
+    """Is an `ErrorDistribution` whose errors may be autocorrelated."""
+
+    def innovations(self, observed: Floats) -> Floats:
+        """Returns each error less what the earlier errors predict of it, in units of its spread.
+
+        The result is NaN for a series whose errors are independent.
+        """
 
 
 class WrongShape(Exception):

@@ -55,6 +55,16 @@ class Errors:
 
     def log_densities(self, observed: Floats) -> Floats:
         """Returns the log density of each observation, given the earlier ones."""
+        sizes, spreads = self._standardised(observed)
+        terms: Floats = self.shape.log_density(sizes) - np.log(spreads * self.scale)
+        return terms + self.transform.log_slope(observed) if self.transform else terms
+
+    def innovations(self, observed: Floats) -> Floats:
+        """Returns a_t for each observation, or NaN if there is no autoregression."""
+        return self._standardised(observed)[0] if any(self.phi) else np.full(len(observed), np.nan)
+
+    def _standardised(self, observed: Floats) -> tuple[Floats, Floats | float]:
+        """Returns each a_t and its spread, which is larger at the start and after a gap."""
         g, spreads = self.transform, self.spread
         sizes = (g(observed) - g(self.centre) if g else observed - self.centre) / self.scale
         if any(self.phi):
@@ -63,8 +73,7 @@ class Errors:
             core.whiten(self.first_spread, np.array(self.phi), values, given, sizes, spreads)
         else:
             sizes = sizes / spreads
-        terms: Floats = self.shape.log_density(sizes) - np.log(spreads * self.scale)
-        return terms + g.log_slope(observed) if g else terms
+        return sizes, spreads
 
     def draw(self, rng: np.random.Generator) -> Floats:
         """Returns one random series of observations."""

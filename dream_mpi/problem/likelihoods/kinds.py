@@ -68,6 +68,15 @@ KINDS = {
     "glue-exponential": Kind(informal.ExponentialVariance, _SHAPING, _INFORMAL),
     "glue-absolute": Kind(informal.AbsoluteError, {}, _INFORMAL),
 }
+# What to cite for a likelihood, by the keys of references/papers.toml.
+KIND_PAPERS = {
+    "generalized": ("schoups2010",),
+    "generalized-plus": ("vrugt2022", "schoups2010"),
+    "whittle": ("whittle1953",),
+    "skewed-student": ("scharnagl2015",),
+    "limits": ("beven2006", "vrugt2018"),
+    **{name: ("beven1992",) for name in KINDS if name.startswith("glue")},
+}
 NUMBERS = {
     1: "density",
     2: "log",

@@ -14,6 +14,7 @@ from dream_mpi.native import core
 from dream_mpi.problem.likelihoods import formal
 from dream_mpi.problem.likelihoods.base import (
     ErrorDistribution,
+    HasInnovations,
     Likelihood,
     NuisanceSource,
     OutOfDomain,
@@ -160,6 +161,14 @@ class _JoinedErrors(NamedTuple):
         terms = [part.log_densities(c) for part, c in zip(self.parts, columns, strict=True)]
         present = [term for term in terms if term is not None]
         return np.column_stack(present).reshape(self.shape) if len(present) == len(terms) else None
+
+    def innovations(self, observed: Floats) -> Floats:
+        columns = observed.reshape(len(observed), -1).T.copy()
+        each = (
+            part.innovations(c) if isinstance(part, HasInnovations) else c * np.nan
+            for part, c in zip(self.parts, columns, strict=True)
+        )
+        return np.column_stack(list(each)).reshape(self.shape)
 
     def draw(self, rng: np.random.Generator) -> Floats:
         return np.column_stack([part.draw(rng) for part in self.parts]).reshape(self.shape)

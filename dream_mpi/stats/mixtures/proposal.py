@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 from dream_mpi.arrays import Floats, Ints
 from dream_mpi.stats.mixtures.coordinates import Coordinates, bent, unbounded, warped
 from dream_mpi.stats.mixtures.packed import MAX_PARTS, FencedMixture, Proposal, most_components
-from dream_mpi.stats.mixtures.student import Search, StudentMixture, cross_validated_mixture
+from dream_mpi.stats.mixtures.student import MixtureSearch, StudentMixture, cross_validated_mixture
 
 # A wide component with heavy tails bounds the ratio of target to proposal where the fit is poor.
 GUARD_WEIGHT, GUARD_FREEDOM, GUARD_WIDTH = 0.03, 3.0, 1.5
@@ -85,7 +85,7 @@ def _improved(part: FencedMixture, draws: Draws, bounds: Floats) -> FencedMixtur
 
 def choose_coordinates(
     x: Floats, bounds: Floats, effective: float, known: Coordinates | None = None
-) -> tuple[Coordinates, Search]:
+) -> tuple[Coordinates, MixtureSearch]:
     """Returns the coordinates and the mixture search that reach the best BIC.
 
     `known` is a further candidate. Candidates that fall far behind are given up early.
@@ -100,12 +100,12 @@ def choose_coordinates(
         y, log_jacobian = coordinates(x)
         if np.isfinite(log_jacobian).all():
             penalty = coordinates.parameters * math.log(effective) / (2 * effective)
-            search = Search(y, effective, most)
+            search = MixtureSearch(y, effective, most)
             entries.append((coordinates, search, float(log_jacobian.mean()) - penalty))
     if not entries:
         raise np.linalg.LinAlgError
 
-    def score(entry: tuple[Coordinates, Search, float]) -> float:
+    def score(entry: tuple[Coordinates, MixtureSearch, float]) -> float:
         return entry[1].best.bic(effective) + entry[2]
 
     while True:

@@ -85,7 +85,7 @@ class Fit(NamedTuple):
         return self.log_density - self.parameters * math.log(effective) / (2 * effective)
 
 
-class Search:
+class MixtureSearch:
     """Grows a mixture a few components at a time, so that several searches can be compared."""
 
     def __init__(self, y: Floats, effective: float, most: int) -> None:
@@ -112,7 +112,7 @@ class Search:
 
 def fit_students(y: Floats, effective: float, most: int) -> StudentMixture:
     """Returns the mixture of up to `most` components that has the best BIC."""
-    search = Search(y, effective, most)
+    search = MixtureSearch(y, effective, most)
     with contextlib.suppress(np.linalg.LinAlgError):
         while not search.ended:
             search.grow()

@@ -29,12 +29,6 @@ def simulate(x, rng):
 def exact(x):
     return x
 
-def seeded(x, rng):
-    return x + np.random.default_rng(0).normal(0, 0.5, 2)
-
-def quiet(x):
-    return x + np.random.normal(0, 1e-6, 2)
-
 def broken(x, rng):
     return x * (np.nan if rng.random() < 0.95 else 1)
 """
@@ -154,14 +148,9 @@ def test_too_few_simulations_that_work_give_no_draws(run):
     assert not summary["draws"] and "too few of the 400 simulations" in summary["verdict"]
 
 
-@pytest.mark.parametrize(
-    ("function", "has_noise"), [("exact", False), ("seeded", False), ("quiet", True)]
-)
-def test_only_a_model_with_noise_is_advised_to_raise_the_budget(run, hasty, function, has_noise):
-    summary = run("out", {"model.python": f"model.py:{function}", "sampler.budget": 400}).summary
-    assert not summary["converged"] and summary["evaluations"] == 400
-    assert ("sampler.budget=" in summary["verdict"]) == has_noise
-    assert ("has no noise" in summary["verdict"]) == (not has_noise)
+def test_a_model_without_noise_is_told_that_no_budget_will_help(run, hasty):
+    summary = run("out", {"model.python": "model.py:exact", "sampler.budget": 400}).summary
+    assert not summary["converged"] and "no noise, no budget will help" in summary["verdict"]
 
 
 @pytest.mark.parametrize(

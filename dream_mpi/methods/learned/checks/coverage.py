@@ -32,7 +32,7 @@ class Calibration(NamedTuple):
     """
 
     # The share of a simulation's posterior below the true value of each parameter. The last column
-    # is for the likelihood itself, which shows errors in the joint posterior (Modrak et al. 2023).
+    # is for the likelihood itself, which shows errors in the joint posterior (Modrak et al. 2025).
     ranks: Floats
     neighbours: Floats  # the effective number of other points in a simulation's posterior
     log_marginals: Floats  # the log density of its summaries, summed over the other points

@@ -8,11 +8,21 @@ BIN := $(abspath $(VENV))/bin
 RUN := PATH="$(BIN):$$PATH" UCX_TLS=self,sm
 BUILD_INPUTS := pyproject.toml CMakeLists.txt $(wildcard dream_mpi/native/*.[ch] jobscripts/*.sh)
 
-.PHONY: demo test test-slow test-long test-hpc test-kills test-intel test-oldest fuzz lint benchmark
+.PHONY: demo docs docs-refresh test test-slow test-long test-hpc test-kills test-intel test-oldest fuzz lint benchmark
 
 demo: $(VENV)/.installed
 	$(RUN) mpirun -n 4 python -m dream_mpi examples/lynx_hare/run.toml
 	$(RUN) python -m dream_mpi report examples/lynx_hare/out
+
+# The manual as a web site, in build/site. Any warning, such as for a broken link, is an error.
+docs: $(VENV)/.with-docs
+	$(RUN) sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs . build/site
+
+# Pastes today's output and figures into the README, the tutorial, the notebook and the references.
+docs-refresh: $(HPC)/.installed
+	PATH="$(abspath $(HPC))/bin:$$PATH" DREAM_MPI_REFRESH_DOCS=1 \
+		python -m pytest tests/test_docs.py tests/test_references.py tests/test_tutorial.py
+	"$(HPC)/bin/python" -m benchmarks.rounds.plot
 
 # Each test is in one tier: hpc if it has that marker, else long, else slow, else this quick one.
 test: $(VENV)/.with-test

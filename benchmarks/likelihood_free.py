@@ -232,7 +232,9 @@ def abc_data() -> Iterator[Figure]:
         public_data("two_moons/reference_posterior_samples.csv.bz2"), delimiter=",", skiprows=1
     )
     scores = [
-        classifier_accuracy(example("two_moons/run.toml", seed).posterior["theta"][0], reference)
+        classifier_accuracy(
+            example("abc_toy/two_moons/run.toml", seed).posterior["theta"][0], reference
+        )
         for seed in range(3)
     ]
     yield Figure(

@@ -14,7 +14,7 @@ from benchmarks.engine import message_cost
 from benchmarks.harness import MPIRUN, Figure, command, project, run
 from benchmarks.targets import TARGETS
 
-PLOT = Path(__file__).parents[1] / "docs/scaling.png"
+PLOT = Path(__file__).parents[1] / "docs/images/scaling.png"
 WANTED = 1000  # effective draws
 SLEEP = 0.02
 

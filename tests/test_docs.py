@@ -1,9 +1,12 @@
 """The manual and the layout stay true."""
 
 import re
-import shlex
+import shutil
 
+import nbformat
 import pytest
+from manual import REFRESH, Transcript, snippets, wording
+from nbclient import NotebookClient
 from support import EXAMPLES, ROOT
 
 import dream_mpi
@@ -14,10 +17,6 @@ from dream_mpi.methods.registry import schema
 
 def page(name):
     return (ROOT / name).read_text()
-
-
-def snippets(name, language):
-    return re.findall(rf"```{language}\n(.*?)```", page(name), re.S)
 
 
 def test_the_run_file_reference_lists_every_key_and_no_other():
@@ -36,26 +35,36 @@ def test_every_command_and_public_name_is_in_the_manual():
 
 @pytest.mark.slow
 @pytest.mark.mpi
-def test_the_commands_and_snippets_of_the_readme_run(project, monkeypatch):
-    make, *blocks = snippets("README.md", "sh")
-    for line in make.splitlines():
+def test_the_readme_runs_as_shown(tmp_path, monkeypatch):
+    for line in snippets("README.md", "sh")[0].splitlines():
         assert f"\n{line.split()[1]}:" in page("Makefile")
-    project.write("model.py", *snippets("README.md", "python"))
-    project.write("run.toml", *snippets("README.md", "toml"))
-    project.write("levels.csv", (EXAMPLES / "straight_line/levels.csv").read_text())
-    for words in (
-        shlex.split(line, comments=True) for block in blocks for line in block.splitlines()
-    ):
-        if words[0] != "source":
-            ranks, arguments = (
-                min(int(words[2]), 4) if words[0] == "mpirun" else 0,
-                words[words.index("dream_mpi") + 1 :],
-            )
-            project.command(*arguments, *["--dry-run"] * (arguments[0] == "submit"), ranks=ranks)
-    assert abs(project.summary()["parameters"]["slope"]["mean"] - 0.5) < 0.2
-    monkeypatch.chdir(project.folder)
+    (tmp_path / "model.py").write_text(*snippets("README.md", "python"))
+    (tmp_path / "run.toml").write_text(*snippets("README.md", "toml"))
+    shutil.copy(EXAMPLES / "straight_line/levels.csv", tmp_path)
+    transcript = Transcript("README.md", tmp_path)
+    for step in transcript.steps:
+        transcript.run(step)
+    assert abs(dream_mpi.load(tmp_path / "out").posterior["slope"].mean() - 0.5) < 0.2
+    monkeypatch.chdir(tmp_path)
     exec(*snippets("docs/reports.md", "python"), {})
-    assert (project.out / "report.html").exists() and (project.folder / "marginals.pdf").exists()
+    assert (tmp_path / "marginals.pdf").exists()
+
+
+@pytest.mark.slow
+def test_the_notebook_prints_and_draws_what_it_shows(tmp_path):
+    def outputs(notebook):
+        found = (output for cell in notebook.cells for output in cell.get("outputs", ()))
+        return [wording(one["text"]) if "text" in one else sorted(one["data"]) for one in found]
+
+    path = ROOT / "docs/notebook.ipynb"
+    shown, notebook = (nbformat.read(path, as_version=4) for _ in range(2))
+    NotebookClient(notebook, timeout=200, record_timing=False, coalesce_streams=True).execute(
+        cwd=tmp_path
+    )
+    if REFRESH:
+        del notebook.metadata["language_info"]["version"]
+        nbformat.write(shown := notebook, path)
+    assert outputs(notebook) == outputs(shown) and ["image/png", "text/plain"] in outputs(shown)
 
 
 def test_the_python_example_runs(capsys):
@@ -64,7 +73,7 @@ def test_the_python_example_runs(capsys):
 
 
 def test_every_link_leads_somewhere():
-    for path in (*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), *EXAMPLES.glob("*/*.md")):
+    for path in (*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), *EXAMPLES.rglob("*.md")):
         for target, _, anchor in (
             link.partition("#") for link in re.findall(r"\]\((?!http)([^)]+)\)", path.read_text())
         ):

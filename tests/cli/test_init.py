@@ -45,6 +45,10 @@ PROMISED_FILES = {
         "binomial.csv binomial.toml cir.csv cir.toml inar.csv lotka_volterra.csv "
         "lotka_volterra.toml model.py run.toml"
     ),
+    "pumping_test": (
+        "Makefile aquifer.c confined.toml leaky.toml model/aquifer.in.tpl model/minutes.txt "
+        "readings.csv run.toml"
+    ),
     "shared_library": "CMakeLists.txt decay.c decay.csv decay.f90 run.toml",
     "soil_temperature": "make_record.py model.py run.toml temperatures.csv",
     "soil_water": (

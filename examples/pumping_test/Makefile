@@ -1,0 +1,3 @@
+build/aquifer: aquifer.c
+	mkdir -p build
+	$(CC) -O2 -o $@ aquifer.c -lm

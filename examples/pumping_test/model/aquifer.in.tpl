@@ -1,0 +1,5 @@
+transmissivity {transmissivity}
+storativity {storativity}
+leakance {leakance}
+rate 788
+rings {rings}

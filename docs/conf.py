@@ -30,6 +30,9 @@ napoleon_use_ivar = True
 napoleon_use_rtype = False
 
 html_theme = "furo"
+html_static_path = ["static"]
+html_css_files = ["site.css"]
+smartquotes = False  # it would turn the two hyphens of a flag into a dash
 html_show_copyright = False
 html_copy_source = False
 

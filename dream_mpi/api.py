@@ -72,8 +72,7 @@ def run(
 
     References
     ----------
-    Vrugt, J. A. (2016). Markov chain Monte Carlo simulation using the DREAM software package.
-    Environmental Modelling & Software 75, 273-316. For the other methods, see :doc:`methods`.
+    The methods are described in :doc:`methods`, and their papers are listed in :doc:`references`.
 
     Examples
     --------
@@ -202,8 +201,7 @@ def sample(
 
     References
     ----------
-    Vrugt, J. A. (2016). Markov chain Monte Carlo simulation using the DREAM software package.
-    Environmental Modelling & Software 75, 273-316. For the other methods, see :doc:`methods`.
+    The methods are described in :doc:`methods`, and their papers are listed in :doc:`references`.
 
     Examples
     --------

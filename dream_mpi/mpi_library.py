@@ -63,3 +63,16 @@ def without_wrapper(mpirun: str) -> str:
 def find_mpirun() -> str | None:
     """Returns the mpirun that was installed beside this Python, or else the one on the path."""
     return shutil.which("mpirun", path=Path(sys.executable).parent) or shutil.which("mpirun")
+
+
+def warn_of_mpi_from_pip() -> list[str]:
+    """Returns a warning for a cluster if pip has put an MPI library into this environment."""
+    from importlib.metadata import distributions  # which a worker should not have to load
+
+    return [
+        f"this environment has the MPI from pip's package {name}, which is meant for one computer "
+        "and may fail across nodes. On a cluster, install dream_mpi without it, so that it uses "
+        "the site's MPI."
+        for name in ("mpich", "openmpi", "impi-rt")
+        if any(distributions(name=name))
+    ]

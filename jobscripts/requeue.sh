@@ -49,7 +49,8 @@ case $status in
     0) exit 0 ;;
     2) give_up "the input has an error" ;;
     75) ;;
-    *) [ "$(saved_evaluations)" != "$before" ] || give_up "status $status, and no progress" ;;
+    *) [ "$(saved_evaluations)" != "$before" ] ||
+           give_up "status $status, and no progress. If MPI failed, try: srun dream-mpi doctor" ;;
 esac
 [ "${SLURM_RESTART_COUNT:-0}" -lt "$max_restarts" ] || give_up "restarted $max_restarts times"
 

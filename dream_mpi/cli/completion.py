@@ -67,9 +67,11 @@ def _settings(prefix: str) -> list[str]:
     from dream_mpi.cli.schema import bare_schema, dotted_keys
 
     keys = dict(dotted_keys(bare_schema(), in_entries=False))
-    key, equals, _ = prefix.partition("=")
+    key, equals, begun = prefix.partition("=")
     if not equals:
         return [f"{name}=" for name, node in keys.items() if "properties" not in node]
+    if key.endswith(".file"):
+        return [f"{key}={path}" for path in FilesCompleter()(begun)]
     node = keys.get(key, {})
     values = [value for form in node.get("anyOf", [node]) for value in form.get("enum", ())]
     values += [True, False] if node.get("type") == "boolean" else []

@@ -21,7 +21,7 @@ from dream_mpi.driver.finish import versions
 from dream_mpi.engine.mpi.channel import find_communicator
 from dream_mpi.engine.mpi.launcher import find_launch
 from dream_mpi.errors import FAILED, FINISHED, InputError
-from dream_mpi.mpi_library import library_name
+from dream_mpi.mpi_library import library_name, warn_of_mpi_from_pip
 from dream_mpi.text import plural
 
 
@@ -93,6 +93,8 @@ def _examine_mpi_from_outside(report: Findings) -> None:
 
     mpirun, srun = shutil.which("mpirun") or shutil.which("mpiexec"), shutil.which("srun")
     report.facts["Launcher"] = ", ".join(filter(None, (mpirun, srun))) or "none on PATH"
+    if srun is not None:
+        report.advice += warn_of_mpi_from_pip()
     if mpirun is None:
         if srun is None:
             report.advice.append("To get mpirun, activate the environment or load an MPI module.")
@@ -106,7 +108,7 @@ def _examine_mpi_from_outside(report: Findings) -> None:
             "Put that library's mpirun first on PATH, for example by activating the environment."
         )
     else:
-        report.advice.append("To try the ranks as well: mpirun -n 4 python -m dream_mpi doctor")
+        report.advice.append("To try the ranks as well: mpirun -n 4 dream-mpi doctor")
 
 
 def _version_banner(mpirun: str) -> str:

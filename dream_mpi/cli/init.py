@@ -104,9 +104,13 @@ def _files_in(folder: Path) -> dict[str, bytes]:
     }
 
 
+def _is_second_case(folder: Path) -> bool:
+    return any(folder.parent.glob("*.toml"))
+
+
 def _readme_of(folder: Path) -> str:
     """Returns the text of an example's own or shared README. For a starter, the text is empty."""
-    owner = folder.parent if any(folder.parent.glob("*.toml")) else folder
+    owner = folder.parent if _is_second_case(folder) else folder
     return path.read_text("utf-8") if (path := owner / _README).exists() else ""
 
 
@@ -117,13 +121,15 @@ def _first_commands(name: str) -> list[str]:
     return found[1].splitlines() if found else ["dream-mpi run.toml", "dream-mpi report out"]
 
 
+def _title(folder: Path) -> str:
+    if _is_second_case(folder):
+        return f"A second case for {folder.parent.name}"
+    return _readme_of(folder).partition("\n")[0].removeprefix("# ")
+
+
 def _listing() -> str:
     """Lists each starter and each example, with a few words. An example has its README's title."""
-    titles = {
-        name: _readme_of(folder).partition("\n")[0].removeprefix("# ")
-        for name, folder in available().items()
-        if name not in STARTERS
-    }
+    titles = {name: _title(folder) for name, folder in available().items() if name not in STARTERS}
     width = max(map(len, [*_STARTER_TITLES, *titles]))
     groups = {"Starters, to edit for your own model:": _STARTER_TITLES, "Examples:": titles}
     return "\n\n".join(

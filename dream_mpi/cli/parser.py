@@ -107,6 +107,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("run campaign submit evidence", "--accept-model-change", action="store_true", help=about)
     add("status summary diagnose report", "folder", metavar="OUT", help="the output folder")
     add("status summary diagnose", "--json", action="store_true", help="print JSON")
+    add("summary", "--csv", action="store_true", help="print the table of estimates as CSV")
     for flag, default in (("quantile", 0.025), ("accuracy", 0.01), ("probability", 0.95)):
         about = f"the {flag} for Raftery and Lewis's run length; default {default}"
         add("diagnose", f"--{flag}", type=float, default=default, help=about)

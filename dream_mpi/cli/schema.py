@@ -16,7 +16,7 @@ from typing import Any
 from dream_mpi import __version__
 from dream_mpi.errors import FINISHED
 from dream_mpi.methods import registry
-from dream_mpi.problem.likelihoods.kinds import KINDS
+from dream_mpi.problem.likelihoods.kinds import KINDS, SPELLINGS
 
 Schema = dict[str, Any]
 
@@ -39,7 +39,7 @@ def bare_schema() -> Schema:
     keys = dict(dotted_keys(tree))
     keys["sampler.method"]["enum"] = list(registry.METHODS)
     for key in ("likelihood.kind", "likelihood.series.kind"):
-        keys[key] |= _offer(list(KINDS), "string", "integer")  # or the toolbox's number
+        keys[key]["anyOf"] = [{"enum": [*KINDS, *SPELLINGS]}, {"type": "integer"}]
     return tree
 
 
@@ -87,18 +87,13 @@ def _simplified(node: Schema, definitions: Schema) -> Schema:
     return {_LIMITS.get(k, k): v for k, v in node.items() if k not in ("title", "description")}
 
 
-def _offer(names: list[str], *types: str) -> Schema:
-    """Returns a schema with which an editor offers these names, but accepts other values too."""
-    return {"anyOf": [{"enum": names}, {"type": list(types)}]}
-
-
 def _parameter() -> Schema:
     """Returns the schema of one parameter. Each prior adds keys, so unknown ones are allowed."""
-    from dream_mpi.problem.marginals import PRIOR_NAMES  # completion should not wait for SciPy
+    from dream_mpi.problem.marginals import prior_names  # completion should not wait for SciPy
 
     numbers = {"type": ["number", "array"]}
     keys: Schema = {
-        "prior": _offer(list(PRIOR_NAMES), "string"),  # or a name in scipy.stats
+        "prior": {"enum": prior_names()},
         **dict.fromkeys(("min", "max", "step", "value"), numbers),
         "size": {"type": "integer", "minimum": 1},
         "start": {"type": "array"},

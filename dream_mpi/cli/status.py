@@ -19,7 +19,7 @@ from dream_mpi.text import duration, plural
 _STATES = {
     "running": "Running, as process {pid} on {host}.",
     "finished": "Finished.",
-    "stopped": "Stopped and saved. Run the same command again to continue.",
+    "stopped": "Stopped and saved. Run the same command again, unless its job has requeued itself.",
     "killed": "Ended without a clean stop. Run the same command again to continue.",
 }
 _LEFT_OUT = ("settings", "identity", "layout", "discrete", "nearest_summaries", "line", "position")
@@ -54,7 +54,10 @@ def read_status(path: Path) -> RunStatus:
     if summary:
         return RunStatus(summary["status"], None, None, record, summary["verdict"])
     if not record:
-        raise InputError(f"{path} holds no run. Name the output folder of a run that has begun.")
+        raise InputError(
+            f"{path} holds no run. Check the path. If you submitted the run, `squeue` shows "
+            "whether its job is still waiting, and the job's log whether it failed to start."
+        )
     return RunStatus("killed", None, None, record, None)
 
 

@@ -16,6 +16,7 @@ from dream_mpi.driver.planning import plan_against_output
 from dream_mpi.driver.request import RunRequest
 from dream_mpi.errors import FINISHED, InputError
 from dream_mpi.methods.cost import rank_warning
+from dream_mpi.mpi_library import warn_of_mpi_from_pip
 
 
 def main(arguments: Namespace) -> int:
@@ -46,6 +47,8 @@ def main(arguments: Namespace) -> int:
     if arguments.dry_run:
         print(job.script(), end="")
         return FINISHED
+    for warning in warn_of_mpi_from_pip():
+        print(f"Warning: {warning}", file=sys.stderr)
     number = slurm.submit(job.script())
     print(f"Submitted job {number} on {ranks} ranks. Its log is {job.safe_name}-{number}.log.")
     print(f"Follow it with: dream-mpi status {shlex.quote(plan.settings.output)}")

@@ -143,7 +143,9 @@ AutoOrBool = Annotated[
     Any, PlainValidator(_auto_or_bool), written_as("string", "boolean", enum=["auto", True, False])
 ]
 Duration = Annotated[
-    float, BeforeValidator(parse_duration), written_as("string", "number", minimum=0)
+    float,
+    BeforeValidator(parse_duration),
+    written_as("string", "number", minimum=0, pattern=r"^[\d\s.:dhimnsDHIMNS-]+$"),
 ]
 Whole = Annotated[int, BeforeValidator(_whole)]
 Columns = Annotated[

@@ -53,11 +53,7 @@ def compare(
 
     References
     ----------
-    Vehtari, A., Gelman, A. and Gabry, J. (2017). Practical Bayesian model evaluation using
-    leave-one-out cross-validation and WAIC. Statistics and Computing 27, 1413-1432.
-
-    Pudlo, P., Marin, J.-M., Estoup, A., Cornuet, J.-M., Gautier, M. and Robert, C. P. (2016).
-    Reliable ABC model choice via random forests. Bioinformatics 32, 859-866.
+    LOO follows Vehtari et al. (2017), and the forest Pudlo et al. (2016). See :doc:`references`.
 
     Examples
     --------
@@ -210,7 +206,8 @@ def _add_leave_one_out(
             if loo.unreliable:
                 yield (
                     f"{name}: LOO is unreliable for {loo.unreliable:,} of {len(loo.terms):,} "
-                    f"observations (Pareto k above {LARGEST_PARETO_K})."
+                    f"observations (Pareto k above {LARGEST_PARETO_K}). Such observations weigh "
+                    "heavily on the fit. If they are many, rely on the evidence and not on LOO."
                 )
     if len({len(loo.terms) for loo in found.values()}) == 1:
         best = max((loo.terms for loo in found.values()), key=np.sum)

@@ -76,8 +76,7 @@ def evidence(
 
     References
     ----------
-    Volpi, E., Schoups, G., Firmani, G. and Vrugt, J. A. (2017). Sworn testimony of the model
-    evidence: Gaussian Mixture Importance (GAME) sampling. Water Resources Research 53, 6133-6158.
+    The method is that of Volpi et al. (2017). See :doc:`references`.
 
     Examples
     --------

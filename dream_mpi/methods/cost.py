@@ -69,8 +69,10 @@ def forecast(plan: Plan, seconds: float, ranks: int | None) -> Iterator[str]:
         yield "Ranks: 1. This model is quicker than an MPI message, so run it without mpirun."
         return
     useful = min(plan.useful_ranks, served)
-    taken = duration(_workload(plan.method, plan, useful).wall_time(seconds))
-    yield f"Ranks: {plan.ranks_for(useful - 1):,} are fully used, for about {taken}."
+    work = _workload(plan.method, plan, useful)
+    taken = duration(work.wall_time(seconds))
+    taken += f", of which {duration(work.fitting)} is the sampler's own work" * bool(work.fitting)
+    yield f"Ranks: {plan.ranks_for(useful - 1):,} are fully used. On those it takes about {taken}."
     if ranks is None:
         if seconds >= SLOW_MODEL and plan.team_size == 1 and leaves_most_idle(plan, USUAL_RANKS):
             if comparison := compare_times(plan, USUAL_RANKS, seconds):

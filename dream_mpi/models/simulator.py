@@ -151,6 +151,8 @@ class Simulator:
             )
         if self._shape:
             fix = "Return one value for each row of the data, spin-up included"
+            if not lead:
+                fix += ", or match the rows by a `date`, `time` or `names` in the data and output"
         else:
             fix = "Return the (log-)likelihood, or set likelihood.kind to compare with [data]"
         if lead:

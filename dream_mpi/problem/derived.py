@@ -34,7 +34,8 @@ class DerivedQuantities:
         for name, text in table.items():
             if name in self.taken:
                 raise SettingError(f"derived.{name}", "has the name of a parameter. Rename it.")
-            check_names("derived", layout.followed_by({name: None}).variables)
+            *earlier, own_variable = layout.followed_by({name: None}).variables
+            check_names("derived", [own_variable], earlier)
             self.taken.add(name)
             if not names_a_function(text):
                 self._expressions[name] = own = parse_quantity(f"derived.{name}", text, layout)

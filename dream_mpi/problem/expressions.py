@@ -5,6 +5,7 @@ from __future__ import annotations
 import ast
 import functools
 import itertools
+import keyword
 import re
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -105,8 +106,8 @@ def parse_quantity(key: str, text: str, layout: Layout) -> Expression:
     if (term := _parse(key, text, layout)) is None:
         raise SettingError(
             key,
-            f'{text!r} is not an expression of the parameters. Write it like "a / b", or '
-            'name a function of x, like "model.py:ratio".',
+            f'{text!r} is not an expression of the parameters. Write it like "a / b" or '
+            '"a ** 2", or name a function of x, like "model.py:ratio".',
         )
     return lambda points: term(points).astype(np.float64)
 
@@ -125,6 +126,12 @@ def _parse(key: str, text: str, layout: Layout) -> Expression | None:
         term = _Parser(key, text, layout).read(ast.parse(text.strip(), mode="eval").body)
         trial = quietly(np.ones((1, layout.dimensions)))
     except _MALFORMED:
+        for name in set(layout.of_x.labels) & set(keyword.kwlist) & set(re.findall(r"\w+", text)):
+            raise SettingError(
+                key,
+                f"{name!r} is a reserved word of Python, so an expression cannot use it. Rename "
+                'the parameter, or name a function of x, like "model.py:f".',
+            ) from None
         return None
     return quietly if trial.ndim == 2 and trial.size else None
 

@@ -184,9 +184,9 @@ def _fixed_values(variable: Variable, table: Tables) -> list[float]:
     return values
 
 
-def check_names(table: str, variables: Sequence[Variable]) -> None:
-    """Raises `SettingError` for a name in this table that result.nc cannot hold."""
-    vectors = [variable for variable in variables if variable.size]
+def check_names(table: str, variables: Sequence[Variable], others: Sequence[Variable] = ()) -> None:
+    """Raises `SettingError` for a name in this table that result.nc cannot hold beside `others`."""
+    vectors = [variable for variable in (*variables, *others) if variable.size]
     taken = {"chain", "draw"}
     taken.update(name for vector in vectors for name in (vector.dimension_name, *vector.labels))
     for name in (variable.name for variable in variables):

@@ -31,7 +31,6 @@ _PLAIN = {
     "uniform": ("min", "max"),
 }
 _JOINT = ("multivariate_normal", "multivariate_t", "simplex", "dirichlet", "permutation")
-PRIOR_NAMES = (*_PLAIN, *_JOINT)  # a distribution in scipy.stats may be named too
 
 
 @dataclass(frozen=True)
@@ -133,10 +132,15 @@ def _find_family(
     if isinstance(family, stats.rv_discrete):
         shapes = tuple((family.shapes or "").replace(",", " ").split())
         return f"scipy.stats.{name}", shapes, ("loc",)
-    kinds = stats.rv_continuous, stats.rv_discrete
-    known = [*PRIOR_NAMES, *(n for n, found in vars(stats).items() if isinstance(found, kinds))]
-    offer = suggest({"gaussian": "normal"}.get(name.lower(), name), known)
+    offer = suggest({"gaussian": "normal"}.get(name.lower(), name), prior_names())
     raise SettingError(f"{key}.prior", f"{name!r} is not a known prior. {offer}")
+
+
+def prior_names() -> list[str]:
+    """Returns the name of every prior: the plain ones, the joint ones, and those of SciPy."""
+    kinds = stats.rv_continuous, stats.rv_discrete
+    from_scipy = (name for name, found in vars(stats).items() if isinstance(found, kinds))
+    return list(dict.fromkeys((*_PLAIN, *_JOINT, *from_scipy)))
 
 
 def read_numbers(key: str, value: Any, size: int | None) -> list[float]:

@@ -27,7 +27,7 @@ def papers_of_run(view: View) -> Citations:
             "The model": BUILTIN_PAPERS.get(settings["model"].get("builtin"), ()),
             "The likelihood": (key for kind in kinds for key in KIND_PAPERS.get(kind, ())),
             "The evidence": ESTIMATOR_PAPERS.get(estimator, ()),
-            "R-hat and the effective sample size": ["vehtari2021"],
+            "The diagnostics of chains": ["vehtari2021"] * (summary["chains"] > 1),
         }
     )
 

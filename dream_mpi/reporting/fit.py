@@ -65,14 +65,15 @@ def fit(view: View) -> Figure | None:
             break
     for name in ("time", "date"):
         if (key := view.result.labels.get(name)) is not None and key.shape == x.shape:
-            x, x_name = (key, name) if (key[1:] > key[:-1]).all() else (x, x_name)
+            title = view.result.settings.get("data", {}).get(name)
+            title = short_label(title) if isinstance(title, str) else name
+            x, x_name = (key, title) if (key[1:] > key[:-1]).all() else (x, x_name)
     figure, axes = panels(len(series), 1, 2.8, sharex=True)
     level, size = f"{100 * view.summary['prediction']['level']:g}%", 4 if len(x) < 200 else 1.5
-    inner = "parameter" if view.method.has_likelihood else "simulation"
     for number, (panel, own) in enumerate(zip(axes, series, strict=True)):
-        for band, colour, kind in (("total", "#CDE6F7", "total"), ("simulation", SKY, inner)):
+        for band, colour in (("total", "#CDE6F7"), ("simulation", SKY)):
             if f"{band}_low" in own:
-                low, high, label = own[f"{band}_low"], own[f"{band}_high"], f"{level} {kind} band"
+                low, high, label = own[f"{band}_low"], own[f"{band}_high"], f"{level} {band} band"
                 panel.fill_between(x, low, high, color=colour, linewidth=0, label=label)
         panel.plot(x, own["mean"], color=BLUE, linewidth=0.9, label="mean")
         y = own["observed"]
@@ -126,16 +127,17 @@ PLOTS = (
     Plot(
         "fit",
         "Fit to the data",
-        "The inner band shows the uncertainty of the simulation alone. The total band adds the "
-        "errors, so a 95% total band should hold about 95% of the observations.",
+        "The simulation band shows the uncertainty of the model's output. The total band adds "
+        "the errors, so a 95% total band should hold about 95% of the observations.",
         fit,
     ),
     Plot(
         "residuals",
         "Residuals",
-        "If the likelihood suits the data, the left panel shows no pattern, the middle one follows "
-        "the line, and the bars stay between the dashes. If the likelihood has an autoregression, "
-        "the panels show innovations: the part of each error that earlier errors do not predict.",
+        "If the likelihood suits the data, the left panel shows no pattern, and the bars stay "
+        "between the dashes. Normal errors also follow the line in the middle panel. If the "
+        "likelihood has an autoregression, the panels show innovations: the part of each error "
+        "that the earlier errors do not predict.",
         residuals,
     ),
 )

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from dream_mpi.campaign.table import JSON
+from dream_mpi.config.schema import Tables
 from dream_mpi.errors import InputError
 from dream_mpi.marginal_likelihood.ranking import Ranking
 from dream_mpi.methods.base import Method
@@ -76,9 +77,15 @@ def run_page(result: Result) -> Page:
         view,
         warnings_of(summary),
         notes,
-        json.dumps(result.settings, indent=1, ensure_ascii=False)[:LONGEST_SETTINGS],
+        json.dumps(_own_settings(view), indent=1, ensure_ascii=False)[:LONGEST_SETTINGS],
         papers_of_run(view),
     )
+
+
+def _own_settings(view: View) -> Tables:
+    """Returns a run's settings without the keys of [sampler] that belong to other families."""
+    settings, own = view.result.settings, type(view.method.keys).model_fields
+    return {**settings, "sampler": {k: v for k, v in settings["sampler"].items() if k in own}}
 
 
 def ranking_page(ranking: Ranking) -> Page:
@@ -88,7 +95,11 @@ def ranking_page(ranking: Ranking) -> Page:
         tables["The forest, out of bag"] = ranking.confusion()
     title, plots, warnings = "Comparison of models", [several.RANKING], ranking.warnings
     page = Page(title, ranking.verdict, not warnings, tables, plots, ranking, warnings)
-    return page._replace(citations=papers_of_ranking(ranking))
+    note = (
+        "log Z is the log evidence, and log BF its difference from the highest. Higher is better "
+        "for these and for LOO. Lower is better for the criteria AIC, AICc, BIC and DIC."
+    )
+    return page._replace(notes=[note], citations=papers_of_ranking(ranking))
 
 
 def campaign_page(folder: Path) -> Page:

@@ -57,6 +57,7 @@ def styled() -> Iterator[None]:
 
 def short_label(text: str, longest: int = LONGEST_LABEL) -> str:
     """Shortens a user's text to fit a panel, and keeps matplotlib from reading it as a formula."""
+    text = text if len(text) <= longest else text.removeprefix("likelihood.")
     text = text if len(text) <= longest else f"{text[: longest - 9]}…{text[-8:]}"
     return text.replace("$", r"\$")
 

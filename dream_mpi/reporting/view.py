@@ -11,6 +11,7 @@ from dream_mpi.arrays import Arrays, Floats, Groups
 from dream_mpi.errors import InputError
 from dream_mpi.methods.registry import method_of_checkpoint, method_of_summary
 from dream_mpi.models.base import CAUSE_COLUMN
+from dream_mpi.problem.likelihoods.nuisance import values_by_label
 from dream_mpi.problem.marginals import parse_marginals
 from dream_mpi.problem.prior import Prior
 from dream_mpi.results.reader import read_sizes
@@ -120,8 +121,9 @@ class View:
     def priors(self) -> dict[str, Prior]:
         """Returns, by label, the priors that are proper and depend on no other parameter."""
         settings, found = self.result.settings, {}
-        tables = {} if settings["prior"].get("python") else settings["parameters"]
-        nuisance = {f"likelihood.{key}": value for key, value in settings["likelihood"].items()}
+        tables = {} if settings.get("prior", {}).get("python") else settings["parameters"]
+        series_names = list(self.result.labels.get("series_name", ()))
+        nuisance = values_by_label(settings["likelihood"], series_names)
         for name, table in (tables | nuisance).items():
             if not isinstance(table, dict) or "value" in table:
                 continue

@@ -390,6 +390,8 @@ def load(folder: str | os.PathLike[str]) -> Result:
     summary = files.current_summary(latest.record["evaluations"] if latest else None)
     if summary is None or (summary["quick"] and latest):
         if (checkpoint := read_checkpoint(files.checkpoint)) is None:
+            if Path(folder).suffix == ".toml":
+                raise InputError(f"{folder} is a run file. Name the run's output folder instead.")
             raise InputError(
                 f"{folder} holds no summary.json and no checkpoint. Name the output folder of a "
                 "run. If the run has only just begun, wait for its first checkpoint."

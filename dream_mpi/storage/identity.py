@@ -120,13 +120,14 @@ def missing_row_names(
 ) -> Identity:
     """Returns the entry for the rows' names, if an earlier identity should have one and lacks it.
 
-    Only the column of the names is then known, from the settings `then`, so that is compared.
+    Only the column of the names is then known, from the settings `then`, so that is compared. The
+    names need not be part of an identity at all, as when they only form groups.
     """
-    # An identity with ROW_KEYS is complete. If it lacks the entry, its names are those of groups.
-    if not (column := then.get("data", {}).get("names")) or earlier.keys() & {ROW_NAMES, ROW_KEYS}:
+    if not (column := then.get("data", {}).get("names")) or ROW_NAMES in earlier:
         return {}
-    is_same = settings.data is not None and settings.data.names == column
-    return {ROW_NAMES: now.get(ROW_NAMES, column) if is_same else column}
+    if settings.data is None or settings.data.names != column:
+        return {ROW_NAMES: column}
+    return {ROW_NAMES: now[ROW_NAMES]} if ROW_NAMES in now else {}
 
 
 def recorded(settings: Settings) -> Tables:

@@ -64,3 +64,12 @@ def decimal_marks(cells: Iterable[str]) -> set[str]:
             if len(fits) == 1:
                 marks.add(fits[0])
     return marks
+
+
+def why_not_a_number(cell: str, decimal: str) -> str:
+    """Returns the cause and the fix for a cell that `parse_number` cannot read."""
+    start = f"{cell!r:.60} is not a number"
+    if re.match(r"\d{4}-\d\d-\d\d", cell):
+        return f"{start}, but a date. Name a column of dates as data.date."
+    mark = f" with the decimal mark '{decimal}'" if looks_numeric(cell) else ""
+    return f"{start}{mark}. Correct it, or if it marks a missing value, list it in data.missing."

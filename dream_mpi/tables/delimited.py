@@ -13,7 +13,14 @@ from numpy.typing import NDArray
 from dream_mpi.arrays import Floats
 from dream_mpi.tables import splitting
 from dream_mpi.tables.base import Column, TableError, TextFormat, find_column, fold
-from dream_mpi.tables.cells import decimal_marks, is_label, is_missing, looks_numeric, parse_number
+from dream_mpi.tables.cells import (
+    decimal_marks,
+    is_label,
+    is_missing,
+    looks_numeric,
+    parse_number,
+    why_not_a_number,
+)
 from dream_mpi.tables.headers import FIXED_WIDTH_HINT, find_first_row, has_row_names
 from dream_mpi.tables.splitting import Row, fits, is_comment, split
 
@@ -124,11 +131,8 @@ class DelimitedTable:
         values = [math.nan if self._is_gap(c) else parse_number(c, decimal) for c in cells]
         if None in values:
             row = values.index(None)
-            raise TableError(
-                f"{self.place(row)}, column {index + 1}: {cells[row]!r:.60} is not a number with "
-                f"the decimal mark '{decimal}'. Correct it, or if it marks a missing value, list "
-                "it in data.missing."
-            )
+            where = f"{self.place(row)}, column {index + 1}"
+            raise TableError(f"{where}: {why_not_a_number(cells[row], decimal)}")
         return np.array(values, dtype=np.float64)
 
     def _is_gap(self, cell: str) -> bool:

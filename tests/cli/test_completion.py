@@ -42,6 +42,7 @@ def test_the_first_word_is_a_command_or_a_run_file(project):
         ("init lynx", {"lynx_hare"}),
         ("run.toml --set seed=1 sampler.until", {"sampler.until.rhat=", "sampler.until.ess="}),
         ("run.toml --set sampler.method=", set(METHODS)),
+        ("run.toml --set data.file=mo", {"model.py"}),
         ("check run.toml --set model.store=t", {"true"}),
         ("run.toml --set likelihood.kind=neg", {"negative-binomial"}),
     ],

@@ -394,3 +394,9 @@ def test_the_soil_water_example_finds_its_truth(project):
             abs(summary["parameters"][name]["mean"] - value) < 4 * summary["parameters"][name]["sd"]
         )
     assert summary["parameters"]["log10_ks"]["sd"] < 0.27 * 0.9 and summary["failures"] == 0
+
+
+def test_a_redirection_without_a_shell_is_warned_about(project):
+    model = "model={command=['sh', '-c', 'echo 0', '{a}', '{v}', '>', 'log.txt']}"
+    done = project.command("check", "run.toml", "--set", model)
+    assert "gets '>' as an argument" in done.stdout + done.stderr

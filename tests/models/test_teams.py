@@ -9,6 +9,7 @@ import sys
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from local_slurm import wait_for
 from support import Process, assert_same_result
 from teams import ALONE, FEW_RUNS, FUNCTION, MPICC, is_alive, well_field
 
@@ -86,6 +87,18 @@ def test_what_a_team_prints_is_shown_but_not_the_launchers_banner_at_its_end(pro
     done = project.command("check", "run.toml", "--set", "model.ranks=2")
     assert "hello from 0" in done.stdout
     assert "BAD TERMINATION" not in done.stdout + done.stderr
+
+
+@slow
+def test_a_team_times_out_while_nobody_reads_what_it_prints(project):
+    project.write("model.py", "def f(x, comm):\n    while True:\n        print('x' * 1000)")
+    flags = ["--quiet", "--set", "model.ranks=2", "model.timeout=1s", "model.on_error=abort"]
+    command = [sys.executable, "-m", "dream_mpi", "run.toml", *flags]
+    with subprocess.Popen(command, cwd=project.folder, stdout=subprocess.PIPE) as run:
+        try:
+            wait_for(lambda: (project.out / "failures/abort").exists(), lambda: "no time-out", 60)
+        finally:
+            run.kill()
 
 
 @slow

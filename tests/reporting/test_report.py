@@ -187,10 +187,31 @@ def test_the_groups_of_a_long_table_are_named_and_lack_nothing(correlated):
     assert "400 observations; 0 missing" in (result.folder / "run.log").read_text()
 
 
+@pytest.mark.parametrize(
+    ("likelihood", "label"),
+    [
+        ({"sigma": {"Flow (m3/s)": {"min": 1, "max": 3}, "Level": 1}}, "sigma_Flow_m3_s"),
+        ({"sigma": [{"min": 1, "max": 3}, 1]}, "likelihood.sigma_1"),
+        ({"sigma": 1, "series": [{"sigma": {"min": 1, "max": 3}}, {}]}, "likelihood.sigma_1"),
+    ],
+)
+def test_a_sigma_of_one_series_is_drawn_with_its_prior(project, likelihood, label):
+    table = project.write("two.csv", "Flow (m3/s),Level\n1,2\n2,3\n")
+    project.write("model.py", "def f(x):\n    return [[x[0], x[1]]] * 2")
+    settings = {
+        "data": {"file": table, "column": ["Flow (m3/s)", "Level"]},
+        "likelihood": {"kind": "gaussian", **likelihood},
+        "sampler.generations": 20,
+    }
+    result = dream_mpi.run(project.run_file, settings, quiet=True)
+    panel = dream_mpi.figures(result, "marginals")["marginals"].axes[-1]
+    assert panel.get_xlabel() == label and panel.lines[0].get_ydata().max() == pytest.approx(0.5)
+
+
 def test_a_report_names_the_papers_for_what_the_run_used(tmp_path):
     def cited(subject):
         text = dream_mpi.report(subject, tmp_path / "report.html").read_text()
-        return set(re.findall(r"@\w+\{(\w+),", text)), text
+        return set(re.findall(r"@\w+\{(\w+),", text)) - {"dream_mpi"}, text
 
     settings = {
         "output": tmp_path / "out",

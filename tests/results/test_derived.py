@@ -195,3 +195,17 @@ def test_ranks_look_ahead_and_isolation_change_nothing(project, capsys, monkeypa
     monkeypatch.chdir(project.folder)
     assert main(["check", "run.toml", "--set", *keys]) == 0
     assert "Derived at the first point: size = " in capsys.readouterr().out
+
+
+def test_they_go_with_an_inferred_sigma():
+    result = dream_mpi.sample(
+        lambda x: [x[0]] * 3,
+        {"a": (0, 1)},
+        observed=[0.2, 0.5, 0.6],
+        likelihood={"kind": "gaussian", "sigma": {"min": 0.1, "max": 1}},
+        derived={"twice": "2 * a"},
+        generations=40,
+        seed=1,
+        quiet=True,
+    )
+    np.testing.assert_array_equal(result.posterior["twice"], 2 * result.posterior["a"])

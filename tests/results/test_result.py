@@ -1,5 +1,6 @@
 """result.nc, summary.json, and what is printed."""
 
+import csv
 import json
 import re
 
@@ -89,3 +90,12 @@ def test_too_few_draws_give_valid_json_and_no_verdict_of_convergence(project):
     dream_mpi.run(project.run_file, {"sampler.generations": 1, "sampler.chains": 1})
     summary = json.loads((project.out / "summary.json").read_text(), parse_constant=pytest.fail)
     assert summary["converged"] is False and summary["parameters"]["a"]["rhat"] is None
+
+
+def test_the_estimates_as_csv_keep_names_as_text(project):
+    project.edit("run.toml", "\na = ", '\n"=a" = ')
+    result = dream_mpi.run(project.run_file, quiet=True)
+    text = project.command("summary", "out", "--csv").stdout.removeprefix("\ufeff")
+    first = next(csv.DictReader(text.splitlines()))
+    assert first["parameter"] == "'=a"
+    assert float(first["mean"]) == result.summary["parameters"]["=a"]["mean"]

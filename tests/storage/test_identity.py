@@ -164,3 +164,11 @@ def test_a_run_on_a_long_table_resumes(project, keys):
     }
     run(project, **settings, sampler__generations=20)
     assert run(project, **settings, sampler__generations=30).summary["generations"] == 30
+
+
+def test_a_run_with_named_inputs_and_no_observations_resumes(project):
+    table = project.write("d.csv", "id,y\na,1\nb,2\n")
+    project.write("model.py", "def f(x, y):\n    return -x @ x")
+    data = {"file": table, "names": "id", "match": "position", "inputs": {"y": "y"}}
+    run(project, data=data, sampler__generations=20)
+    assert run(project, data=data, sampler__generations=30).summary["generations"] == 30

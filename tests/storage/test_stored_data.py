@@ -39,6 +39,11 @@ def test_a_finished_result_opens_and_can_be_extended(old):
     assert_consistent(longer)
 
 
+@pytest.mark.slow
+def test_a_finished_result_has_a_report(old):
+    assert 'id="marginals"' in dream_mpi.report(old / "finished").read_text()
+
+
 @pytest.mark.parametrize("method", ["dream-mix", "mt-dream-zs", "smc"])
 def test_a_stopped_run_resumes(old, capsys, method):
     before = dream_mpi.load(old / method)

@@ -125,6 +125,9 @@ class AbcSmc(KernelAbc, Smc):
         may_give_up = kernel_of(settings) == "box"
         return super().keys_taken(settings) | ({"sampler.budget"} if may_give_up else set())
 
+    def papers(self, settings: Tables, summary: Summary) -> list[str]:
+        return [*super().papers(settings, summary), "martin2021"]
+
     @property
     def expects_nans(self) -> bool:
         return True

@@ -84,7 +84,8 @@ PLOTS = (
         "Progress by round",
         "The temperature and the emulator's error are for the basin with the most mass. The "
         "temperature is the power on the likelihood, and rises to 1. The run may end once the "
-        "effective sample size is above its dashed line and Pareto k is below its dashed line.",
+        "effective sample size is above its dashed line and Pareto k is below its dashed line. "
+        "With few weights, the limit on k is a little lower than that line.",
         progress,
     ),
 )

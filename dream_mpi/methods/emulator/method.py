@@ -219,7 +219,7 @@ class EmulatorMethod(Method):
             )
         if not isinstance(history, WeightedRuns):  # there was no time to read the runs
             return
-        is_sound, figures = False, "no model run has a weight yet, since no peak has been reached."
+        is_sound, figures = False, "the run has not reached a peak yet, so it has no draws."
         if history.is_exact:
             moves = move_settings(summary["draws"], stored_search(history) is not None)
             is_sound, sentences, _ = examine_particles(summary, history, record, moves)

@@ -33,6 +33,7 @@ from dream_mpi.text import decode
 from dream_mpi.user_code import UserCode
 
 KEY = "model.command"
+SHELL_OPERATORS = ("<", ">", ">>", "2>", "2>&1", "|", "&&", ";")
 
 
 class Command:
@@ -59,6 +60,11 @@ class Command:
         }
         self._share_widths()
         self._remarks = Remarks()
+        for word in (word for word in settings.command if word in SHELL_OPERATORS):
+            self._remarks.add(
+                f"{KEY} is started without a shell, so the program gets {word!r} as an argument. "
+                "Use model.stdin and model.output for its streams, or put the line in a script."
+            )
         self._output = Output(problem, code, self._remarks)
         self._contents = FolderContents(settings, {*self._templates, *self._output.files})
         self._workspace = Workspace(self._contents, home / "folder")

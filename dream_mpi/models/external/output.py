@@ -69,7 +69,7 @@ class Output:
             where = "standard output" if path == stdout else path.relative_to(folder)
             problem = in_terms_of(KEY, str(error))
             if not path.exists():
-                problem = "the program did not write it."
+                problem = f"the program did not write it. Check its name in {KEY}."
             cause = "shape" if isinstance(error, Mismatch) else "output"
             raise ModelFailure(cause, f"{where}: {problem}") from None
         if self._function:

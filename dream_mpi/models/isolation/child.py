@@ -39,14 +39,13 @@ def guard(descriptors: Sequence[int], live: Live) -> None:
     relay = None if task.team is None else OutputRelay()
     pid, status = fork(lambda: _run(data, descriptors[2], task, live, relay)), None
     data.close()
+    if relay is not None:
+        relay.start()
     events = select.poll()
-    for source in (control, woken, relay):
-        if source is not None:
-            events.register(source, select.POLLIN)
+    for source in (control, woken):
+        events.register(source, select.POLLIN)
     while status is None:
         ready = dict(events.poll())
-        if relay is not None:
-            relay.forward()
         if control.fileno() in ready:
             if task.team is None:
                 with contextlib.suppress(OSError):
@@ -58,15 +57,16 @@ def guard(descriptors: Sequence[int], live: Live) -> None:
             woken.recv(4096)
         while status is None and (ended := os.waitpid(-1, os.WNOHANG))[0]:
             status = ended[1] if ended[0] == pid else None
-    if task.team is not None:  # only the launcher can end the processes on other nodes
-        ask_to_end(pid)
-    end_descendants()
     if relay is not None:
-        relay.forward(has_ended=True)
+        relay.is_ending = True
+        ask_to_end(pid)  # only the team's launcher can end the processes on other nodes
+    end_descendants()
     with contextlib.suppress(OSError):
         wire.send(control, str(os.waitstatus_to_exitcode(status)).encode())
         while control.recv(16):
             pass
+    if relay is not None:
+        relay.finish()
     for number in (1, 2):  # a launcher waits for every process that could still print
         os.dup2(os.open(os.devnull, os.O_WRONLY), number)
     shutil.rmtree(task.home, ignore_errors=True)

@@ -9,30 +9,51 @@ from __future__ import annotations
 import contextlib
 import os
 import re
+import select
+import threading
 
 _BANNER = re.compile(rb"\n=+\n= +BAD TERMINATION")
-_PIPE_BYTES = 2**20  # at least what a pipe holds, so that one read empties it
+FLUSH_SECONDS = 2.0
 
 
 class OutputRelay:
-    """Holds a pipe from a team's standard output to that of the guard process."""
+    """Holds a pipe from a team's standard output to that of the guard process.
+
+    A thread empties it, so that the guard can end the team even while nobody reads its output.
+    """
 
     def __init__(self) -> None:
         self._reading, self._writing = os.pipe()
-        os.set_blocking(self._reading, False)
-
-    def fileno(self) -> int:
-        return self._reading
+        self._thread = threading.Thread(target=self._forward, daemon=True)
+        self.is_ending = False  # once this is set, the output is held back and searched
 
     def capture(self) -> None:
         """Sends the standard output of this process, and of those it starts, into the pipe."""
         os.dup2(self._writing, 1)
 
-    def forward(self, has_ended: bool = False) -> None:
-        """Prints what is in the pipe. Once the team has been ended, it leaves out the banner."""
-        with contextlib.suppress(OSError):  # the pipe is empty, or nobody reads our output
-            text = os.read(self._reading, _PIPE_BYTES)
-            if has_ended:
-                text = _BANNER.split(text)[0]
-            while text:
+    def start(self) -> None:
+        """Begins to pass on the output. The guard calls this after it has forked the runner."""
+        os.close(self._writing)
+        self._thread.start()
+
+    def finish(self) -> None:
+        """Waits a little for the last output of a team that has ended."""
+        self._thread.join(FLUSH_SECONDS)
+
+    def _forward(self) -> None:
+        held = bytearray()
+        while text := os.read(self._reading, 2**16):
+            if self.is_ending:
+                held += text
+            else:
+                _write(text)
+        _write(_BANNER.split(bytes(held))[0])
+
+
+def _write(text: bytes) -> None:
+    """Writes all of a text to standard output, even if that does not block, unless it is closed."""
+    with contextlib.suppress(OSError):
+        while text:
+            select.select([], [1], [])
+            with contextlib.suppress(BlockingIOError):
                 text = text[os.write(1, text) :]

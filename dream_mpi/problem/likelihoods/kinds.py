@@ -94,13 +94,13 @@ NUMBERS = {
     34: "glue-absolute",
     44: "generalized-plus",
 }
-_SPELLINGS = {"gl": "generalized", "gl+": "generalized-plus"}
+SPELLINGS = {"gl": "generalized", "gl+": "generalized-plus"}
 
 
 def kind_name(given: Any) -> str:
     """Returns the key in KINDS for a name, another spelling of it, or a toolbox number."""
     if isinstance(given, str):
-        name = _SPELLINGS.get(given.lower(), given.replace("_", "-"))
+        name = SPELLINGS.get(given.lower(), given.replace("_", "-"))
         if name in KINDS:
             return name
         if not given.isdecimal():

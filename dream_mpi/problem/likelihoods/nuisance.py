@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -62,6 +62,28 @@ def columns_named(settings: LikelihoodSettings) -> dict[str | int, str]:
                             f"likelihood.{key}", "needs one column: a name, or a position from 1."
                         )
                     found[column] = f"likelihood.{key}"
+    return found
+
+
+def _suffixes(series_names: Sequence[str]) -> list[str]:
+    """Names each series in the labels of its inferred variables, or else numbers it."""
+    words = [re.sub(r"\W+", "_", name).strip("_") for name in series_names]
+    is_clear = all(words) and len(set(words)) == len(words)
+    return words if is_clear else [str(n + 1) for n in range(len(words))]
+
+
+def values_by_label(likelihood: Tables, series_names: Sequence[str]) -> Tables:
+    """Returns each value of a stored [likelihood] table, by the label it has if inferred."""
+    found: Tables = {}
+    suffixes = dict(zip(map(fold, series_names), _suffixes(series_names), strict=True))
+    for key in _KEYS:
+        found[label := f"likelihood.{key}"] = value = likelihood.get(key)
+        if isinstance(value, list):
+            found |= {f"{label}_{n}": own for n, own in enumerate(value, start=1)}
+        elif isinstance(value, dict) and not value.keys() & _VARIABLE_KEYS:
+            found |= {f"{label}_{suffixes.get(fold(name))}": own for name, own in value.items()}
+        tables = enumerate(likelihood.get("series", ()), start=1)
+        found |= {f"{label}_{n}": table[key] for n, table in tables if key in table}
     return found
 
 
@@ -161,9 +183,7 @@ class LikelihoodReader:
 
     @cached_property
     def _suffixes(self) -> list[str]:
-        """Names each series in the labels of its inferred variables, or else numbers it."""
-        words = [re.sub(r"\W+", "_", name) for name in self._observations.labels.series_names]
-        return words if len(set(words)) == len(words) else [str(n + 1) for n in range(len(words))]
+        return _suffixes(self._observations.labels.series_names)
 
     def _read(self, kind: str, name: str, label: str, value: Any, about: Nuisance) -> Any:
         """Returns a nuisance variable as a number, a word, a column or a parameter."""

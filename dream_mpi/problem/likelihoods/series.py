@@ -130,7 +130,8 @@ def _make_term(choice: Choice, observed: Floats, record: Floats, labels: Sequenc
         raise SettingError(
             "likelihood.kind",
             f"{choice.kind} needs observations above {0 - shift:g} to transform them, and data row "
-            f"{low[0] + 1} is not. {fix}, or list the value in data.missing.",
+            f"{low[0] + 1} (counted from the first row of numbers) has {record[low[0]]:g}. "
+            f"{fix}, or list the value in data.missing.",
         )
     kind = KINDS[choice.kind].term
     assert kind is not None

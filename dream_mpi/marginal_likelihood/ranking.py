@@ -67,6 +67,8 @@ class Ranking:
         The result of the random forest, if one was asked for. It has the `chosen` model, the
         `probability` that this choice is right, the `votes` of the trees, and the `confusion`
         matrix.
+    verdict : str
+        The outcome in words.
 
     Examples
     --------

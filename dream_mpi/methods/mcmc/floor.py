@@ -42,7 +42,7 @@ def explain_limits(history: History, record: Record, again: str) -> str:
         return explain_latecomers(inside, plural(len(last), "chain"), "limits", again)
     count, missed = record["observations"], round(-last.max())
     return (
-        f"NO POSTERIOR: no chain came within all the limits. The best point meets "
-        f"{count - missed:,} of {count:,} limits ({1 - missed / count:.1%}). The chains are stored "
+        f"NO POSTERIOR: no chain came within all the limits. The best point is within "
+        f"{count - missed:,} of {count:,} ({1 - missed / count:.1%}). The chains are stored "
         f"as warm-up. Widen the limits, reject the model, or search for longer: {again}"
     )

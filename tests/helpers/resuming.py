@@ -27,3 +27,16 @@ def noisy_rows(x, rng):
 def run(project, folder="out", **overrides):
     settings = {key.replace("__", "."): value for key, value in overrides.items()}
     return dream_mpi.run(project.run_file, settings | {"output": project.folder / folder})
+
+
+def stoppable_runner(project, monkeypatch, model, run_file):
+    """Sets up a project, and returns a function that runs it for so many calls of its model."""
+    project.write("model.py", model)
+    project.write("run.toml", run_file)
+    monkeypatch.chdir(project.folder)
+
+    def run(folder="out", settings=None, calls=-1):
+        monkeypatch.setenv("CALLS", str(calls))
+        return dream_mpi.run("run.toml", (settings or {}) | {"output": folder})
+
+    return run

@@ -4,6 +4,7 @@ import signal
 
 import numpy as np
 import pytest
+from resuming import stoppable_runner
 from support import assert_same_result, contents
 
 import dream_mpi
@@ -47,15 +48,7 @@ TABLE = {
 
 @pytest.fixture
 def run(project, monkeypatch):
-    project.write("model.py", MODEL)
-    project.write("run.toml", RUN)
-    monkeypatch.chdir(project.folder)
-
-    def run(folder="out", settings=None, calls=-1):
-        monkeypatch.setenv("CALLS", str(calls))
-        return dream_mpi.run("run.toml", (settings or {}) | {"output": folder})
-
-    return run
+    return stoppable_runner(project, monkeypatch, MODEL, RUN)
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dream_mpi.arrays import Arrays, Floats, Groups
+from dream_mpi.arrays import Arrays, Floats, Groups, Ints
 from dream_mpi.errors import InputError
 from dream_mpi.methods.registry import method_of_checkpoint, method_of_summary
 from dream_mpi.models.base import CAUSE_COLUMN
@@ -63,12 +63,14 @@ class View:
             return self._history.length(stream)
         return read_sizes(self.result._source, f"{_prefix(stream)}posterior").get("draw", 0)
 
-    def read(self, stream: str, step: int, start: int = 0) -> Floats:
+    def read(self, stream: str, step: int, start: int = 0, chains: Ints | None = None) -> Floats:
         """Returns every `step`-th draw from `start` on, of the stream "draws" or "warmup".
 
-        A periodic parameter is laid out around its mean, and so may go beyond its bounds.
+        `chains` picks some of the chains, in rising order. A periodic parameter is laid out around
+        its mean, and so may go beyond its bounds.
         """
-        return self.circles.wrap(self._read(stream, step, start))
+        picked = slice(None) if chains is None else chains
+        return self.circles.wrap(self._read(stream, step, start, picked))
 
     @cached_property
     def circles(self) -> Circles:
@@ -78,15 +80,15 @@ class View:
         seams = np.array([own["mean"] for own in estimates], float) - found.periods / 2
         return found._replace(seams=np.where(np.isfinite(seams), seams, found.seams))
 
-    def _read(self, stream: str, step: int, start: int) -> Floats:
+    def _read(self, stream: str, step: int, start: int, chains: Ints | slice) -> Floats:
         if not self.length(stream):
-            return np.empty((self.summary["chains"], 0, len(self.labels) + 1))
+            return np.empty((self.summary["chains"], 0, len(self.labels) + 1))[chains]
         if not self._is_finished:
-            rows = self._history.every(stream, step, start).swapaxes(0, 1)
+            rows = self._history.every(stream, step, start).swapaxes(0, 1)[chains]
             log_posterior = rows[..., LOG_PRIOR] + rows[..., LOG_LIKELIHOOD]
             columns = list(map(self._history.layout.labels.index, self.labels))
             return np.dstack((rows[..., columns], log_posterior))
-        prefix, index = _prefix(stream), (slice(None), slice(start, None, step))
+        prefix, index = _prefix(stream), (chains, slice(start, None, step))
         found = self.result._read(f"{prefix}posterior", index=index)
         labels = list(self.summary["parameters"])
         names = (label if label in found else label.rpartition("[")[0] for label in labels)

@@ -10,13 +10,13 @@ from types import EllipsisType
 
 import h5netcdf
 
-from dream_mpi.arrays import Floats
+from dream_mpi.arrays import Floats, Ints
 from dream_mpi.config.schema import Tables
 from dream_mpi.errors import InputError
 from dream_mpi.storage.files import check_format
 
 ResultSource = Path | bytes  # the file, or its content
-Index = slice | tuple[slice, ...] | EllipsisType
+Index = slice | tuple[slice | Ints, ...] | EllipsisType
 
 
 def read_group(

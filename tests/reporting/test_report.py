@@ -93,6 +93,17 @@ def test_figures_show_the_draws_also_of_a_run_that_kept_no_folder():
         dream_mpi.report(result)
 
 
+def test_traces_follow_eight_of_many_chains_including_the_lowest():
+    result = mcmc(chains=30, generations=40, warmup=0, evidence=None, prediction=None)
+    figure = dream_mpi.figures(result, "traces")["traces"]
+    assert "8 of 30 chains" in figure.get_supxlabel()
+    panel = next(ax for ax in figure.axes if ax.get_title("left") == "log posterior")
+    shown = {tuple(line.get_ydata()) for line in panel.lines}
+    traces = result.sample_stats["lp"]
+    assert len(shown) == 8 and shown <= set(map(tuple, traces))
+    assert tuple(traces[traces[:, 20:].mean(axis=1).argmin()]) in shown
+
+
 @pytest.mark.parametrize(
     ("run_file", "settings", "expected"),
     [

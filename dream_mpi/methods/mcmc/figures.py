@@ -11,7 +11,7 @@ from matplotlib.ticker import PercentFormatter
 from dream_mpi.arrays import Floats, Ints
 from dream_mpi.methods.mcmc.diagnostics import GELMAN_RUBIN_LIMIT
 from dream_mpi.reporting.style import BLUE, GREY, RED, SKY, Plot, add_legend, panels, short_label
-from dream_mpi.reporting.view import View
+from dream_mpi.reporting.view import FEWEST_PER_CHAIN, View
 from dream_mpi.stats.within_chain import autocorrelation
 
 TRACED_CHAINS, RANKED_CHAINS, LAGS = 8, 24, 50  # the most that a panel shows
@@ -29,14 +29,20 @@ def traces(view: View) -> Figure | None:
     lengths = view.length("warmup"), view.length("draws")
     if not any(lengths):
         return None
+
+    def read(step: int, chains: Ints | None = None) -> Floats:
+        return np.hstack([view.read(stream, step, chains=chains) for stream in ("warmup", "draws")])
+
+    # Only the chains that are shown are read in detail, since there may be thousands.
+    chains = _some_chains(read(math.ceil(sum(lengths) / FEWEST_PER_CHAIN)), TRACED_CHAINS)
     step, thin = math.ceil(sum(lengths) / 800), view.result.settings["sampler"]["thin"]
-    draws = np.hstack([view.read(stream, step) for stream in ("warmup", "draws")])
+    draws = read(step, chains)
     warmup_rows, later_rows = (np.arange(0, length, step) for length in lengths)
     x = thin * np.append(warmup_rows, lengths[0] + later_rows)
-    columns, chains = [*view.highest_rhat(7), -1], _some_chains(draws, TRACED_CHAINS)
+    columns = [*view.highest_rhat(7), -1]
     figure, axes = panels(len(columns), 2, 1.6, sharex=len(columns) % 2 == 0)
     for ax, column in zip(axes, columns, strict=True):
-        values = draws[chains, :, column].T
+        values = draws[..., column].T
         ax.plot(x, values, linewidth=0.6, alpha=0.8)
         if lengths[0]:
             ax.axvspan(0, thin * lengths[0], color=SHADE, zorder=0, label="warm-up")
@@ -47,7 +53,7 @@ def traces(view: View) -> Figure | None:
         ax.set_title(
             short_label(view.labels[column]) if column >= 0 else "log posterior", loc="left"
         )
-    figure.supxlabel(f"generation ({len(chains)} of {len(draws):,} chains)", size=9)
+    figure.supxlabel(f"generation ({len(chains)} of {view.summary['chains']:,} chains)", size=9)
     add_legend(figure, axes[0])
     return figure
 

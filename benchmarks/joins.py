@@ -84,7 +84,8 @@ def matching() -> Iterator[Figure]:
             }
             return seconds_per_evaluation(dream_mpi.run(tables, quiet=True))
 
-        pairs = [(cost("exact", turn), cost("position", turn)) for turn in range(11)]
+        # Starting a program varies by more than matching takes, so many pairs are needed.
+        pairs = [(cost("exact", turn), cost("position", turn)) for turn in range(101)]
         start = partial(subprocess.call, COMMAND, cwd=folder)
         bare = median(seconds_of(start) for _ in range(500))
     added, own = median(a - b for a, b in pairs), median(b for _, b in pairs) - bare
